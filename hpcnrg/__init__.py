@@ -1,0 +1,1 @@
+"""Multipoint NRG."""

@@ -1,0 +1,1 @@
+"""From a hybridization function to Wilson chains."""

@@ -1,0 +1,1 @@
+"""The input file, parsed once into frozen, typed objects."""

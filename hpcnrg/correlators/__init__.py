@@ -1,0 +1,1 @@
+"""From PSFs to correlators, in the three formalisms."""

@@ -1,0 +1,1 @@
+"""The heavy loops of the sweeps, on a CPU or a GPU."""

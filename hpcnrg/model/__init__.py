@@ -1,0 +1,1 @@
+"""Impurities: their Hamiltonians and local operators."""

@@ -1,0 +1,1 @@
+"""Iterative diagonalization and the full density matrix."""

@@ -1,0 +1,1 @@
+"""Summaries, pictures and files for other programs."""

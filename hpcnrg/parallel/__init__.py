@@ -1,0 +1,1 @@
+"""Communicators, and the division of work between ranks."""

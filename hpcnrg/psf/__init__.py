@@ -1,0 +1,1 @@
+"""Partial spectral functions (PSFs) as histograms."""

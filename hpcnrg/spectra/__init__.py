@@ -1,0 +1,1 @@
+"""Spectral functions, susceptibilities and x-ray spectra."""

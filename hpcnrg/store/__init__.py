@@ -1,0 +1,1 @@
+"""Files: checkpoints, stored PSFs and results."""

@@ -1,0 +1,1 @@
+"""Symmetry groups, and operators as irreducible tensors."""

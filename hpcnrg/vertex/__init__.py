@@ -1,0 +1,1 @@
+"""Self-energy and vertex estimators."""
