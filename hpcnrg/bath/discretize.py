@@ -1,0 +1,96 @@
+"""Logarithmic discretization, with the representative energies of Zitko and Pruschke.
+
+On either side of nu = 0, each interval [a, b] of |nu| becomes one level, with coupling V and energy E:
+
+    pi V^2 = int_a^b Delta(nu) dnu
+    int_a^E Delta(nu) dnu = int_a^b Delta(nu) log_Lambda(Lambda a / nu) dnu
+
+The second equation is the integral of Zitko's differential equation for E(z). It moves E through the band
+at just the speed at which the average over z of pi V^2 delta(nu - E) is Delta(nu).
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from hpcnrg.arrays import Real
+from hpcnrg.bath.chain import Chain, star_to_chain
+from hpcnrg.bath.hybridization import Hybridization
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)  # integrates a logarithm over an octave to 1e-16
+_BISECTIONS = 54
+_SPARE_DECADES = 16  # levels this far below the last site no longer change it in double precision
+_MAX_DECADES = 120  # keeps the weights of a linear pseudogap from underflowing
+_NEGLIGIBLE = 1e-8
+
+
+def wilson_chain(hybridization: Hybridization, Lambda: float, z: float, sites: int) -> Chain:
+    """The first `sites` sites of the chain for the grid +-D, +-D Lambda^(-k-z), with k = 0, 1, ...
+
+    A hard gap around nu = 0 leaves a finite number of levels, and then the chain can be shorter.
+    """
+    if not (Lambda > 1 and 0 < z <= 1):
+        raise ValueError(f"discretization needs Lambda > 1 and 0 < z <= 1, not {Lambda} and {z}")
+    # A one-sided bath uses up one interval per site, a two-sided one half as many.
+    step = math.log10(Lambda)
+    intervals = math.ceil(min(sites + _SPARE_DECADES / step, _MAX_DECADES / step))
+    # The outermost interval reaches beyond the band, where there is no weight.
+    edges = hybridization.half_bandwidth * float(Lambda) ** (np.arange(-intervals, 1) + 1 - z)
+    above = _levels(hybridization, +1, edges)
+    below = above if hybridization.symmetric else _levels(hybridization, -1, edges)
+    # A faint level outside much stronger ones would surface far down the chain, as a site of high energy
+    # that breaks the separation of scales.
+    floor = _NEGLIGIBLE * np.cumsum(above[1] + below[1])
+    energies = np.concatenate([above[0], -below[0]])
+    weights = np.concatenate([np.where(w > floor, w, 0.0) for w in (above[1], below[1])])
+    return star_to_chain(energies, np.sqrt(weights / np.pi), sites)
+
+
+def _levels(hybridization: Hybridization, sign: int, edges: Real) -> tuple[Real, Real]:
+    """|E| and pi V^2 for the intervals between the ascending `edges`, on the side `sign` of nu = 0."""
+
+    def delta(x: Real) -> Real:
+        return hybridization(sign * x)
+
+    cuts = _cuts(edges, sign * hybridization.knots, hybridization.half_bandwidth)
+    left, right = cuts[:-1], cuts[1:]
+    first = np.minimum(np.searchsorted(cuts, edges), left.size)  # each interval's first piece
+    top = np.repeat(edges[1:], np.diff(first))[:, None]
+    masses = _integrate(delta, left, right)
+    shares = _integrate(lambda x: delta(x) * np.log(top / x), left, right) / math.log(edges[1] / edges[0])
+
+    # Sums restart in each interval: a running total would drown the weight of a nearly empty one.
+    count = edges.size - 1
+    weights, remainder, piece = np.zeros(count), np.zeros(count), np.zeros(count, dtype=int)
+    for k in range(count):
+        own = slice(first[k], first[k + 1])
+        running = np.cumsum(np.append(0.0, masses[own]))
+        weights[k] = running[-1]
+        if weights[k] > 0:
+            target = shares[own].sum()
+            passed = np.searchsorted(running[1:-1], target)
+            piece[k], remainder[k] = first[k] + passed, target - running[passed]
+    return _invert(delta, left[piece], right[piece], remainder), weights
+
+
+def _cuts(edges: Real, knots: Real, band_edge: float) -> Real:
+    """Split the intervals into pieces that are smooth and at most an octave wide."""
+    octaves = band_edge * 0.5 ** np.arange(math.log2(band_edge / edges[0]))
+    cuts = np.unique(np.concatenate([edges, knots, octaves]))
+    return cuts[(cuts >= edges[0]) & (cuts <= band_edge)]
+
+
+def _integrate(function: Callable[[Real], Real], left: Real, right: Real) -> Real:
+    half = (right - left) / 2
+    return half * (function(left[:, None] + half[:, None] * (1 + _NODES)) * _WEIGHTS).sum(axis=1)
+
+
+def _invert(delta: Callable[[Real], Real], left: Real, right: Real, mass: Real) -> Real:
+    """The E in [left, right] at which the integral of delta from `left` reaches `mass`."""
+    low, high = left, right
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        short = _integrate(delta, left, middle) < mass
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return (low + high) / 2
