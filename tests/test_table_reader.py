@@ -122,6 +122,7 @@ REFUSED = [
     ("0,1\n,1\n2,1\n", "line 2 has an empty cell"),
     ("0,1\n#N/A,1\n2,1\n", "line 2.*spreadsheet"),
     ("n/a,1\n0,1\n1,1\n", "line 1 could be a title or a damaged row"),
+    ("about -1.5,1\n0,1\n1,1\n", "line 1.*correct 'about'"),
     ("1,000;1\n2,000;1\n", "line 1.*ambiguous"),
     (",nu,Delta\n0,-1,1\n1,1,1\n", "line 1.*row index"),
     ("0 0\n1 0\n", "no weight"),

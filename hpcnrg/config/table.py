@@ -168,11 +168,8 @@ def _is_header(fields: list[str]) -> bool:
 def _check_last_header(header: list[str], margin: int, place: str) -> None:
     """The line above the first row is skipped only if it cannot be part of the table."""
     first, *rest = (field for field in header if field)
-    if (
-        rest
-        and not first.endswith(("=", ":"))
-        and all(_number(f.replace(",", ".")) is not None for f in rest)
-    ):
+    parts = [part for field in rest for part in field.split(",")]
+    if parts and not first.endswith(("=", ":")) and all(_number(part) is not None for part in parts):
         raise InputError(
             f"{place} could be a title or a damaged row; correct {first[:40]!r}, or start the line with #"
         )
