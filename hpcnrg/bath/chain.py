@@ -39,7 +39,7 @@ class Chain:
         """The ascending eigenlevels E_k and their couplings V_k: hybridization = sum_k V_k^2 / (z - E_k)."""
         if not self.energies.size:
             return np.zeros(0), np.zeros(0)
-        # Implicit QL/QR follows the grading of the matrix, which keeps the small levels accurate.
+        # Implicit QL/QR follows the grading of the matrix, where the default driver can fail to converge.
         levels, vectors = eigh_tridiagonal(self.energies, self.hoppings[1:], lapack_driver="stev")
         couplings = np.abs(self.hoppings[0] * vectors[0])
         if not self.energies.any():
