@@ -1,0 +1,132 @@
+"""What numba lacks: vectors that stay in registers, a strided dgemm, and a cache that cannot fail."""
+
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic, models, register_model
+
+from hpcnrg.arrays import Real
+
+LANES = 8  # with the four slices of a stencil: eight AVX2 accumulators, enough to hide the FMA latency
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+def compiled(signature: str) -> Callable[[Any], Any]:
+    """Compile on import. Explicit signatures keep array layouts from multiplying the compile time."""
+
+    def decorate(function: Any) -> Any:
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+        try:
+            return numba.njit(signature, cache=True, **options)(function)
+        except (RuntimeError, OSError):  # no folder to cache in, or it is full
+            return numba.njit(signature, **options)(function)
+
+    return decorate
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_lanes = _Lanes()
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any = _VECTOR) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), kind.as_pointer())
+
+
+@intrinsic
+def zero(_: Any) -> Any:
+    return _lanes(), lambda *_: ir.Constant(_VECTOR, [0.0] * LANES)
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """LANES numbers, `offset` numbers into a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _lanes(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _lanes), generate
+
+
+@intrinsic
+def plus(_: Any, left: Any, right: Any) -> Any:
+    return _lanes(_lanes, _lanes), lambda _, builder, __, arguments: builder.fadd(*arguments)
+
+
+@intrinsic
+def fma(_: Any, array: Any, offset: Any, vector: Any, total: Any) -> Any:
+    """total + vector times the one number at `offset` of a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        scalar = builder.load(_address(context, builder, signature, arguments, ir.DoubleType()))
+        undefined = ir.Constant(_VECTOR, ir.Undefined)
+        first = builder.insert_element(undefined, scalar, ir.IntType(32)(0))
+        spread = builder.shuffle_vector(first, undefined, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64")
+        return builder.call(function, [spread, arguments[2], arguments[3]])
+
+    return _lanes(array, types.intp, _lanes, _lanes), generate
+
+
+# A named symbol, unlike a ctypes pointer, can be cached.
+llvmlite.binding.add_symbol("hpcnrg_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+_dgemm = types.ExternalFunction("hpcnrg_dgemm", types.void(*[types.uintp] * 13))
+
+
+@compiled("UniTuple(int64, 2)(float64[:, :])")
+def _blas_layout(matrix: Real) -> tuple[int, int]:
+    """The transposition letter and the leading dimension of a matrix with one contiguous axis."""
+    rows, columns = matrix.shape
+    if columns == 1 or matrix.strides[1] == 8:
+        return ord("N"), max(matrix.strides[0] // 8, columns)
+    if rows != 1 and matrix.strides[0] != 8:
+        raise ValueError("dgemm needs a contiguous axis")
+    return ord("T"), max(matrix.strides[1] // 8, rows)
+
+
+@compiled("int64(float64[:, :], float64[:, :], float64[:, :], float64, boolean)")
+def gemm(out: Real, a: Real, b: Real, factor: float, add: bool) -> int:
+    """out = factor a b, or out += factor a b, without copies. Returns the operation count."""
+    out_letter, out_lead = _blas_layout(out)
+    if out_letter != ord("N") or out.shape != (a.shape[0], b.shape[1]) or a.shape[1] != b.shape[0]:
+        raise ValueError("dgemm got mismatched operands")
+    a_letter, a_lead = _blas_layout(a)
+    b_letter, b_lead = _blas_layout(b)
+    letters = np.array([b_letter, a_letter], np.uint8)
+    sizes = np.array([b.shape[1], a.shape[0], a.shape[1], max(b_lead, 1), max(a_lead, 1), max(out_lead, 1)], np.int32)
+    scalars = np.array([factor, 1.0 if add else 0.0])
+    _dgemm(
+        letters.ctypes.data, letters[1:].ctypes.data,
+        sizes.ctypes.data, sizes[1:].ctypes.data, sizes[2:].ctypes.data,
+        scalars.ctypes.data, b.ctypes.data, sizes[3:].ctypes.data, a.ctypes.data, sizes[4:].ctypes.data,
+        scalars[1:].ctypes.data, out.ctypes.data, sizes[5:].ctypes.data,
+    )  # fmt: skip
+    # Reading the arguments here keeps numba from freeing them before the call.
+    return 2 * int(sizes[0]) * int(sizes[1]) * int(sizes[2]) * int(letters[0] > 0 and scalars[1] >= 0)

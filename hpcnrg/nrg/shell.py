@@ -1,0 +1,50 @@
+"""One Wilson shell: its eigenstates by symmetry sector, and its part of the density matrix."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from hpcnrg.arrays import Real
+from hpcnrg.symmetry.symmetry import Irrep
+
+
+class Segment(NamedTuple):
+    """A run of product states: one multiplet of the new site times the kept states of one old sector."""
+
+    site: Irrep
+    multiplet: int
+    old: Irrep
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Sector:
+    """Multiplets are sorted by energy, counted from the shell's ground state. The first `kept` are kept.
+
+    `weights` is the diagonal of the reduced density matrix, per state.
+    """
+
+    energies: Real
+    kept: int
+    segments: tuple[Segment, ...]
+    weights: Real | None = None
+
+    def __len__(self) -> int:
+        return len(self.energies)
+
+
+@dataclass(frozen=True)
+class Shell:
+    """Shell 0 is the impurity, and has no segments. Shell n adds bath site n - 1.
+
+    `vectors[q]` has axes (product state, eigenstate), and `density[q]` is the kept block of the reduced
+    density matrix. These two may hold only the sectors that one rank owns.
+    """
+
+    sectors: dict[Irrep, Sector]
+    vectors: dict[Irrep, Real]
+    density: dict[Irrep, Real] = field(default_factory=dict)
+
+    @property
+    def discards(self) -> bool:
+        return any(sector.kept < len(sector) for sector in self.sectors.values())

@@ -1,0 +1,103 @@
+"""What the solver needs from a group of ranks. This class is the group of one; `mpi.py` has the others."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from math import prod
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpcnrg.arrays import Array, Real
+
+Key = TypeVar("Key", bound=Hashable)
+Value = TypeVar("Value")
+
+
+class Comm:
+    """Every method is collective unless it says otherwise."""
+
+    rank = 0
+    size = 1
+    native: Any = None  # the mpi4py communicator, for parallel HDF5
+
+    def barrier(self) -> None:
+        pass
+
+    def allgather(self, value: Value) -> list[Value]:
+        """For small Python objects."""
+        return [value]
+
+    def broadcast(self, value: Value) -> Value:
+        """Rank 0's value, a small Python object."""
+        return value
+
+    def allgather_arrays(self, array: Real) -> list[Real]:
+        """Arrays of any size, with any shape on each rank."""
+        return [array]
+
+    def exchange(self, arrays: list[Real]) -> list[Real]:
+        """Send arrays[r] to rank r, and return what each rank sent here."""
+        return arrays
+
+    def sum(self, array: Array) -> Array:
+        """The sum over ranks, in place if `array` is contiguous."""
+        return array
+
+    @contextmanager
+    def split(self, colour: int) -> Iterator["Comm"]:
+        yield self
+
+    def on_node(self) -> tuple[int, int]:
+        """This rank's place among the ranks of its node, and their number."""
+        return 0, 1
+
+    @contextmanager
+    def shared_fate(self) -> Iterator[None]:
+        """An exception on any rank inside this block is raised on all of them."""
+        yield
+
+    def poll(self) -> None:
+        """Not collective: leave the `shared_fate` block if another rank has failed."""
+
+    def post(self, topic: int, value: float) -> None:
+        """Not collective: leave a note for rank 0, which reads it with `collect`."""
+
+    def collect(self) -> list[tuple[int, float]]:
+        """Not collective: the notes that have reached this rank."""
+        return []
+
+    def from_root(self, action: Callable[[], Value]) -> Value:
+        """Run `action` on rank 0 alone, and give its result to all."""
+        result: Any = action() if self.rank == 0 else None
+        return self.broadcast(result)
+
+    def allgather_blocks(self, blocks: Mapping[Key, Real]) -> list[dict[Key, Real]]:
+        """Each rank's named arrays, in one message."""
+        if self.size == 1:
+            return [dict(blocks)]
+        layouts = self.allgather({key: block.shape for key, block in blocks.items()})
+        parts = self.allgather_arrays(flatten(blocks))
+        return [unflatten(flat, shapes) for flat, shapes in zip(parts, layouts, strict=True)]
+
+    def sum_blocks(self, blocks: Mapping[Key, Real]) -> dict[Key, Real]:
+        """The sum of named arrays over the ranks that have them."""
+        total: dict[Key, Real] = {}
+        for part in self.allgather_blocks(blocks):
+            for key, block in part.items():
+                total[key] = total[key] + block if key in total else block
+        return total
+
+
+def flatten(blocks: Mapping[Key, Real]) -> Real:
+    return np.concatenate([np.zeros(0), *(block.ravel() for block in blocks.values())])
+
+
+def unflatten(flat: Real, shapes: Mapping[Key, tuple[int, ...]]) -> dict[Key, Real]:
+    blocks, start = {}, 0
+    for key, shape in shapes.items():
+        blocks[key] = flat[start : start + prod(shape)].reshape(shape)
+        start += prod(shape)
+    return blocks
+
+
+SERIAL = Comm()

@@ -1,0 +1,65 @@
+"""2p and 3p PSFs. Both are cheap, so one rank computes each.
+
+    S[A, B](e) = sum_12 (rho A)_12 B_21 delta(e - E_21)
+    S[A, B, C](e1, e2) = sum_123 (rho A)_12 B_23 C_31 delta(e1 - E_21) delta(e2 - E_31)
+
+The results are invariants (see `symmetry.invariants`), with axes (e1, channel, members..., e2).
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hpcnrg.arrays import Real
+from hpcnrg.nrg.transport import DeviceBlocks
+from hpcnrg.parallel.team import ALONE, Team
+from hpcnrg.psf.environment import Leg, environments
+from hpcnrg.psf.grid import Grid
+from hpcnrg.psf.triangles import Triangles, with_all_slices
+from hpcnrg.psf.view import Problem, ShellView
+from hpcnrg.symmetry.space import Family
+
+
+def walk(
+    problem: Problem, families: Sequence[Family], team: Team = ALONE, since: int = 0
+) -> Iterator[tuple[int, ShellView, list[DeviceBlocks]]]:
+    """Each shell from `since` on, with the matrix elements of these families."""
+    keys = [(family.irrep, family.matrices.tobytes()) for family in families]
+    kept = {key: problem.start(family) for key, family in zip(keys, families, strict=True)}
+    for n in range(len(problem.shells)):
+        view = ShellView(problem, n, team)
+        rows = None if n >= since else view.kept
+        operators = {key: view.lift_all(old, key[0], rows) for key, old in kept.items()}
+        if n >= since:
+            yield n, view, [operators[key] for key in keys]
+        kept = {key: view.kept_part(blocks) for key, blocks in operators.items()}
+        del operators
+
+
+def two_point(problem: Problem, families: Sequence[Family], grids: Sequence[Grid]) -> list[Real]:
+    """One histogram for each grid."""
+    first, last = families[0], problem.impurity.space.conjugate(families[1])
+    sums = [problem.kernels.pair_sum(range(len(grid)), len(last), len(first)) for grid in grids]
+    for _, view, (a, b) in walk(problem, [first, last]):
+        for pair in a:
+            for region in view.regions(pair) if pair in b else ():
+                left = view.weighted(region, a[pair][region.rows, :, region.columns])
+                right = b[pair][region.rows, :, region.columns]
+                for grid, terms in zip(grids, sums, strict=True):
+                    terms.add(left, right, view.sharing(region, grid), view.symmetry.trace_factor(pair[0], first.irrep))
+    return [problem.kernels.to_host(terms.total()).transpose(0, 2, 1)[:, None] for terms in sums]
+
+
+def three_point(problem: Problem, families: Sequence[Family]) -> Real:
+    first, middle, last = families[0], families[1], problem.impurity.space.conjugate(families[2])
+    later = environments(problem, first, last, ALONE)
+    size = len(problem.grid)
+    histogram = problem.kernels.zeros((size * len(last), size * len(first), len(middle)))
+    for n, view, (a, b, c) in walk(problem, [first, middle, last], since=min(later)):
+        legs = with_all_slices(view, Leg(first, a, later[n][0]), Leg(last, c, later.pop(n)[1]))
+        triangles = Triangles(view, *legs, middle.irrep, len(middle))
+        for pair, block in b.items():
+            triangles.add(pair, block)
+        triangles.add_to(histogram, slice(0, len(middle)))
+    axes = problem.kernels.to_host(histogram).reshape(size, len(last), size, len(first), len(middle))
+    return np.einsum("czaxy->axyzc", axes)[:, None]

@@ -1,0 +1,97 @@
+"""The grid of transition energies, e_m = T sinh(m ln(10) / bins_per_decade), and weights on it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import asinh, ceil, log
+
+import numpy as np
+
+from hpcnrg.arrays import Integers, Real
+from hpcnrg.kernels.interface import Sharing
+from hpcnrg.kernels.native import compiled
+
+# A transition that lowers the energy by more than this many T starts from a state of weight below 1e-13.
+_THERMAL_REACH = 30.0
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Points m = -below..above. `cubic` shares each weight among four points; otherwise the nearest gets it."""
+
+    temperature: float
+    bins_per_decade: float
+    below: int
+    above: int
+    cubic: bool = True
+
+    @classmethod
+    def covering(cls, largest: float, temperature: float, bins_per_decade: float, cubic: bool = True) -> "Grid":
+        """A grid for transition energies up to `largest`. Its two end points should stay empty."""
+
+        def points(energy: float, spare: int) -> int:
+            return max(3, ceil(asinh(energy / temperature) * bins_per_decade / log(10)) + spare)
+
+        below = min(points(_THERMAL_REACH * temperature, 1), points(largest, 2))
+        return cls(temperature, bins_per_decade, below, points(largest, 2), cubic)
+
+    def __len__(self) -> int:
+        return self.below + self.above + 1
+
+    @property
+    def step(self) -> float:
+        """The relative spacing of points far above T."""
+        return log(10) / self.bins_per_decade
+
+    @cached_property
+    def energies(self) -> Real:
+        return self.temperature * np.sinh(self.step * np.arange(-self.below, self.above + 1))
+
+    @cached_property
+    def _lagrange_norms(self) -> Real:
+        stencils = np.lib.stride_tricks.sliding_window_view(self.energies, 4)
+        return 1 / np.prod(stencils[:, :, None] - stencils[:, None, :] + np.eye(4), axis=2)
+
+    def share(self, bra: Real, ket: Real) -> Sharing:
+        """The weights of ket[j] - bra[i], for ascending `ket`. Energies off the grid go to its ends."""
+        return Sharing(*_share(bra, ket, self.energies, self._lagrange_norms, self.cubic))
+
+    def reach(self, low: float, high: float) -> range:
+        """The points that energies between `low` and `high` can touch."""
+        first = self.share(np.zeros(1), np.array([low, high])).first[0]
+        return range(int(first[0]), int(first[1]) + 4)
+
+    def weights(self, bra: Real, ket: Real) -> Real:
+        """The same as `share`, as a dense array (i, j, point)."""
+        sharing = self.share(bra, ket)
+        dense = np.zeros((len(bra), len(ket), len(self)))
+        np.put_along_axis(dense, sharing.first[..., None] + np.arange(4), sharing.weights, axis=2)
+        return dense
+
+    @cached_property
+    def sums(self) -> Sharing:
+        """The weights of e_i + e_j."""
+        return self.share(-self.energies, self.energies)
+
+
+@compiled("Tuple((int64[:, ::1], float64[:, :, ::1]))(float64[:], float64[:], float64[::1], float64[:, ::1], boolean)")
+def _share(bra: Real, ket: Real, points: Real, norms: Real, cubic: bool) -> tuple[Integers, Real]:
+    first = np.empty((len(bra), len(ket)), np.int64)
+    weights = np.zeros((len(bra), len(ket), 4))
+    last = len(points) - 1
+    for i in range(len(bra)):
+        below = 0
+        for j in range(len(ket)):
+            x = min(max(ket[j] - bra[i], points[0]), points[last])
+            while below < last - 1 and points[below + 1] <= x:
+                below += 1
+            start = min(max(below - 1, 0), last - 3)
+            first[i, j] = start
+            if cubic:
+                x0, x1, x2, x3 = x - points[start], x - points[start + 1], x - points[start + 2], x - points[start + 3]
+                weights[i, j, 0] = norms[start, 0] * x1 * x2 * x3
+                weights[i, j, 1] = norms[start, 1] * x0 * x2 * x3
+                weights[i, j, 2] = norms[start, 2] * x0 * x1 * x3
+                weights[i, j, 3] = norms[start, 3] * x0 * x1 * x2
+            else:
+                weights[i, j, below - start + int(x - points[below] > points[below + 1] - x)] = 1.0
+    return first, weights

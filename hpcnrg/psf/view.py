@@ -1,0 +1,159 @@
+"""One shell as the sweeps see it: on the device, with its density matrix and its transition energies."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcnrg.arrays import DeviceArray
+from hpcnrg.kernels.interface import Kernels, Sharing, Sliced
+from hpcnrg.model.impurity import Impurity
+from hpcnrg.nrg.shell import Sector, Shell
+from hpcnrg.nrg.transport import DeviceBlocks, Pair, Transport
+from hpcnrg.parallel.team import ALONE, Team, my_share
+from hpcnrg.psf.grid import Grid
+from hpcnrg.psf.stack import NOWHERE, Stack, hull, labels
+from hpcnrg.symmetry.space import Family
+from hpcnrg.symmetry.symmetry import Irrep
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What all PSFs of one chain share. States of thermal weight below `tolerance` never act as state 1."""
+
+    impurity: Impurity
+    shells: Sequence[Shell]
+    grid: Grid
+    kernels: Kernels
+    tolerance: float = 0.0
+
+    def start(self, family: Family) -> DeviceBlocks:
+        return {pair: self.kernels.asarray(block) for pair, block in self.impurity.space.reduce(family).items()}
+
+
+def active_rows(sector: Sector, tolerance: float) -> int:
+    """How many of a sector's lowest multiplets act as state 1 of the trace."""
+    assert sector.weights is not None
+    heavy = np.flatnonzero(np.abs(sector.weights) > tolerance)
+    return int(heavy[-1]) + 1 if len(heavy) else 0
+
+
+class Reach(NamedTuple):
+    """The slices that a shell's transitions touch, by where they start and end."""
+
+    active_kept_to_discarded: range
+    discarded_to_any: range
+    kept_to_discarded: range
+
+    @classmethod
+    def of(cls, sectors: dict[Irrep, Sector], active: dict[Irrep, int], grid: Grid) -> "Reach":
+        tops = [s.energies[-1] for s in sectors.values() if len(s) > s.kept]
+        cut = min((s.energies[s.kept] for s in sectors.values() if len(s) > s.kept), default=0.0)
+
+        def upward(rows: dict[Irrep, int]) -> range:
+            starts = [sectors[q].energies[count - 1] for q, count in rows.items() if count]
+            return grid.reach(cut - max(starts), max(tops)) if starts and tops else NOWHERE
+
+        thermal = [s.energies[active[q] - 1] for q, s in sectors.items() if active[q] > s.kept]
+        highest = max(s.energies[-1] for s in sectors.values())
+        return cls(
+            upward({q: min(active[q], s.kept) for q, s in sectors.items()}),
+            grid.reach(-max(thermal), highest - cut) if thermal else NOWHERE,
+            upward({q: s.kept for q, s in sectors.items()}),
+        )
+
+
+class Region(NamedTuple):
+    """A rectangle of a block that has no kept-kept element."""
+
+    pair: Pair
+    rows: slice
+    columns: slice
+    from_kept: bool
+
+
+class ShellView(Transport):
+    def __init__(self, problem: Problem, n: int, team: Team = ALONE) -> None:
+        shell = problem.shells[n]
+        super().__init__(shell, problem.impurity.symmetry, problem.kernels)
+        self.grid, self.team, self.discards = problem.grid, team, shell.discards
+        self.active = {q: active_rows(sector, problem.tolerance) for q, sector in self.sectors.items()}
+        self.kept = {q: sector.kept for q, sector in self.sectors.items()}
+        self.active_kept = {q: min(self.active[q], self.kept[q]) for q in self.sectors}
+        self._density = {
+            q: self.kernels.asarray(shell.density[q][:rows, :rows]) for q, rows in self.active_kept.items() if rows
+        }
+        self.reach = Reach.of(self.sectors, self.active, self.grid)
+        self.outer_slices = hull(self.reach.active_kept_to_discarded, self.reach.discarded_to_any)
+        self.mine = my_share(
+            {q: len(s) ** 2 * float(self.active[q] + s.kept) for q, s in self.sectors.items()}, team.blocks
+        )
+
+    def from_kept(self, pair: Pair, rows: int | None = None) -> Region | None:
+        """Transitions from the active kept states, or from the first `rows`, to discarded ones."""
+        rows = self.active_kept[pair[0]] if rows is None else rows
+        ket = self.sectors[pair[1]]
+        return Region(pair, slice(0, rows), slice(ket.kept, len(ket)), True) if rows and len(ket) > ket.kept else None
+
+    def from_discarded(self, pair: Pair) -> Region | None:
+        rows = slice(self.kept[pair[0]], self.active[pair[0]])
+        return Region(pair, rows, slice(0, len(self.sectors[pair[1]])), False) if rows.stop > rows.start else None
+
+    def regions(self, pair: Pair) -> Iterator[Region]:
+        return filter(None, (self.from_kept(pair), self.from_discarded(pair)))
+
+    def sharing(self, region: Region, grid: Grid | None = None) -> Sharing:
+        bra, ket = self.sectors[region.pair[0]], self.sectors[region.pair[1]]
+        return (grid or self.grid).share(bra.energies[region.rows], ket.energies[region.columns])
+
+    def weighted(self, region: Region, block: DeviceArray) -> DeviceArray:
+        """The density matrix times a block that has the region's rows."""
+        bra = region.pair[0]
+        if region.from_kept:
+            out = self.kernels.empty((block.shape[0], block.shape[1] * block.shape[2]))
+            self.kernels.multiply(out, self._density[bra], self.xp.reshape(self.copy(block), out.shape), 1.0, False)
+            return self.xp.reshape(out, block.shape)
+        weights = self.sectors[bra].weights
+        assert weights is not None
+        return self.kernels.asarray(weights[region.rows, None, None]) * block
+
+    def sliced(self, operator: DeviceBlocks, region: Region, weighted: bool = False) -> Sliced:
+        """w(E_ket - E_bra) O, or w(E_ket - E_bra) (rho O), within a region."""
+        block = operator[region.pair][region.rows, :, region.columns]
+        return self.kernels.slice(self.weighted(region, block) if weighted else block, self.sharing(region))
+
+    def add_stack(self, out: DeviceArray, whole: range, block: DeviceArray, part: range) -> None:
+        """Add a block of the slices `part` to one of the slices `whole`. Both hold this rank's share."""
+        if own := self.team.own(part):
+            out[:, labels(own, self.team.own(whole), block.shape[1] // len(own)), :] += block
+
+    def times(self, block: DeviceArray, right: DeviceArray, factor: float = 1.0) -> DeviceArray:
+        """The product of two blocks, whose labels combine."""
+        (rows, count, inner), (_, members, columns) = block.shape, right.shape
+        out = self.kernels.empty((rows * count, members * columns))
+        left = self.xp.reshape(block, (rows * count, inner))
+        self.kernels.multiply(out, left, self.xp.reshape(self.copy(right), (inner, members * columns)), factor, False)
+        return self.xp.reshape(out, (rows, count * members, columns))
+
+    def gather_slices(self, blocks: DeviceBlocks, slices: range, members: int) -> DeviceBlocks:
+        """All slices of blocks of which every rank in the slice group has its share."""
+        if self.team.slices.size == 1:
+            return blocks
+        parts = self.team.slices.allgather_blocks({pair: self.kernels.to_host(b) for pair, b in blocks.items()})
+        gathered = {}
+        for pair, block in blocks.items():
+            rows, _, columns = block.shape
+            whole = np.empty((rows, len(slices), members * columns))
+            for rank, part in enumerate(parts):
+                if own := self.team.own(slices, rank):
+                    whole[:, own.start - slices.start :: own.step] = part[pair].reshape(rows, len(own), -1)
+            gathered[pair] = self.kernels.asarray(whole.reshape(rows, len(slices) * members, columns))
+        return gathered
+
+    def merge_blocks(self, slices: range, blocks: DeviceBlocks) -> Stack:
+        """A stack from the contributions of every rank in the block group."""
+        if self.team.blocks.size > 1:
+            total = self.team.blocks.sum_blocks({pair: self.kernels.to_host(b) for pair, b in blocks.items()})
+            blocks = {pair: self.kernels.asarray(block) for pair, block in total.items()}
+        return Stack(slices, dict(sorted(blocks.items())))

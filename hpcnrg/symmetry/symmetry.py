@@ -1,0 +1,73 @@
+"""A product of groups, and the recoupling factors that the algorithms need (see docs/symmetry.md).
+
+Reduced matrix elements follow <1 m1| O_q |2 m2> = O_12 <2 m2; k q | 1 m1> for an operator of irrep k.
+"""
+
+from functools import cache, reduce
+from itertools import product
+from math import prod, sqrt
+
+import numpy as np
+
+from hpcnrg.arrays import Real
+from hpcnrg.symmetry.groups import Group
+
+Irrep = tuple[int, ...]
+
+
+class Symmetry:
+    """An irrep has one label per group. The first group counts the fermions."""
+
+    def __init__(self, *groups: Group) -> None:
+        self.groups = groups
+        self.trivial: Irrep = (0,) * len(groups)
+        # The sweeps ask for the same few factors once per block.
+        self.dimension = cache(self._dimension)
+        self.fuse = cache(self._fuse)
+        self.recouple = cache(self._recouple)
+        self.neighbours = cache(self._neighbours)
+
+    def _dimension(self, a: Irrep) -> int:
+        return prod(group.dimension(x) for group, x in zip(self.groups, a, strict=True))
+
+    def _fuse(self, a: Irrep, b: Irrep) -> tuple[Irrep, ...]:
+        return tuple(product(*(group.fuse(x, y) for group, x, y in zip(self.groups, a, b, strict=True))))
+
+    def _recouple(self, *irreps: Irrep) -> float:
+        return prod(group.recouple(*labels) for group, *labels in zip(self.groups, *irreps, strict=True))
+
+    def _neighbours(self, bra: Irrep, operator: Irrep) -> tuple[Irrep, ...]:
+        """The kets that an operator connects to this bra."""
+        return self.fuse(bra, self.dual(operator))
+
+    def dual(self, a: Irrep) -> Irrep:
+        return tuple(group.dual(x) for group, x in zip(self.groups, a, strict=True))
+
+    def swap(self, *irreps: Irrep) -> float:
+        return prod(group.swap(*labels) for group, *labels in zip(self.groups, *irreps, strict=True))
+
+    def clebsch_gordan(self, *irreps: Irrep) -> Real:
+        tables = (group.clebsch_gordan(*labels) for group, *labels in zip(self.groups, *irreps, strict=True))
+        return reduce(np.kron, tables)
+
+    def conjugation(self, k: Irrep) -> Real:
+        """The orthogonal g for which sum_n g[m, n] (O_n)^+ is a tensor of the dual irrep."""
+        return sqrt(self.dimension(k)) * self.clebsch_gordan(self.dual(k), k, self.trivial)[:, :, 0]
+
+    def product_factor(self, sectors: tuple[Irrep, Irrep, Irrep], left: Irrep, right: Irrep, k: Irrep) -> float:
+        """f in (A B)^k_13 = sum_2 f A_12 B_23, for A of irrep `left` and B of irrep `right`."""
+        one, two, three = sectors
+        return self.recouple(three, right, left, one, two, k)
+
+    def lift_factor(self, site: Irrep, old: tuple[Irrep, Irrep], new: tuple[Irrep, Irrep], k: Irrep) -> float:
+        """The factor that an operator on the old states gains in the basis (site x old) -> new."""
+        return self.recouple(site, old[1], k, new[0], new[1], old[0])
+
+    def site_factor(self, old: Irrep, site: tuple[Irrep, Irrep], new: tuple[Irrep, Irrep], k: Irrep) -> float:
+        """The same for an operator on the site. It anticommutes past the old states' fermions."""
+        exchange = self.swap(site[0], old, new[0]) * self.swap(site[1], old, new[1])
+        return (-1) ** (k[0] * old[0] % 2) * exchange * self.lift_factor(old, site, new, k)
+
+    def trace_factor(self, bra: Irrep, k: Irrep) -> float:
+        """f in tr(A_q B_q^T) = sum_12 f A_12 B_12, for two tensors of irrep k."""
+        return self.dimension(bra) / self.dimension(k)
