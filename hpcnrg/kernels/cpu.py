@@ -12,7 +12,12 @@ from hpcnrg.kernels.native import LANES, gemm
 Packed = tuple[Real, Integers, Integers, Integers]
 
 _NO_DENSE = np.zeros((0, 0, 0))
-_NO_SPARSE = (np.zeros((0, 0, 0, 4)), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 1), np.int64))
+_NO_SPARSE = (
+    np.zeros((0, 0, 0, 4)),
+    np.zeros(0, np.int64),
+    np.zeros(0, np.int64),
+    np.zeros((0, 1), np.int64),
+)
 MAX_SLICES = 4096
 
 
@@ -50,9 +55,6 @@ class CpuKernels:
     def slice(self, block: Real, sharing: Sharing) -> Packed:
         return loops.pack(block, sharing.first, sharing.weights)
 
-    def add_slices(self, out: Real, slices: range, sliced: Packed) -> None:
-        loops.add_slices(out, _slots(slices), *sliced)
-
     def add_product(self, out: Real, slices: range, sliced: Packed, right: Real) -> None:
         self.operations += loops.add_product(out, _slots(slices), *sliced, right)
 
@@ -80,14 +82,22 @@ class _PairSum:
 
 
 class _TriangleSum:
-    def __init__(self, kernels: CpuKernels, slices: range, c_members: int, a_members: int, d_labels: int) -> None:
+    def __init__(
+        self, kernels: CpuKernels, slices: range, c_members: int, a_members: int, d_labels: int
+    ) -> None:
         self._kernels, self._origin = kernels, slices.start
         self._shape = (len(slices) * c_members, len(slices) * a_members, d_labels)
         # Dense operands go in groups of four labels, so up to three zeros land beyond the last one.
         self._sum = np.zeros((-(-d_labels // LANES), self._shape[0] + 3, self._shape[1] + 3, LANES))
 
     def add(
-        self, inner: Packed, middle: Real, dense: Real | None, sparse: Packed | None, factor: float, inner_is_p: bool
+        self,
+        inner: Packed,
+        middle: Real,
+        dense: Real | None,
+        sparse: Packed | None,
+        factor: float,
+        inner_is_p: bool,
     ) -> None:
         if not (middle.size and inner[0].size):
             return

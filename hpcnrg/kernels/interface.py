@@ -67,9 +67,6 @@ class Kernels(Protocol):
 
     def slice(self, block: DeviceArray, sharing: Sharing) -> Sliced: ...
 
-    def add_slices(self, out: DeviceArray, slices: range, sliced: Sliced) -> None:
-        """out[i, (a, member), j] += sliced, for the slices that `out` holds."""
-
     def add_product(self, out: DeviceArray, slices: range, sliced: Sliced, right: DeviceArray) -> None:
         """out[i, (a, member, member'), l] += sum_j sliced[i, (a, member), j] right[j, member', l]."""
 

@@ -45,7 +45,9 @@ def pack(block: Real, first: Integers, weights: Real) -> tuple[Real, Integers, I
 
 
 @njit(inline="always")
-def _accumulate(sums: tuple, coefficients: Real, at: int, data: Real, offset: int, step: int, count: int) -> tuple:
+def _accumulate(
+    sums: tuple, coefficients: Real, at: int, data: Real, offset: int, step: int, count: int
+) -> tuple:
     s0, s1, s2, s3 = sums
     for n in range(count):
         x = load(data, offset + n * step)
@@ -61,26 +63,17 @@ def _add_to(array: Real, offset: int, value: object) -> None:
     store(array, offset, plus(load(array, offset), value))
 
 
-@compiled(f"int64(float64[:, :, ::1], int64[::1], {_PACKED})")
-def add_slices(
-    out: Real, slots: Integers, coefficients: Real, lowest: Integers, spans: Integers, bounds: Integers
-) -> int:
-    """`slots[a]` is the place of slice a in `out`, or -1 if another rank holds it."""
-    rows, members, _, _ = coefficients.shape
-    for i in range(rows):
-        for s in range(spans[i] - 3):
-            for t in range(4):
-                slot = slots[lowest[i] + s + t]
-                for member in range(members if slot >= 0 else 0):
-                    for j in range(bounds[i, s], bounds[i, s + 1]):
-                        out[i, slot * members + member, j] += coefficients[i, member, j, t]
-    return 0
-
-
 @compiled(f"int64(float64[:, :, ::1], int64[::1], {_PACKED}, float64[:, :, :])")
 def add_product(
-    out: Real, slots: Integers, coefficients: Real, lowest: Integers, spans: Integers, bounds: Integers, right: Real
+    out: Real,
+    slots: Integers,
+    coefficients: Real,
+    lowest: Integers,
+    spans: Integers,
+    bounds: Integers,
+    right: Real,
 ) -> int:
+    """`slots[a]` is the place of slice a in `out`, or -1 if another rank holds it."""
     rows, members, columns, _ = coefficients.shape
     width = right.shape[1] * right.shape[2]
     flat = out.reshape(-1)
@@ -117,7 +110,9 @@ def add_product(
 
 
 @compiled(f"int64(float64[:, ::1], int64, float64[:, :, :], float64[:, :, :], {_SHARING}, float64)")
-def add_pairs(out: Real, lowest: int, left: Real, right: Real, first: Integers, weights: Real, factor: float) -> int:
+def add_pairs(
+    out: Real, lowest: int, left: Real, right: Real, first: Integers, weights: Real, factor: float
+) -> int:
     """out[(b - lowest, right label), left label]: one dgemm per batch of elements with the same stencil."""
     rows, left_labels, columns = left.shape
     right_labels = right.shape[1]
@@ -151,7 +146,9 @@ def add_pairs(out: Real, lowest: int, left: Real, right: Real, first: Integers, 
 
 
 @njit(inline="always")
-def _contract_inner(half: Real, tile: Real, width: int, i: int, coefficients: Real, span: int, bounds: Integers) -> None:
+def _contract_inner(
+    half: Real, tile: Real, width: int, i: int, coefficients: Real, span: int, bounds: Integers
+) -> None:
     """half[(slice, member), j] = sum_l inner[i, (slice, member), l] tile[j, l]."""
     _, members, columns, _ = coefficients.shape
     for j in range(width):
@@ -161,7 +158,9 @@ def _contract_inner(half: Real, tile: Real, width: int, i: int, coefficients: Re
             for s in range(span):
                 begin = bounds[i, s]
                 count = bounds[i, s + 1] - begin
-                sums = _accumulate(sums, coefficients, at + 4 * begin, tile, (j * columns + begin) * LANES, LANES, count)
+                sums = _accumulate(
+                    sums, coefficients, at + 4 * begin, tile, (j * columns + begin) * LANES, LANES, count
+                )
                 store(half, ((s * members + member) * half.shape[1] + j) * LANES, sums[0])
                 sums = (sums[1], sums[2], sums[3], zero())
 
@@ -226,10 +225,15 @@ def add_triangles(
                     high += 3
                 for label in range(inner_spans[i] * inner_members):
                     source = label * tile_width * LANES
-                    target = d // LANES * d_step + ((inner_lowest[i] - origin) * inner_members + label) * inner_step
+                    target = (
+                        d // LANES * d_step
+                        + ((inner_lowest[i] - origin) * inner_members + label) * inner_step
+                    )
                     for group in range(groups if dense_count > 0 else 0):
                         at = 4 * ((i * groups + group) * dense_columns + begin)
-                        sums = _accumulate((zero(), zero(), zero(), zero()), packed, at, half, source, LANES, dense_count)
+                        sums = _accumulate(
+                            (zero(), zero(), zero(), zero()), packed, at, half, source, LANES, dense_count
+                        )
                         _add_to(out, target + 4 * group * outer_step, sums[0])
                         _add_to(out, target + (4 * group + 1) * outer_step, sums[1])
                         _add_to(out, target + (4 * group + 2) * outer_step, sums[2])
@@ -241,7 +245,9 @@ def add_triangles(
                         for s in range(low, high):
                             j = max(outer_bounds[i, s], shift)
                             count = min(outer_bounds[i, s + 1], shift + width) - j
-                            sums = _accumulate(sums, outer, at + 4 * j, half, source + (j - shift) * LANES, LANES, count)
+                            sums = _accumulate(
+                                sums, outer, at + 4 * j, half, source + (j - shift) * LANES, LANES, count
+                            )
                             _add_to(out, place + s * outer_members * outer_step, sums[0])
                             sums = (sums[1], sums[2], sums[3], zero())
     outer_terms = dense_labels * dense_columns + 4 * outer_members * sparse_columns

@@ -1,6 +1,6 @@
 """The built-in models.
 
-    H = eps_d (n_up + n_dn) - field/2 (n_up - n_dn) + U n_up n_dn - U_p (n_up + n_dn) p p^+ + bath
+H = eps_d (n_up + n_dn) - field/2 (n_up - n_dn) + U n_up n_dn - U_p (n_up + n_dn) p p^+ + bath
 """
 
 from dataclasses import dataclass

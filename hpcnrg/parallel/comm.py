@@ -1,5 +1,6 @@
 """What the solver needs from a group of ranks. This class is the group of one; `mpi.py` has the others."""
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from math import prod
@@ -20,7 +21,10 @@ class Comm:
     size = 1
     native: Any = None  # the mpi4py communicator, for parallel HDF5
 
-    def barrier(self) -> None:
+    def __init__(self) -> None:
+        self._notes: defaultdict[str, float] = defaultdict(float)
+
+    def barrier(self, while_waiting: Callable[[], None] | None = None) -> None:
         pass
 
     def allgather(self, value: Value) -> list[Value]:
@@ -54,17 +58,19 @@ class Comm:
     @contextmanager
     def shared_fate(self) -> Iterator[None]:
         """An exception on any rank inside this block is raised on all of them."""
+        self._notes.clear()
         yield
 
     def poll(self) -> None:
         """Not collective: leave the `shared_fate` block if another rank has failed."""
 
-    def post(self, topic: int, value: float) -> None:
-        """Not collective: leave a note for rank 0, which reads it with `collect`."""
+    def send_note(self, topic: str, value: float, to_all: bool = False) -> None:
+        """Not collective: add `value` to a running total on rank 0, or on all ranks."""
+        self._notes[topic] += value
 
-    def collect(self) -> list[tuple[int, float]]:
-        """Not collective: the notes that have reached this rank."""
-        return []
+    def notes(self, topic: str) -> float:
+        """Not collective: the total that has reached this rank in the current `shared_fate` block."""
+        return self._notes[topic]
 
     def from_root(self, action: Callable[[], Value]) -> Value:
         """Run `action` on rank 0 alone, and give its result to all."""

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
+from math import prod
 
 import numpy as np
 
@@ -39,7 +40,9 @@ class Task:
 
     @classmethod
     def from_name(cls, name: str) -> "Task":
-        places = [[tuple(map(int, part.split(","))) for part in place.split("m")] for place in name.split("_")[1:]]
+        places = [
+            [tuple(map(int, part.split(","))) for part in place.split("m")] for place in name.split("_")[1:]
+        ]
         return cls(tuple(place[0] for place in places), tuple(place[1] for place in places))
 
     def covers(self, other: "Task") -> bool:
@@ -70,7 +73,8 @@ class Catalog:
         self._maps = [np.eye(impurity.space.size), *impurity.equivalences]
         self._basis: dict[Irrep, list[Real]] = {}
         self._expansions: dict[bytes, list[dict[Irrep, Real]]] = {}
-        for operator in spanning:
+        self._known: dict[bytes, list[Term]] = {}
+        for operator in filter(np.any, spanning):
             for rotation in self._maps:
                 for family in impurity.space.decompose(rotation @ operator @ rotation.T):
                     for tensor in family.matrices:
@@ -92,6 +96,10 @@ class Catalog:
             for irrep, members in zip(task.irreps, task.members, strict=True)
         ]
 
+    def invariants(self, task: Task) -> int:
+        """How many histograms a task has."""
+        return len(components(self.impurity.symmetry, task.irreps)) * prod(map(len, task.members))
+
     def _expand(self, operator: Real) -> list[dict[Irrep, Real]]:
         """For each discrete symmetry, the coefficients (member, component) of the operator's image."""
         key = operator.tobytes()
@@ -104,15 +112,20 @@ class Catalog:
                 rebuilt = sum(np.tensordot(c, basis[irrep]) for irrep, c in found.items())
                 if np.abs(rebuilt - image).max() > 1e3 * _ROUND_OFF * scale:
                     raise ValueError("the operator lies outside the catalog's basis")
-                cleaned = {irrep: np.where(np.abs(c) > _ROUND_OFF * scale, c, 0.0) for irrep, c in found.items()}
+                cleaned = {
+                    irrep: np.where(np.abs(c) > _ROUND_OFF * scale, c, 0.0) for irrep, c in found.items()
+                }
                 self._expansions[key].append({irrep: c for irrep, c in cleaned.items() if c.any()})
         return self._expansions[key]
 
     def terms(self, operators: Sequence[Real]) -> list[Term]:
         """The PSF of these operators, in this order. No terms means that it vanishes."""
-        images = zip(*(self._expand(operator) for operator in operators), strict=True)
-        options = [self._terms(expansions) for expansions in images]
-        return min(options, key=lambda terms: [term.irreps for term in terms])
+        key = b"".join(operator.tobytes() for operator in operators)
+        if key not in self._known:
+            images = zip(*(self._expand(operator) for operator in operators), strict=True)
+            options = [self._terms(expansions) for expansions in images]
+            self._known[key] = min(options, key=lambda terms: [term.irreps for term in terms])
+        return self._known[key]
 
     def _terms(self, expansions: Sequence[dict[Irrep, Real]]) -> list[Term]:
         terms = []

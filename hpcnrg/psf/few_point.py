@@ -46,7 +46,12 @@ def two_point(problem: Problem, families: Sequence[Family], grids: Sequence[Grid
                 left = view.weighted(region, a[pair][region.rows, :, region.columns])
                 right = b[pair][region.rows, :, region.columns]
                 for grid, terms in zip(grids, sums, strict=True):
-                    terms.add(left, right, view.sharing(region, grid), view.symmetry.trace_factor(pair[0], first.irrep))
+                    terms.add(
+                        left,
+                        right,
+                        view.sharing(region, grid),
+                        view.symmetry.trace_factor(pair[0], first.irrep),
+                    )
     return [problem.kernels.to_host(terms.total()).transpose(0, 2, 1)[:, None] for terms in sums]
 
 

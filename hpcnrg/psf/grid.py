@@ -25,14 +25,21 @@ class Grid:
     cubic: bool = True
 
     @classmethod
-    def covering(cls, largest: float, temperature: float, bins_per_decade: float, cubic: bool = True) -> "Grid":
-        """A grid for transition energies up to `largest`. Its two end points should stay empty."""
+    def covering(
+        cls, largest: float, temperature: float, bins_per_decade: float, cubic: bool = True
+    ) -> "Grid":
+        """A grid for transition energies up to `largest`, which leave its two end points empty.
 
-        def points(energy: float, spare: int) -> int:
-            return max(3, ceil(asinh(energy / temperature) * bins_per_decade / log(10)) + spare)
+        The disconnected part has sums of two transition energies, so the grid reaches twice as far.
+        """
 
-        below = min(points(_THERMAL_REACH * temperature, 1), points(largest, 2))
-        return cls(temperature, bins_per_decade, below, points(largest, 2), cubic)
+        def points(energy: float) -> int:
+            return ceil(asinh(energy / temperature) * bins_per_decade / log(10))
+
+        above = max(points(largest) + 3, points(2 * largest))
+        return cls(
+            temperature, bins_per_decade, min(points(_THERMAL_REACH * temperature) + 1, above), above, cubic
+        )
 
     def __len__(self) -> int:
         return self.below + self.above + 1
@@ -73,7 +80,9 @@ class Grid:
         return self.share(-self.energies, self.energies)
 
 
-@compiled("Tuple((int64[:, ::1], float64[:, :, ::1]))(float64[:], float64[:], float64[::1], float64[:, ::1], boolean)")
+@compiled(
+    "Tuple((int64[:, ::1], float64[:, :, ::1]))(float64[:], float64[:], float64[::1], float64[:, ::1], boolean)"
+)
 def _share(bra: Real, ket: Real, points: Real, norms: Real, cubic: bool) -> tuple[Integers, Real]:
     first = np.empty((len(bra), len(ket)), np.int64)
     weights = np.zeros((len(bra), len(ket), 4))
@@ -87,7 +96,12 @@ def _share(bra: Real, ket: Real, points: Real, norms: Real, cubic: bool) -> tupl
             start = min(max(below - 1, 0), last - 3)
             first[i, j] = start
             if cubic:
-                x0, x1, x2, x3 = x - points[start], x - points[start + 1], x - points[start + 2], x - points[start + 3]
+                x0, x1, x2, x3 = (
+                    x - points[start],
+                    x - points[start + 1],
+                    x - points[start + 2],
+                    x - points[start + 3],
+                )
                 weights[i, j, 0] = norms[start, 0] * x1 * x2 * x3
                 weights[i, j, 1] = norms[start, 1] * x0 * x2 * x3
                 weights[i, j, 2] = norms[start, 2] * x0 * x1 * x3

@@ -1,0 +1,5 @@
+import sys
+
+from hpcnrg.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The Python interface. Only the names in `hpcnrg.__all__` are public."""

@@ -1,0 +1,252 @@
+"""Impurities of the user's own, with PSFs and correlators of any local operators."""
+
+import shutil
+import warnings
+import weakref
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcnrg.api.builtin import Folder, scratch_folder
+from hpcnrg.arrays import Array, Complex, Real
+from hpcnrg.calculation import Bath, Calculation, choose_symmetry, digest
+from hpcnrg.config.reader import validated
+from hpcnrg.config.schema import ModelTable, Numerics, WidthTable
+from hpcnrg.correlators import evaluate
+from hpcnrg.correlators.formalism import Formalism
+from hpcnrg.correlators.library import Library
+from hpcnrg.correlators.matsubara import Matsubara
+from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
+from hpcnrg.driver import budget
+from hpcnrg.driver.machine import make_kernels, memory_per_rank, one_thread_per_rank
+from hpcnrg.driver.progress import Reporter
+from hpcnrg.driver.solver import Solver, opened
+from hpcnrg.errors import InputError
+from hpcnrg.model import algebra
+from hpcnrg.model.algebra import Operator
+from hpcnrg.parallel.launch import connect
+from hpcnrg.parallel.stop import StopRequest
+from hpcnrg.post import checks
+from hpcnrg.post.context import spacing_over_width
+from hpcnrg.post.vertex import broadening_of
+from hpcnrg.psf.catalog import Catalog
+
+
+class ImpuritySolver:
+    """A local Hamiltonian whose `orbital` couples to one bath channel, at temperature `T`.
+
+    The tables `bath`, `nrg`, `psf`, `parallel` and `checkpoint` have the keys of an input file. `out`, `comm`,
+    `backend` and `progress` are as for `run`. The constructor diagonalizes the chains. PSFs are computed when
+    first needed, and then reused. Under MPI, all ranks must make the same calls, and all get the results.
+
+    A correlator of l operators takes the first l - 1 frequencies, as arrays that broadcast; the last is minus
+    their sum. `connected` subtracts the disconnected part.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: Operator,
+        orbital: str,
+        T: float,
+        bath: Mapping[str, Any],
+        *,
+        nrg: Mapping[str, Any] | None = None,
+        psf: Mapping[str, Any] | None = None,
+        parallel: Mapping[str, Any] | None = None,
+        checkpoint: Mapping[str, Any] | None = None,
+        out: Folder | None = None,
+        comm: Any = None,
+        backend: str = "numpy",
+        progress: bool = False,
+    ) -> None:
+        self._hamiltonian, self._comm = hamiltonian, connect(comm)
+        self._reporter = Reporter(self._comm, progress)
+        with self._comm.shared_fate():
+            tables = {"bath": bath, "nrg": nrg, "psf": psf, "parallel": parallel, "checkpoint": checkpoint}
+            self._calculation = _calculation(hamiltonian, orbital, T, validated(Numerics, tables))
+            self._kernels = make_kernels(backend, self._comm)
+            self._memory = memory_per_rank(self._calculation.numerics.parallel, self._comm)
+            self._root = scratch_folder(self._comm) if out is None else Path(out)
+            if out is None and self._comm.rank == 0:
+                weakref.finalize(self, shutil.rmtree, self._root, ignore_errors=True)
+        with self._solved([], []) as solver:
+            summaries = solver.summaries()
+        self._density = np.mean([summary.local_density[0] for summary in summaries], axis=0)
+        self._warn(checks.of_chains(summaries, self._calculation.numerics.bath.is_finite))
+
+    def expectation(self, operator: Operator) -> float:
+        """The thermal expectation value."""
+        return float(np.trace(self._density @ algebra.local_matrix(operator, self._hamiltonian)))
+
+    def psf(self, operators: Sequence[Operator]) -> tuple[Real, Real]:
+        """The grid of energies, and the weights of the PSF of 2, 3 or 4 operators in this order, one axis per e_i."""
+        matrices = self._matrices(operators)
+        with self._solved(matrices, [matrices]) as solver:
+            library = solver.library()
+            if len(matrices) == 4:
+                return library.grid.energies.copy(), evaluate.four_point_psf(library, matrices)
+            grid = library.fine_grid if len(matrices) == 2 else library.grid
+            return grid.energies.copy(), library.few_point(matrices, fine=len(matrices) == 2).mean(axis=0)
+
+    def matsubara(
+        self, operators: Sequence[Operator], *indices: ArrayLike, connected: bool = False
+    ) -> Complex:
+        """(-1)^(l-1) <T O_1 ... O_l>. Index n means (2n + 1) pi T for a fermionic operator, and else 2n pi T."""
+        self._matrices(operators)
+        given = _frequencies(indices, len(operators), integers=True)
+        multiples = [2 * n + algebra.is_fermionic(o) for n, o in zip(given, operators, strict=False)]
+        return self._correlator(Matsubara(), operators, multiples, connected)
+
+    def keldysh(
+        self,
+        operators: Sequence[Operator],
+        *frequencies: ArrayLike,
+        connected: bool = False,
+        **broadening: Any,
+    ) -> Complex:
+        """(-i)^(l-1) <T_c O_1 ... O_l>, with l Keldysh indices as last axes. [..., 1, 0] is the retarded 2p function.
+
+        `broadening`, `sigma`, `b` and `gamma` are as in the input table [keldysh].
+        """
+        return self._real(Keldysh, operators, frequencies, connected, broadening)
+
+    def zero_temperature(
+        self,
+        operators: Sequence[Operator],
+        *frequencies: ArrayLike,
+        connected: bool = False,
+        **broadening: Any,
+    ) -> Complex:
+        """(-i)^(l-1) <T O_1 ... O_l> in real frequencies. The keywords are those of `keldysh`."""
+        return self._real(ZeroTemperature, operators, frequencies, connected, broadening)
+
+    def _real(
+        self,
+        kind: type[ZeroTemperature],
+        operators: Sequence[Operator],
+        frequencies: Sequence[ArrayLike],
+        connected: bool,
+        keywords: Mapping[str, Any],
+    ) -> Complex:
+        self._matrices(operators)
+        calculation, name = self._calculation, "keldysh" if kind is Keldysh else "zero_temperature"
+        broadening = broadening_of(
+            validated(WidthTable, keywords, f"{name}.").completed(name, calculation.temperature)
+        )
+        given = _frequencies(frequencies, len(operators), integers=False)
+        grid = calculation.fine_grid if len(operators) == 2 else calculation.grid
+        self._warn(
+            {
+                f"{name}_spacing_over_width": spacing_over_width(
+                    broadening, grid, np.abs(given).sum(axis=0).max()
+                )
+            }
+        )
+        return self._correlator(kind(broadening), operators, given, connected)
+
+    def _correlator(
+        self, formalism: Formalism, operators: Sequence[Operator], given: list[Array], connected: bool
+    ) -> Complex:
+        matrices, fermionic = self._matrices(operators), list(map(algebra.is_fermionic, operators))
+        if sum(fermionic) % 2:
+            raise InputError("a correlator needs an even number of fermionic operators.")
+        if connected and len(operators) == 4 and not all(fermionic):
+            raise InputError("connected=True needs all four operators of a 4p correlator to be fermionic.")
+        shape, scale = given[0].shape, np.abs(given).sum(axis=0).max()
+        planes = [f.reshape(-1, shape[-1] if len(shape) > 1 else 1) for f in (*given, -np.sum(given, axis=0))]
+        legs = [
+            evaluate.Leg([matrix], evaluate.collapse(plane, scale), is_fermion)
+            for matrix, plane, is_fermion in zip(matrices, planes, fermionic, strict=True)
+        ]
+        with self._solved(matrices, _requests(matrices, fermionic, connected)) as solver:
+            values = _evaluate(solver.library(), formalism, legs, connected)
+        indices = (2,) * len(legs) if formalism.indices == 2 else ()
+        return np.broadcast_to(values, (*planes[0].shape, *values.shape[2:])).reshape(shape + indices).copy()
+
+    def _matrices(self, operators: Sequence[Operator]) -> list[Real]:
+        if not isinstance(operators, Sequence) or not 2 <= len(operators) <= 4:
+            raise InputError("give the operators as a list of 2, 3 or 4.")
+        return [algebra.local_matrix(operator, self._hamiltonian) for operator in operators]
+
+    @contextmanager
+    def _solved(self, matrices: list[Real], requests: Iterable[Sequence[Real]]) -> Iterator[Solver]:
+        calculation, comm = self._calculation, self._comm
+        with comm.shared_fate(), one_thread_per_rank():
+            catalog = Catalog(calculation.impurity, [np.eye(calculation.impurity.space.size), *matrices])
+            tasks = catalog.tasks(requests)
+            comm.from_root(
+                lambda: budget.check_memory(calculation, catalog, tasks, comm.size, self._memory, {})
+            )
+            with opened(self._root, calculation, self._reporter) as folder:
+                folder.basis = "@" + digest(*(np.round(members, 10) for members in catalog.basis().values()))
+                solver = Solver(calculation, catalog, tasks, folder, self._reporter)
+                solver.complete(self._kernels, StopRequest(), self._memory)
+                yield solver
+
+    def _warn(self, found: Mapping[str, float]) -> None:
+        for message in checks.warnings(self._calculation.numerics.nrg, found) if self._comm.rank == 0 else ():
+            warnings.warn(message, stacklevel=3)
+
+
+def _calculation(hamiltonian: Operator, orbital: str, temperature: float, numerics: Numerics) -> Calculation:
+    algebra.check_hamiltonian(hamiltonian)
+    temperature = validated(ModelTable, {"T": temperature}).T or 0.0
+    numerics = numerics.model_copy(
+        update={"bath": numerics.bath.completed(), "nrg": numerics.nrg.completed()}
+    )
+    term = algebra.breaks(hamiltonian, "su2")
+    obstacle = (
+        f"the term {term} breaks it"
+        if term
+        else "the bath depends on spin"
+        if numerics.bath.depends_on_spin
+        else None
+    )
+    symmetry = choose_symmetry(numerics.nrg.symmetry, obstacle)
+    bath = Bath.build(numerics.bath, numerics.nrg, temperature, Path.cwd())
+    impurity = algebra.as_impurity(hamiltonian, orbital, symmetry)
+    structure = [impurity.hamiltonian, *(family.matrices for family in impurity.creators)]
+    physics = {
+        **bath.physics,
+        "model.T": temperature,
+        "hamiltonian": digest(*structure),
+        "nrg.symmetry": symmetry,
+    }
+    return Calculation.build(impurity, bath.chains, temperature, numerics, physics)
+
+
+def _frequencies(values: Sequence[ArrayLike], operators: int, integers: bool) -> list[Array]:
+    if len(values) != operators - 1:
+        raise InputError(
+            f"{operators} operators take {operators - 1} arrays of frequencies, not {len(values)}."
+        )
+    try:
+        arrays = np.broadcast_arrays(*map(np.asarray, values))
+    except ValueError as error:
+        raise InputError("the arrays of frequencies do not broadcast to one shape.") from error
+    if not all(
+        a.size and a.dtype.kind in ("iu" if integers else "iuf") and np.isfinite(a).all() for a in arrays
+    ):
+        raise InputError(
+            f"frequencies must be {'integer indices' if integers else 'real and finite'}, and not empty."
+        )
+    return [array.astype(np.int64 if integers else float) for array in arrays]
+
+
+def _requests(matrices: list[Real], fermionic: list[bool], connected: bool) -> Iterator[Sequence[Real]]:
+    identity = [np.eye(len(matrices[0]))]
+    yield from evaluate.orders(
+        [[m] + identity * (connected and not f) for m, f in zip(matrices, fermionic, strict=True)]
+    )
+    if connected and len(matrices) == 4:
+        yield from evaluate.orders([matrices, matrices])
+
+
+def _evaluate(library: Library, formalism: Formalism, legs: list[evaluate.Leg], connected: bool) -> Complex:
+    if len(legs) == 4:
+        return evaluate.four_point(library, formalism, [[legs]], connected)[0][0]
+    return evaluate.few_point(library, formalism, legs, connected)

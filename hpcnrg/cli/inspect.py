@@ -1,0 +1,55 @@
+"""The commands that compute no PSFs. Each function is named for its command."""
+
+from argparse import Namespace
+
+
+def estimate(arguments: Namespace) -> None:
+    from hpcnrg.config.reader import read_input
+
+    settings, base = read_input(arguments.input, arguments.set)
+
+    from hpcnrg.driver import budget, cost, machine, pipeline, progress
+
+    job, rate = pipeline.Job.of(settings, base), machine.dgemm_rate()
+    limit = (settings.parallel.memory_gb or float("inf")) * 1e9
+    found = budget.estimate(
+        job.setup, job.catalog, job.tasks, arguments.ranks, limit, cost.Machine(flops=rate)
+    )
+    stages = ", ".join(f"{name} {progress.clock(seconds)}" for name, seconds in found.seconds.items())
+    print(job.describe())
+    print(
+        f"Ranks: {arguments.ranks}, in teams of {found.plan.block_groups} block x {found.plan.slice_groups} slice groups"
+    )
+    print(
+        f"Time: {progress.clock(sum(found.seconds.values()))} ({stages}), on cores like this one ({rate / 1e9:.0f} GFlop/s)"
+    )
+    print(f"Memory per rank: {budget.gigabytes(found.memory)}")
+    print(f"Disk: {budget.gigabytes(found.disk)}")
+    if not found.piloted:
+        print("The shells are too large to diagonalize here, so their block sizes are guessed.")
+
+
+def status(arguments: Namespace) -> None:
+    from hpcnrg.driver import status
+
+    print(status.status(arguments.folder))
+
+
+def plot(arguments: Namespace) -> None:
+    from hpcnrg.output import plots
+
+    print(*plots.plot(arguments.folder), sep="\n")
+
+
+def export(arguments: Namespace) -> None:
+    from hpcnrg.output import exports
+
+    print(*exports.export(arguments.folder, arguments.format, arguments.out), sep="\n")
+
+
+def example(arguments: Namespace) -> None:
+    from hpcnrg.cli import examples
+
+    print(
+        *(examples.write(arguments.name, arguments.out) if arguments.name else examples.listing()), sep="\n"
+    )

@@ -1,0 +1,120 @@
+"""The command line. It imports nothing heavy until a command needs it."""
+
+import argparse
+import re
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from hpcnrg.errors import HpcnrgError, InputError, Stopped
+from hpcnrg.parallel.environment import is_first_process, limit_threads
+from hpcnrg.parallel.stop import StopRequest
+from hpcnrg.version import VERSION
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _duration(text: str) -> float:
+    """[D-]HH:MM:SS"""
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d)", text)
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form HH:MM:SS or D-HH:MM:SS")
+    return float(
+        sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
+    )
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= 10**5:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to 100000")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="hpcnrg",
+        description="Multipoint NRG: correlators, vertices and x-ray spectra of quantum impurity models.",
+        epilog="Exit codes: 0 done, 2 bad input, 75 stopped at a checkpoint (run it again), 1 anything else.",
+    )
+    parser.add_argument("--version", action="version", version=f"hpcnrg {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def add(name: str, purpose: str, reads_input: bool) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if reads_input:
+            command.add_argument("input", type=Path, metavar="INPUT.toml")
+            command.add_argument(
+                "--set",
+                action="append",
+                default=[],
+                metavar="table.key=value",
+                help="override a key of the input",
+            )
+        elif name != "example":
+            command.add_argument("folder", type=Path, metavar="DIR", help="the output folder of a run")
+        return command
+
+    run = add("run", "compute a result, or resume computing it", True)
+    post = add("post", "only post-process, from stored PSFs", True)
+    for command in (run, post):
+        command.add_argument(
+            "--out", type=Path, metavar="DIR", help="the output folder (default: results/INPUT)"
+        )
+        command.add_argument("--no-plot", action="store_true", help="do not draw the pictures")
+    run.add_argument(
+        "--walltime", type=_duration, metavar="HH:MM:SS", help="stop at a checkpoint before this time is up"
+    )
+    run.add_argument("--backend", choices=("numpy", "cupy"), default="numpy", help="where the sweeps run")
+    add("estimate", "predict time, memory per rank and disk", True).add_argument(
+        "--ranks", type=_count, default=1, metavar="P"
+    )
+    add("status", "show how far a run has come", False)
+    add("plot", "draw pictures of a result", False)
+    export = add("export", "write a result for another program", False)
+    export.add_argument("--format", choices=("triqs", "adga", "text"), required=True)
+    export.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: DIR/FORMAT)")
+    example = add("example", "list the example inputs, or write one", False)
+    example.add_argument("name", nargs="?", help='a name or number from the list, or "all"')
+    example.add_argument(
+        "--out", type=Path, default=Path(), metavar="DIR", help="where to write (default: here)"
+    )
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    started = time.monotonic()
+    try:
+        arguments = _parser().parse_args(argv)
+        limit_threads()
+        if arguments.command in ("run", "post"):
+            stop = StopRequest(getattr(arguments, "walltime", None), started)
+            stop.listen()  # before the slow imports, and until the process ends
+            from hpcnrg.cli.solve import solve
+
+            solve(arguments, stop)
+        elif is_first_process():
+            from hpcnrg.cli import inspect
+
+            getattr(inspect, arguments.command)(arguments)
+    except HpcnrgError as error:
+        return _fail(str(error), error.exit_code, "" if isinstance(error, Stopped) else "error: ")
+    except MemoryError:
+        return _fail(
+            "out of memory. Lower nrg.keep or psf.bins_per_decade, or start fewer ranks per node.", 1
+        )
+    except KeyboardInterrupt:
+        return _fail("interrupted.", 1)
+    return 0
+
+
+def _fail(message: str, code: int, prefix: str = "error: ") -> int:
+    if is_first_process():
+        print(f"hpcnrg: {prefix}{message}", file=sys.stderr, flush=True)
+    elif "mpi4py.MPI" not in sys.modules:
+        time.sleep(1)  # a launcher kills all processes when one fails, perhaps before the first has spoken
+    return code

@@ -1,0 +1,34 @@
+"""The commands `run` and `post`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from hpcnrg.config.reader import read_input
+from hpcnrg.parallel.launch import connect
+from hpcnrg.parallel.stop import StopRequest
+
+
+def solve(arguments: Namespace, stop: StopRequest) -> None:
+    comm = connect()
+    root = arguments.out or Path("results") / arguments.input.stem
+    with comm.shared_fate():
+        settings, base = read_input(arguments.input, arguments.set)
+        # Importing compiles the kernels. One rank per node fills the cache, and the others then read it.
+        if comm.on_node()[0] == 0:
+            import hpcnrg.driver.pipeline  # noqa: F401
+        comm.barrier()
+        from hpcnrg.driver.pipeline import Job, execute
+        from hpcnrg.driver.progress import Reporter
+
+        reporter = Reporter(comm, verbose=True)
+        execute(Job.of(settings, base), root, reporter, stop, getattr(arguments, "backend", None))
+        if comm.rank == 0:
+            from hpcnrg.output.summary import summary
+
+            reporter.say(f"{summary(root)}\nResult: {root / 'result.h5'}")
+            if not arguments.no_plot:
+                from hpcnrg.output.plots import plot
+
+                if pictures := plot(root, overview=False):
+                    reporter.say(f"Pictures: {', '.join(map(str, pictures))}")
+        comm.barrier()

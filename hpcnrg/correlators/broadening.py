@@ -1,0 +1,111 @@
+"""Broadened retarded factors, int de' delta(e', e) / (w - e' + i0), for a discrete weight at e."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from hpcnrg.arrays import Complex, Real
+from hpcnrg.kernels.native import compiled
+from hpcnrg.psf.grid import Grid
+
+_DIRECT_FREQUENCIES = 3000  # for more, interpolating a table is cheaper
+
+
+class Broadening(Protocol):
+    def retarded(self, omega: Real, grid: Grid, multiple: int = 1) -> Complex:
+        """Axes (omega, grid point). `multiple` scales gamma."""
+
+    def width(self, energy: float) -> float:
+        """The scale on which the factor varies near this energy."""
+
+
+@dataclass(frozen=True)
+class Lorentzian:
+    """Half width gamma + b |e|."""
+
+    b: float
+    gamma: float
+
+    def retarded(self, omega: Real, grid: Grid, multiple: int = 1) -> Complex:
+        e = grid.energies
+        return 1 / (omega[:, None] - e + 1j * (multiple * self.gamma + self.b * np.abs(e)))
+
+    def width(self, energy: float) -> float:
+        return self.gamma + self.b * abs(energy)
+
+
+@dataclass(frozen=True)
+class LogGaussian:
+    """A Gaussian in ln(e'/e), convolved with the Fermi function's derivative, or a Lorentzian, of width gamma.
+
+    The Gaussian is exp(-(ln(e'/e) / sigma - c sigma)^2). The symmetric form, c = 1/4, keeps the heights of
+    peaks. The centered one, c = 1/2, keeps their positions.
+    """
+
+    sigma: float
+    gamma: float
+    centered: bool = False
+    lorentzian: bool = False
+
+    def retarded(self, omega: Real, grid: Grid, multiple: int = 1) -> Complex:
+        gamma = multiple * self.gamma
+        if len(omega) <= _DIRECT_FREQUENCIES or self.sigma < 0.05:
+            return self._evaluate(omega, grid, gamma)
+        position = np.arcsinh(omega / gamma)
+        return np.asarray(_table(self, grid, gamma, int(np.abs(position).max()) + 1)(position))
+
+    def width(self, energy: float) -> float:
+        return self.gamma * (1 if self.lorentzian else 2) + self.sigma * abs(energy)
+
+    def _evaluate(self, omega: Real, grid: Grid, gamma: float) -> Complex:
+        """The integrand is analytic for Im e' < 0. On a contour moved there, the trapezoidal rule is exact to 1e-13."""
+        scales, weights = np.ones(1, complex), np.ones(1, complex)
+        if self.sigma:
+            depth = min(self.sigma, 1.2)
+            step = depth / 5
+            count = np.ceil(5.7 * self.sigma / step)
+            u = step * np.arange(-count, count + 1) - 1j * depth
+            weights = step / (np.sqrt(np.pi) * self.sigma) * np.exp(-((u / self.sigma) ** 2))
+            scales = np.exp(u + self.sigma**2 / (2 if self.centered else 4))
+        return _integrate(np.array(omega, float), grid.energies, scales, weights, gamma, self.lorentzian)
+
+
+@lru_cache(maxsize=8)
+def _table(broadening: LogGaussian, grid: Grid, gamma: float, reach: int) -> CubicSpline:
+    position = np.linspace(-reach, reach, int(24 * reach / min(broadening.sigma, 0.5)))
+    return CubicSpline(position, broadening._evaluate(gamma * np.sinh(position), grid, gamma))
+
+
+@compiled("complex128(complex128)")
+def _trigamma(z: complex) -> complex:
+    """For Re z > 0: the recurrence, then the asymptotic series."""
+    total = 0j
+    while z.real**2 + z.imag**2 < 100:
+        total += 1 / (z * z)
+        z += 1
+    r = z.conjugate() * (1 / (z.real**2 + z.imag**2))
+    s = r * r
+    series = 1 / 6 + s * (-1 / 30 + s * (1 / 42 + s * (-1 / 30 + s * (5 / 66 - s * (691 / 2730)))))
+    return total + r * (1 + r * (0.5 + r * series))
+
+
+@compiled(
+    "complex128[:, ::1](float64[::1], float64[::1], complex128[::1], complex128[::1], float64, boolean)"
+)
+def _integrate(
+    omega: Real, energies: Real, scales: Complex, weights: Complex, gamma: float, lorentzian: bool
+) -> Complex:
+    out = np.zeros((len(omega), len(energies)), np.complex128)
+    rate = -0.5j / (np.pi * gamma)
+    for j, e in enumerate(energies):
+        for k in range(len(scales)):
+            scale, weight = (scales[k], weights[k]) if e >= 0 else (np.conj(scales[k]), np.conj(weights[k]))
+            for i in range(len(omega)):
+                x = omega[i] - e * scale
+                out[i, j] += weight * (
+                    1 / (x + 1j * gamma) if lorentzian else rate * _trigamma(0.5 + rate * x)
+                )
+    return out

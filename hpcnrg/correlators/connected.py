@@ -1,0 +1,55 @@
+"""The disconnected part of a PSF of four fermionic operators.
+
+    S_dis(e1, e2, e3) = s_12(e1) s_34(e3) delta(e2) - s_13(e1) s_24(e3) delta(e2 - e1 - e3)
+                        + s_14(e1) s_23(e2 - e1) delta(e3 - e1)
+
+The products are formed for each z and then averaged. Sums of energies are shared out as in the sweeps.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from hpcnrg.arrays import Real
+from hpcnrg.correlators.library import Library
+
+# (operators in their order, place of the partner of the first) -> that pair's 2p PSF, with axes (z, e)
+FirstPair = Callable[[Sequence[Real], int], Real]
+
+
+def subtract_disconnected(
+    psf: Real, library: Library, operators: Sequence[Real], first: FirstPair | None = None
+) -> None:
+    """In place. `first` replaces the directly computed 2p PSF of the pair that has the first operator."""
+    grid = library.grid
+    a, other = np.indices((len(grid), len(grid)), sparse=True)
+    for partner, rest in ((1, (2, 3)), (2, (1, 3)), (3, (1, 2))):
+        pair, remaining = (operators[0], operators[partner]), [operators[i] for i in rest]
+        if not (library.catalog.terms(pair) and library.catalog.terms(remaining)):
+            continue
+        left = first(operators, partner) if first else library.few_point(pair)
+        product = left.T @ library.few_point(remaining) / len(left)
+        if partner == 1:
+            psf[:, grid.below, :] -= product
+            continue
+        for t in range(4):
+            b, weights = grid.sums.first + t, grid.sums.weights[:, :, t] * product
+            if partner == 2:
+                psf[a, b, other] += weights
+            else:
+                np.subtract.at(psf, (a, b, a), weights)
+
+
+def from_sum_rule(library: Library, annihilators: Sequence[Real]) -> FirstPair:
+    """The paper's choice: s_AB = sum over e2 and e3 of S[A, B, d, d^+] + S[A, B, d^+, d].
+
+    d is the one of `annihilators` that has the spin of the other two operators.
+    """
+
+    def first(operators: Sequence[Real], partner: int) -> Real:
+        other = operators[2 if partner == 1 else 1]
+        d = max(annihilators, key=lambda d: np.abs(other * (d + d.T)).sum())
+        pair = operators[0], operators[partner]
+        return library.marginal((*pair, d, d.T)) + library.marginal((*pair, d.T, d))
+
+    return first

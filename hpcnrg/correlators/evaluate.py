@@ -1,0 +1,174 @@
+"""Correlators as sums over operator orders, with a matrix attached to each leg."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, permutations, product
+from math import prod
+
+import numpy as np
+
+from hpcnrg.arrays import Array, Complex, Real
+from hpcnrg.correlators.connected import FirstPair, subtract_disconnected
+from hpcnrg.correlators.formalism import Formalism
+from hpcnrg.correlators.library import Library
+from hpcnrg.parallel.team import my_share
+from hpcnrg.psf.catalog import Irreps
+
+Order = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Leg:
+    """The combination sum_o matrices[o] operators[o], at a frequency with axes (row, column).
+
+    Each matrix has axes (row, column, k', k), and acts on the Keldysh index k. Without matrices, each
+    operator is its own value of k', which then is (operator, k).
+    """
+
+    operators: Sequence[Real]
+    frequency: Array
+    fermionic: bool = True
+    width: int = 1
+    matrices: Sequence[Array] | None = None
+
+    def outputs(self, indices: int) -> int:
+        return len(self.operators) * indices if self.matrices is None else self.matrices[0].shape[2]
+
+    def dress(self, values: Complex, vector: Real) -> Complex:
+        """(operator, rest, row, column) -> (rest, k', row, column)"""
+        if self.matrices is None:
+            dressed = values.swapaxes(0, 1)[:, :, None] * vector[:, None, None]
+            return dressed.reshape(values.shape[1], -1, *values.shape[2:])
+        terms = (
+            v[:, None] * np.moveaxis(m @ vector, 2, 0) for v, m in zip(values, self.matrices, strict=True)
+        )
+        return np.asarray(sum(terms))
+
+
+def orders(choices: Sequence[Sequence[Real]]) -> Iterator[tuple[Real, ...]]:
+    """Every PSF that a correlator needs, given the operators on each of its legs."""
+    for operators in product(*choices):
+        yield from permutations(operators)
+
+
+def _ordered(legs: Sequence[Leg], order: Order) -> list[list[Real]]:
+    return [[operators[i] for i in order] for operators in product(*(leg.operators for leg in legs))]
+
+
+def collapse(frequency: Array, scale: float) -> Array:
+    """Shrink the axes along which a sum of frequencies up to `scale` varies by round-off only."""
+    for axis in (0, 1):
+        if np.ptp(frequency, axis).max() <= 1e-15 * scale:
+            frequency = np.sort(frequency, axis).take([frequency.shape[axis] // 2], axis)
+    return frequency
+
+
+def frequency_sum(first: Array, second: Array) -> Array:
+    return collapse(first + second, np.abs(first).max() + np.abs(second).max())
+
+
+def _empty(formalism: Formalism, legs: Sequence[Leg]) -> Complex:
+    plane = np.broadcast_shapes(*(leg.frequency.shape for leg in legs))
+    return np.zeros((prod(leg.outputs(formalism.indices) for leg in legs), *plane), complex)
+
+
+def _add_order(
+    out: Complex, library: Library, formalism: Formalism, legs: Sequence[Leg], order: Order, psf: Real
+) -> None:
+    frequencies = [legs[i].frequency for i in order]
+    sums = [frequencies[0], *([frequency_sum(*frequencies[:2])] if len(legs) == 4 else []), -frequencies[-1]]
+    grid = library.fine_grid if len(legs) == 2 else library.grid
+    terms = formalism.convolve(psf, grid, sums[: len(legs) - 1], [legs[i].width for i in order])
+    swaps = sum(i > j for i, j in combinations([i for i in order if legs[i].fermionic], 2))
+    for term, vectors in zip(terms, formalism.vectors(len(legs)), strict=True):
+        values = np.ascontiguousarray(np.moveaxis(term, 2, 0))
+        for i, leg in enumerate(legs):
+            values = leg.dress(
+                values.reshape(len(leg.operators), -1, *values.shape[-2:]), vectors[order.index(i)]
+            )
+        out += (-1) ** swaps * values.reshape(-1, *values.shape[-2:])
+
+
+def _finish(values: Complex, formalism: Formalism, legs: Sequence[Leg]) -> Complex:
+    outputs = [leg.outputs(formalism.indices) for leg in legs]
+    return np.moveaxis(values, 0, 2).reshape(*values.shape[1:], *outputs)
+
+
+def few_point(library: Library, formalism: Formalism, legs: Sequence[Leg], connected: bool = True) -> Complex:
+    """A 2p or 3p correlator, with axes (row, column, k' of each leg). Not collective."""
+    out = _empty(formalism, legs)
+    for order in permutations(range(len(legs))):
+        psfs = [
+            library.few_point(o, connected, fine=len(legs) == 2).mean(axis=0) for o in _ordered(legs, order)
+        ]
+        if any(psf.any() for psf in psfs):
+            _add_order(out, library, formalism, legs, order, np.stack(psfs, axis=-1))
+    return _finish(out, formalism, legs)
+
+
+def four_point(
+    library: Library,
+    formalism: Formalism,
+    correlators: Sequence[Sequence[Sequence[Leg]]],
+    connected: bool = True,
+    first_pair: FirstPair | None = None,
+    after_order: Callable[[float], None] = lambda _: None,
+) -> list[list[Complex]]:
+    """Collective. `correlators[i][j]` are the legs of correlator i on plane j. Axes as for `few_point`.
+
+    The ranks assemble one task at a time, and share out the orders that it serves. `after_order` is told this
+    rank's share of the whole work.
+    """
+    comm = library.comm
+    out = [[_empty(formalism, legs) for legs in planes] for planes in correlators]
+    served: dict[Irreps, list[tuple[int, Order]]] = {}
+    home: dict[tuple[int, Order], Irreps] = {}  # the task with which an order's disconnected part goes
+    for i, order in product(range(len(correlators)), permutations(range(4))):
+        found = {term.irreps for o in _ordered(correlators[i][0], order) for term in library.catalog.terms(o)}
+        for irreps in sorted(found):
+            served.setdefault(irreps, []).append((i, order))
+            home.setdefault((i, order), irreps)
+    for irreps, items in sorted(served.items()):
+        invariants = library.assemble(irreps)
+        ways = max(1, min(comm.size // len(items), len(correlators[0])))
+        costs = {
+            (i, order, way): _cost(correlators[i][0], order) for i, order in items for way in range(ways)
+        }
+        for i, order, way in my_share(costs, comm):
+            choices = _ordered(correlators[i][0], order)
+            psf = components(library, invariants, irreps, choices)
+            for x, operators in enumerate(choices) if connected and home[i, order] == irreps else ():
+                subtract_disconnected(psf[..., x], library, operators, first_pair)
+            for j in range(way, len(correlators[i]), ways):
+                _add_order(out[i][j], library, formalism, correlators[i][j], order, psf)
+                library.on_step()
+            after_order(costs[i, order, way] / sum(costs.values()) / len(served))
+        del invariants
+    return [
+        [_finish(comm.sum(values), formalism, legs) for values, legs in zip(sums, planes, strict=True)]
+        for sums, planes in zip(out, correlators, strict=True)
+    ]
+
+
+def components(library: Library, invariants: Real, irreps: Irreps, choices: Sequence[Sequence[Real]]) -> Real:
+    """One task's part of the PSFs of these operator lists, with axes (e1, e2, e3, list)."""
+    weights = np.zeros((invariants.shape[3], len(choices)))
+    for x, operators in enumerate(choices):
+        for term in library.catalog.terms(operators):
+            if term.irreps == irreps:
+                weights[:, x] = term.weights_for(library.tasks[irreps])
+    return (invariants.reshape(-1, len(weights)) @ weights).reshape(*invariants.shape[:3], -1)
+
+
+def _cost(legs: Sequence[Leg], order: Order) -> float:
+    """An order costs most if no two of its three axes depend on the same variable."""
+    shapes = [legs[i].frequency.shape for i in order]
+    return 1.0 if shapes[0] == shapes[1] else 2.0 if shapes[0] == shapes[3] else 6.0
+
+
+def four_point_psf(library: Library, operators: Sequence[Real]) -> Real:
+    """Collective: the z-averaged PSF of one operator order."""
+    psf = np.zeros((len(library.grid),) * 3)
+    for term in library.catalog.terms(operators):
+        psf += library.assemble(term.irreps) @ term.weights_for(library.tasks[term.irreps])
+    return psf

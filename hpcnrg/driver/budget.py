@@ -1,0 +1,131 @@
+"""The time, memory and disk that a run needs. A run that cannot fit is refused before it starts."""
+
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcnrg.calculation import Calculation, Setup
+from hpcnrg.driver.cost import IDLE_BYTES, Machine, ShellLoad, diagonalization_cost, guessed_loads
+from hpcnrg.driver.schedule import Plan, plan
+from hpcnrg.errors import InputError
+from hpcnrg.nrg.density import thermalize
+from hpcnrg.nrg.diagonalize import diagonalize
+from hpcnrg.post import assemble
+from hpcnrg.psf.catalog import Catalog, Task
+
+_PILOT_SECONDS = 30.0
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:.3g} GB"
+
+
+def _histogram_bytes(calculation: Calculation, catalog: Catalog, tasks: Sequence[Task]) -> list[float]:
+    return [
+        8.0 * catalog.invariants(task) * len(calculation.grid) ** (len(task.irreps) - 1) for task in tasks
+    ]
+
+
+def _post_memory(calculation: Calculation, catalog: Catalog, tasks: Sequence[Task]) -> float:
+    """One assembled task, and as much again for one order's components, their copy and the first contraction."""
+    return IDLE_BYTES + 2.8 * max(_histogram_bytes(calculation, catalog, tasks), default=0.0)
+
+
+def _plan_all(
+    calculation: Calculation,
+    loads: list[ShellLoad],
+    tasks: Sequence[Task],
+    ranks: int,
+    limit: float,
+    machine: Machine,
+) -> Plan:
+    shifts = range(len(calculation.chains))
+    return plan(
+        calculation,
+        dict.fromkeys(shifts, loads),
+        {(z, t): 0 for z in shifts for t in tasks},
+        ranks,
+        limit,
+        machine,
+    )
+
+
+def check_memory(
+    calculation: Calculation,
+    catalog: Catalog,
+    tasks: Sequence[Task],
+    ranks: int,
+    limit: float,
+    grids: Mapping[str, tuple[float, float]],
+    sweeps: bool = True,
+) -> None:
+    histograms = _post_memory(calculation, catalog, tasks)
+    needs = [(histograms, "psf.bins_per_decade", "Lower it, or start fewer ranks per node")]
+    needs += [(histograms + memory, keys, "Use fewer points") for keys, (_, memory) in grids.items()]
+    if sweeps:
+        loads, machine = guessed_loads(calculation), Machine()
+        shells = diagonalization_cost(loads, machine)[1] / max(1, ranks // len(calculation.chains))
+        largest = 8 * 5 * max(load.size.max() for load in loads) ** 2
+        memory = max(_plan_all(calculation, loads, tasks, ranks, limit, machine).memory, shells + largest)
+        key = "nrg.keep_multiplets" if calculation.truncation.multiplets else "nrg.keep"
+        needs.append((memory, key, "Lower it, or spread the job over more nodes"))
+    for memory, keys, remedy in needs:
+        if memory > limit:
+            raise InputError(
+                f"{keys}: the job would need about {gigabytes(memory)} of memory per rank, and has "
+                f"{gigabytes(limit)}. {remedy} (parallel.memory_gb overrides the limit)."
+            )
+
+
+def check_disk(root: Path, grids: Mapping[str, tuple[float, float]]) -> None:
+    """Refuses only a result that is larger than the whole disk. Space can be freed while a run goes on."""
+    total = shutil.disk_usage(next(path for path in (root, *root.absolute().parents) if path.exists())).total
+    for keys, (size, _) in grids.items():
+        if size > total:
+            raise InputError(
+                f"{keys}: the result would take {gigabytes(size)}, more than the disk. Use fewer points."
+            )
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`seconds` is per stage. `piloted` says that block sizes come from a real diagonalization."""
+
+    seconds: dict[str, float]
+    memory: float
+    disk: float
+    plan: Plan
+    piloted: bool
+
+
+def pilot_loads(calculation: Calculation, machine: Machine) -> tuple[list[ShellLoad], bool]:
+    guess = guessed_loads(calculation)
+    if diagonalization_cost(guess, machine)[0] > _PILOT_SECONDS:
+        return guess, False
+    eigenstates = diagonalize(calculation.impurity, calculation.chains[-1], calculation.truncation)
+    shells, _ = thermalize(calculation.impurity, eigenstates, calculation.temperature)
+    return [ShellLoad.of(shell.sectors, calculation) for shell in shells], True
+
+
+def estimate(
+    setup: Setup, catalog: Catalog, tasks: Sequence[Task], ranks: int, limit: float, machine: Machine
+) -> Estimate:
+    calculation, shifts = setup.calculation, len(setup.calculation.chains)
+    loads, piloted = pilot_loads(calculation, machine)
+    layout = _plan_all(calculation, loads, tasks, ranks, limit, machine)
+    diagonalizing, shell_bytes = diagonalization_cost(loads, machine)
+    invariants = sum(catalog.invariants(task) for task in tasks if len(task.irreps) == 4)
+    # Post-processing shares out the orders of one task, of which there are at most 16.
+    post = sum(assemble.flops(setup, invariants).values()) / machine.flops / min(ranks, 16)
+    seconds = {
+        "diagonalization": diagonalizing * -(-shifts // ranks),
+        "PSFs": layout.seconds,
+        "post-processing": post,
+    }
+    grids = assemble.sizes(setup).values()
+    memory = _post_memory(calculation, catalog, tasks) + max((memory for _, memory in grids), default=0.0)
+    disk = shifts * (shell_bytes + sum(_histogram_bytes(calculation, catalog, tasks))) + sum(
+        size for size, _ in grids
+    )
+    return Estimate(seconds, max(memory, layout.memory), disk, layout, piloted)

@@ -1,0 +1,89 @@
+"""Which ranks compute which PSF. The plan follows from the cost model alone, so every rank arrives at the same."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from hpcnrg.arrays import Real
+from hpcnrg.calculation import Calculation
+from hpcnrg.driver.cost import IDLE_BYTES, Machine, ShellLoad, SweepCost
+from hpcnrg.errors import InputError
+from hpcnrg.parallel.team import balance
+from hpcnrg.psf.catalog import Task
+
+Job = tuple[int, Task]  # z, task
+_MAX_BLOCK_GROUPS = 8  # a few sectors hold most of the work
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Teams of consecutive ranks compute the 4p PSFs. Single ranks compute the small ones, before that."""
+
+    block_groups: int
+    slice_groups: int
+    teams: dict[Job, int]
+    ranks: dict[Job, int]
+    steps: dict[Job, Real]  # seconds for each shell
+    seconds: float
+    memory: float
+
+    @property
+    def team_size(self) -> int:
+        return self.block_groups * self.slice_groups
+
+
+def _shapes(calculation: Calculation, ranks: int, large_jobs: int) -> Iterator[tuple[int, int]]:
+    wanted = calculation.numerics.parallel
+    groups = wanted.block_groups
+    if wanted.ranks_per_psf:
+        sizes = {wanted.ranks_per_psf}
+        if wanted.ranks_per_psf % (groups or 1):
+            raise InputError("parallel.block_groups must divide parallel.ranks_per_psf. Change one of them.")
+    else:
+        sizes = {ranks // teams for teams in range(1, min(ranks, max(large_jobs, 1)) + 1)} | {groups or 1}
+    for key, value in (("ranks_per_psf", wanted.ranks_per_psf), ("block_groups", groups)):
+        if value and value > ranks:
+            raise InputError(
+                f"parallel.{key} is {value}, but there are only {ranks} ranks. Lower or remove it."
+            )
+    for size in sorted(sizes):
+        for blocks in [groups] if groups else range(1, _MAX_BLOCK_GROUPS + 1):
+            if blocks <= size and not (wanted.ranks_per_psf and size % blocks):
+                yield blocks, size // blocks
+
+
+def plan(
+    calculation: Calculation,
+    loads: Mapping[int, Sequence[ShellLoad]],
+    jobs: Mapping[Job, int],
+    ranks: int,
+    memory_limit: float,
+    machine: Machine | None = None,
+) -> Plan:
+    """The fastest plan that fits in memory, or else the smallest. `jobs` gives each job's first unfinished shell."""
+
+    def cost(job: Job, blocks: int = 1, slices: int = 1) -> SweepCost:
+        return SweepCost(calculation, loads[job[0]], job[1], blocks, slices, machine)
+
+    small = {job: cost(job) for job in jobs if len(job[1].irreps) < 4}
+    small_steps = {job: c.seconds() for job, c in small.items()}
+    small_memory = max((c.memory() for c in small.values()), default=0.0)
+    plans = []
+    for blocks, slices in dict.fromkeys(_shapes(calculation, ranks, len(jobs) - len(small))):
+        size = blocks * slices
+        large = {job: cost(job, blocks, slices) for job in jobs if job not in small}
+        steps = {job: c.seconds() for job, c in large.items()}
+        remaining = {job: float(steps[job][jobs[job] :].sum()) for job in large}
+        teams = balance(remaining, [0.0] * (ranks // size))
+        busy = [sum(remaining[job] for job in large if teams[job] == rank // size) for rank in range(ranks)]
+        owners = balance({job: float(s.sum()) for job, s in small_steps.items()}, busy)
+        for job, rank in owners.items():
+            busy[rank] += small_steps[job].sum()
+        memory = IDLE_BYTES + max([small_memory, *(c.memory() for c in large.values())])
+        plans.append(Plan(blocks, slices, teams, owners, steps | small_steps, max(busy), memory))
+    fitting = [p for p in plans if p.memory <= memory_limit]
+    # Ranks in a team wait for each other at every shell, which the model does not see.
+    return (
+        min(fitting, key=lambda p: p.seconds * (1.04 if p.team_size > 1 else 1))
+        if fitting
+        else min(plans, key=lambda p: p.memory)
+    )

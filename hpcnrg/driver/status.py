@@ -1,0 +1,41 @@
+"""What an output folder holds, without changing it or waiting for its job."""
+
+from collections import Counter
+from pathlib import Path
+
+from hpcnrg.errors import InputError
+from hpcnrg.store import lock
+from hpcnrg.store.folder import RESULT, read_expected, record_paths
+from hpcnrg.store.records import Damaged, Record
+
+
+def status(root: Path) -> str:
+    paths, expected = record_paths(root), read_expected(root)
+    if not (paths or expected or (root / RESULT).exists()):
+        raise InputError(f"{root} holds no calculation. Name the output folder of a run.")
+    good, details = set(), []
+    for path in paths:
+        try:
+            record = Record.open(path)
+            record.verify()
+        except Damaged as damage:
+            if path.exists():  # a running job replaces and removes checkpoints
+                details.append(f"Warning: {damage}")
+            continue
+        good.add(str(path.relative_to(root)))
+        if "next_shell" in record.meta:
+            details.append(f"Sweep {path.stem} resumes at shell {record.meta['next_shell']}")
+    wanted, done = (
+        Counter(Path(name).stem.split("_")[1] for name in names) for names in (expected, good & set(expected))
+    )
+    lines = [
+        f"{'Diagonalized chains' if kind == 'shells' else kind + ' PSFs'}: {done[kind]} of {count}"
+        for kind, count in wanted.items()
+    ]
+    if holder := lock.holder(root):
+        state = f"running ({holder})"
+    elif good >= set(expected) and (root / RESULT).exists():
+        state = f"finished, the result is {root / RESULT}"
+    else:
+        state = "incomplete and not running; `hpcnrg run` resumes it"
+    return "\n".join([f"{root}: {state}", *lines, *details])

@@ -1,0 +1,1 @@
+"""Post-processing: each table of the input becomes one group of result.h5."""

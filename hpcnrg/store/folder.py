@@ -1,0 +1,150 @@
+"""The output folder: where each record lives, and which ones belong to this calculation."""
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hpcnrg.arrays import Real
+from hpcnrg.errors import InputError
+from hpcnrg.parallel.comm import Comm
+from hpcnrg.store import hdf5, records
+from hpcnrg.store.records import Damaged, Record
+
+RESULT = "result.h5"
+_EXPECTED = "expected.json"
+
+
+@dataclass
+class Folder:
+    """`physics` maps each input key that the PSFs depend on to its value. Every record carries a copy.
+
+    `basis` marks the PSFs of an operator basis other than the built-in models'.
+    """
+
+    root: Path
+    physics: dict[str, Any]
+    mpio: bool = hdf5.HAS_MPIO
+    basis: str = ""
+    good: dict[Path, Record] = field(default_factory=dict)
+
+    def shells(self, z: int) -> Path:
+        return self.root / "checkpoints" / f"z{z}_shells.h5"
+
+    def sweep(self, z: int, task: str) -> Path:
+        return self.root / "checkpoints" / f"z{z}_{task}{self.basis}.h5"
+
+    def psf(self, z: int, task: str) -> Path:
+        return self.root / "psf" / f"z{z}_{task}{self.basis}.h5"
+
+    def stored_tasks(self, z: int) -> list[str]:
+        names = (path.stem.partition("_")[2].partition("@")[0] for path in self.good)
+        return sorted({name for name in names if self.psf(z, name) in self.good})
+
+    def write(self, path: Path, meta: Mapping[str, Any], arrays: Mapping[str, Real], comm: Comm) -> None:
+        with hdf5.writing(path):
+            path.parent.mkdir(exist_ok=True)
+        records.write(path, {**meta, "name": path.stem, "physics": self.physics}, arrays, comm, self.mpio)
+
+    def expect(self, paths: list[Path]) -> None:
+        """List the records that this run is to have, for `hpcnrg status`."""
+        draft = hdf5.temporary(self.root / _EXPECTED, "new")
+        listing = {
+            "format_version": hdf5.FORMAT_VERSION,
+            "records": [str(p.relative_to(self.root)) for p in paths],
+        }
+        with hdf5.writing(self.root / _EXPECTED):
+            draft.write_text(json.dumps(listing, indent=1))
+            hdf5.publish(draft, self.root / _EXPECTED)
+
+    def survey(self, comm: Comm) -> list[str]:
+        """Verify every record, and return what is damaged. Refuses a folder with other physics."""
+        paths = comm.from_root(lambda: record_paths(self.root))
+        found: dict[Path, Record | Damaged] = {}
+        for path in paths[comm.rank :: comm.size]:
+            try:
+                found[path] = record = Record.open(path)
+                self._check_physics(record.meta["physics"], path)
+                if record.meta["name"] != path.stem:
+                    raise Damaged(path, "it was renamed")
+                record.verify()
+            except Damaged as damage:
+                found[path] = damage
+        everything = {path: state for part in comm.allgather(found) for path, state in part.items()}
+        self.good = {path: state for path, state in sorted(everything.items()) if isinstance(state, Record)}
+        comm.from_root(self._check_result)
+        return [str(state) for state in everything.values() if isinstance(state, Damaged)]
+
+    def refresh(self, comm: Comm) -> None:
+        """Learn of the records that were written since the survey."""
+
+        def readable() -> dict[Path, Record]:
+            found = {}
+            for path in record_paths(self.root):
+                with suppress(Damaged):
+                    found[path] = Record.open(path)
+            return found
+
+        self.good = comm.from_root(readable)
+
+    def tidy(self) -> None:
+        """Delete damaged records and what killed jobs left half written. Only for the holder of the lock."""
+        for path in set(record_paths(self.root)) - set(self.good):
+            records.remove(path)
+        used = {
+            path.with_name(piece[0] or path.name)
+            for path, r in self.good.items()
+            for piece in r.pieces.values()
+        }
+        for pattern in (
+            f"{RESULT}.*.tmp",
+            *(f"{d}/z*.{end}" for d in ("psf", "checkpoints") for end in ("tmp", "part")),
+        ):
+            for path in set(self.root.glob(pattern)) - used:
+                with hdf5.writing(path):
+                    path.unlink()
+
+    def _check_physics(self, stored: Mapping[str, Any], source: Path) -> None:
+        changes = [
+            f"{key} ({_brief(stored.get(key))} there, {_brief(self.physics.get(key))} now)"
+            for key in sorted({*stored, *self.physics})
+            if stored.get(key) != self.physics.get(key)
+        ]
+        if changes:
+            raise InputError(
+                f"{self.root} holds a calculation with other settings, in {source.name}: {', '.join(changes)}. "
+                "Nothing was overwritten. Choose another --out, or restore these keys."
+            )
+
+    def _check_result(self) -> None:
+        path = self.root / RESULT
+        if path.exists():
+            try:
+                with hdf5.open_to_read(path) as file:
+                    version, physics = int(file.attrs["format_version"]), json.loads(file.attrs["physics"])
+            except hdf5.READ_ERRORS as error:
+                if self.good:
+                    return
+                raise InputError(
+                    f"{path} is not a result of hpcnrg. Move it, or choose another --out."
+                ) from error
+            hdf5.check_version(version, path)
+            self._check_physics(physics, path)
+
+
+def record_paths(root: Path) -> list[Path]:
+    return sorted(path for name in ("checkpoints", "psf") for path in (root / name).glob("z*_*.h5"))
+
+
+def read_expected(root: Path) -> list[str]:
+    try:
+        return list(json.loads((root / _EXPECTED).read_text())["records"])
+    except (OSError, ValueError, KeyError):
+        return []
+
+
+def _brief(value: Any) -> str:
+    text = "unset" if value is None else str(value)
+    return text if len(text) < 40 else text[:36] + "..."

@@ -1,0 +1,125 @@
+"""Whole-or-nothing HDF5 files. This is the only module that imports h5py."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpcnrg.arrays import Real
+from hpcnrg.errors import HpcnrgError, InputError
+
+FORMAT_VERSION = 1
+HAS_MPIO: bool = h5py.get_config().mpi
+Dataset, Group = h5py.Dataset, h5py.Group
+# What h5py raises for a file that is damaged, or is not what it should be.
+READ_ERRORS = (OSError, KeyError, ValueError, RuntimeError, TypeError)
+
+# The HDF5 1.10 format has checksums on its metadata. Locks are left to the folder's, since many cluster file
+# systems refuse HDF5's own.
+_FORMAT = ("v110", "v110")
+_PIECE = 2**26  # numbers per collective write: MPI-IO counts bytes in 32 bits
+
+
+def new_token() -> str:
+    return secrets.token_hex(4)
+
+
+def temporary(path: Path, token: str) -> Path:
+    return path.with_name(f"{path.name}.{token}.tmp")
+
+
+def open_to_read(path: Path) -> Any:
+    return h5py.File(path, "r", locking=False)
+
+
+def check_version(version: int, path: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format_version {version}, and this hpcnrg reads up to {FORMAT_VERSION}. Upgrade."
+        )
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write into a message."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
+        raise HpcnrgError(
+            f"cannot write {path}: {cause}. Earlier checkpoints are intact: make room, or make the folder "
+            "writable, and run again."
+        ) from error
+
+
+def check_room(path: Path, size: int) -> None:
+    """Fail before HDF5 does: it cannot always close a file on a full disk. This also sees quotas."""
+    try:
+        with path.open("wb") as file:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size + 2**16)
+    finally:
+        with suppress(OSError):
+            path.unlink()
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def publish(source: Path, path: Path) -> None:
+    sync(source)
+    source.replace(path)
+    with suppress(OSError):  # not every file system can sync a folder
+        sync(path.parent)
+
+
+@contextmanager
+def created(path: Path, size: int) -> Iterator[Any]:
+    """A new file of about `size` bytes. It replaces `path` once it is complete and on disk."""
+    draft = temporary(path, new_token())
+    with writing(path):
+        check_room(draft, size)
+        file = h5py.File(draft, "w", libver=_FORMAT, locking=False)
+        try:
+            yield file
+            try:
+                file.close()
+            except RuntimeError as error:
+                raise OSError(str(error)) from error
+            publish(draft, path)
+        except BaseException:
+            with suppress(*READ_ERRORS):
+                file.close()
+            draft.unlink(missing_ok=True)
+            raise
+
+
+@contextmanager
+def created_together(path: Path, native: Any) -> Iterator[Any]:
+    with h5py.File(path, "w", driver="mpio", comm=native, libver=_FORMAT) as file:
+        yield file
+
+
+def write_together(dataset: Any, offset: int, data: Real, longest: int) -> None:
+    """A collective write of each rank's part of a flat dataset. `longest` is the largest part's length."""
+    transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
+    transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+    for start in range(0, longest, _PIECE):
+        piece = data[start : start + _PIECE]
+        in_file, in_memory = dataset.id.get_space(), h5py.h5s.create_simple((max(len(piece), 1),))
+        if len(piece):
+            in_file.select_hyperslab((offset + start,), (len(piece),))
+        else:  # a rank with nothing to write must still take part
+            in_file.select_none()
+            in_memory.select_none()
+        dataset.id.write(in_memory, in_file, piece if len(piece) else np.zeros(1), dxpl=transfer)

@@ -1,0 +1,170 @@
+"""Records: named arrays that a group of ranks writes, and any number of ranks reads (see docs/files.md).
+
+NAME.h5 holds a JSON index with each array's place, shape and CRC-32. The arrays are in its `data` dataset, or,
+without parallel HDF5, in one NAME.TOKEN.RANK.part file per rank. Renaming NAME.h5 into place commits a record.
+"""
+
+import json
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import groupby
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcnrg.arrays import Real
+from hpcnrg.errors import HpcnrgError
+from hpcnrg.parallel.comm import SERIAL, Comm, flatten
+from hpcnrg.store import hdf5
+
+
+class Damaged(HpcnrgError):
+    def __init__(self, path: Path, cause: str = "") -> None:
+        super().__init__(path, cause)
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} is damaged ({self.args[1]}). `hpcnrg run` will compute it again."
+
+
+def _checksum(array: Any) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+
+
+@dataclass(frozen=True)
+class Record:
+    """`pieces[key]` is (file, offset, shape, checksum). `token` differs between any two writes."""
+
+    path: Path
+    token: str
+    meta: dict[str, Any]
+    pieces: dict[str, tuple[str, int, list[int], int]]
+
+    @classmethod
+    def open(cls, path: Path) -> "Record":
+        try:
+            with hdf5.open_to_read(path) as file:
+                text, checksum, version = (
+                    file["index"][:],
+                    file.attrs["index_checksum"],
+                    file.attrs["format_version"],
+                )
+        except hdf5.READ_ERRORS as error:
+            raise Damaged(path, "its index cannot be read") from error
+        hdf5.check_version(int(version), path)
+        if _checksum(text) != checksum:
+            raise Damaged(path, "its index has the wrong checksum")
+        return cls(path, **json.loads(text.tobytes()))
+
+    def read(self, keys: Iterable[str]) -> dict[str, Real]:
+        arrays: dict[str, Any] = dict.fromkeys(keys)
+        for part, group in groupby(
+            sorted(arrays, key=self.pieces.__getitem__), lambda key: self.pieces[key][0]
+        ):
+            try:
+                with hdf5.open_to_read(self.path.with_name(part) if part else self.path) as file:
+                    data = file["data"]
+                    for key in group:
+                        _, offset, shape, _ = self.pieces[key]
+                        arrays[key] = data[offset : offset + prod(shape)].reshape(shape)
+            except hdf5.READ_ERRORS as error:
+                raise Damaged(self.path, f"{part or 'its data'} cannot be read") from error
+        for key, array in arrays.items():
+            if _checksum(array) != self.pieces[key][3]:
+                raise Damaged(self.path, f"{key} has the wrong checksum")
+        return arrays
+
+    def verify(self) -> None:
+        keys = list(self.pieces)
+        for start in range(0, len(keys), 8):
+            self.read(keys[start : start + 8])
+
+
+def write(
+    path: Path,
+    meta: Mapping[str, Any],
+    arrays: Mapping[str, Real],
+    comm: Comm = SERIAL,
+    mpio: bool = hdf5.HAS_MPIO,
+) -> None:
+    """Collective. Each rank gives its own arrays, and all give the same `meta`."""
+    token = comm.broadcast(hdf5.new_token())
+    listings = comm.allgather({key: (array.shape, _checksum(array)) for key, array in arrays.items()})
+    lengths = [sum(prod(shape) for shape, _ in listing.values()) for listing in listings]
+    one_file = mpio or comm.size == 1
+    parts = ["" if one_file else f"{path.stem}.{token}.{rank}.part" for rank in range(comm.size)]
+    pieces = {}
+    for rank, listing in enumerate(listings):
+        offset = sum(lengths[:rank]) if one_file else 0
+        for key, (shape, checksum) in listing.items():
+            pieces[key] = (parts[rank], offset, shape, checksum)
+            offset += prod(shape)
+    index = np.frombuffer(json.dumps({"token": token, "meta": meta, "pieces": pieces}).encode(), np.uint8)
+
+    if comm.size == 1:
+        _write_alone(path, arrays, index)
+    elif mpio:
+        _write_together(path, token, arrays, index, lengths, comm)
+    else:
+        if arrays:
+            _write_alone(path.with_name(parts[comm.rank]), arrays, None)
+        comm.barrier()
+        if comm.rank == 0:
+            _write_alone(path, {}, index)
+    if comm.rank == 0:
+        _remove_parts(path, keep=token)
+    comm.barrier()
+
+
+def _lay_out(file: Any, length: int, index: Any) -> Any:
+    file.attrs["format_version"] = hdf5.FORMAT_VERSION
+    if index is not None:
+        file.attrs["index_checksum"] = _checksum(index)
+        file.create_dataset("index", index.shape, np.uint8)
+    return file.create_dataset("data", (length,), np.float64, fill_time="never")
+
+
+def _write_alone(path: Path, arrays: Mapping[str, Real], index: Any) -> None:
+    length = sum(array.size for array in arrays.values())
+    with hdf5.created(path, 8 * length + (0 if index is None else len(index))) as file:
+        data, offset = _lay_out(file, length, index), 0
+        if index is not None:
+            file["index"][:] = index
+        for array in arrays.values():
+            if array.size:
+                data[offset : offset + array.size] = array.ravel()
+            offset += array.size
+
+
+def _write_together(
+    path: Path, token: str, arrays: Mapping[str, Real], index: Any, lengths: list[int], comm: Comm
+) -> None:
+    draft, flat = hdf5.temporary(path, token), flatten(arrays)
+    with hdf5.writing(path):
+        if comm.rank == 0:
+            hdf5.check_room(draft, 8 * sum(lengths) + len(index))
+        comm.barrier()
+        with hdf5.created_together(draft, comm.native) as file:
+            hdf5.write_together(
+                _lay_out(file, sum(lengths), index), sum(lengths[: comm.rank]), flat, max(lengths)
+            )
+            if comm.rank == 0:
+                file["index"][:] = index
+            file.flush()
+        comm.barrier()
+        if comm.rank == 0:
+            hdf5.publish(draft, path)
+
+
+def _remove_parts(path: Path, keep: str = "") -> None:
+    for part in path.parent.glob(f"{path.stem}.*.part"):
+        if part.name.split(".")[-3] != keep:
+            part.unlink(missing_ok=True)
+
+
+def remove(path: Path) -> None:
+    with hdf5.writing(path):
+        path.unlink(missing_ok=True)
+        _remove_parts(path)
