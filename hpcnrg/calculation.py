@@ -49,9 +49,7 @@ class Bath:
             else:
                 chain = Chain(energies, np.array(table.hoppings or [], float))
             if nrg.sites is not None and nrg.sites != len(chain.energies):
-                raise InputError(
-                    f"nrg.sites is {nrg.sites}, but this bath has {len(chain.energies)} sites. Remove it."
-                )
+                raise InputError(f"nrg.sites is {nrg.sites}, but this bath has {len(chain.energies)} sites. Remove it.")
             return cls([[chain]], [], physics)
         continuum: list[Hybridization]
         if table.kind == "table":
@@ -64,12 +62,8 @@ class Bath:
         _check_temperature(temperature, width)
         sites = nrg.sites or max(4, 1 + ceil(2 * log(width / (_CHAIN_END * temperature)) / log(nrg.Lambda)))
         if sites > 1000:
-            raise InputError(
-                f"nrg.Lambda = {nrg.Lambda} needs {sites} sites to reach model.T. Raise nrg.Lambda."
-            )
-        chains = [
-            [wilson_chain(h, nrg.Lambda, (z + 1) / nrg.nz, sites) for h in continuum] for z in range(nrg.nz)
-        ]
+            raise InputError(f"nrg.Lambda = {nrg.Lambda} needs {sites} sites to reach model.T. Raise nrg.Lambda.")
+        chains = [[wilson_chain(h, nrg.Lambda, (z + 1) / nrg.nz, sites) for h in continuum] for z in range(nrg.nz)]
         physics |= {"nrg.Lambda": nrg.Lambda, "nrg.nz": nrg.nz, "nrg.sites": sites}
         return cls([_same_length(spins) for spins in chains], continuum, physics)
 
@@ -86,11 +80,7 @@ class Bath:
         return np.mean([spins[spin % len(spins)].hybridization(z) for spins in self.chains], axis=0)
 
     def hybridization(self, spin: int, z: Complex) -> Complex:
-        return (
-            self.continuum[spin % len(self.continuum)].transform(z)
-            if self.continuum
-            else self.discretized(spin, z)
-        )
+        return self.continuum[spin % len(self.continuum)].transform(z) if self.continuum else self.discretized(spin, z)
 
 
 def _samples(table: BathTable, base: Path) -> list[tuple[Real, Real]]:
@@ -145,8 +135,7 @@ class Calculation:
         physics = {
             **physics,
             **{
-                f"nrg.{k}": v
-                for k, v in nrg.model_dump(include={"keep", "keep_multiplets"}, exclude_none=True).items()
+                f"nrg.{k}": v for k, v in nrg.model_dump(include={"keep", "keep_multiplets"}, exclude_none=True).items()
             },
             **{f"psf.{key}": value for key, value in psf.model_dump().items()},
         }
@@ -156,9 +145,7 @@ class Calculation:
             temperature,
             Truncation(nrg.keep_multiplets or nrg.keep or 0, nrg.keep_multiplets is not None),
             Grid.covering(largest, temperature, psf.bins_per_decade, psf.binning == "cubic"),
-            Grid.covering(
-                largest, temperature, max(FINE_BINS_PER_DECADE, psf.bins_per_decade), psf.binning == "cubic"
-            ),
+            Grid.covering(largest, temperature, max(FINE_BINS_PER_DECADE, psf.bins_per_decade), psf.binning == "cubic"),
             numerics,
             physics,
         )
@@ -205,9 +192,7 @@ class Setup:
         chains = bath.chains
         if table.kind == "mahan":
             if not len(chains[0][0].energies):
-                raise InputError(
-                    'bath: the "mahan" model needs a band, but this bath has no level. Give it weight.'
-                )
+                raise InputError('bath: the "mahan" model needs a band, but this bath has no level. Give it weight.')
             model = mahan(float(np.mean([chain.energies[0] for (chain,) in chains])), table.U_p or 0.0)
             chains = [[Chain(chain.energies[1:], chain.hoppings[1:])] for (chain,) in chains]
         else:

@@ -16,9 +16,7 @@ from hpcnrg.psf.view import Problem
 
 
 class Solved:
-    def __init__(
-        self, symmetry, eps_d=-0.3, field=0.0, keep=10, sites=5, T=0.03, bins=1.7, kernels=None, tilt=0.3
-    ):
+    def __init__(self, symmetry, eps_d=-0.3, field=0.0, keep=10, sites=5, T=0.03, bins=1.7, kernels=None, tilt=0.3):
         hoppings = 0.4 * 0.5 ** np.arange(sites)
         self.chain = Chain(tilt * hoppings * (-1.0) ** np.arange(sites), hoppings)
         self.model = anderson(1.0, eps_d, field, symmetry, symmetric_bath=tilt == 0)

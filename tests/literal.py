@@ -19,9 +19,7 @@ def lagrange(points, x):
     start = np.clip(np.searchsorted(points, x, side="right") - 2, 0, len(points) - 4)
     weights = np.zeros((len(points), *x.shape))
     for t in range(4):
-        factors = [
-            (x - points[start + s]) / (points[start + t] - points[start + s]) for s in range(4) if s != t
-        ]
+        factors = [(x - points[start + s]) / (points[start + t] - points[start + s]) for s in range(4) if s != t]
         np.put_along_axis(weights, (start + t)[None], np.prod(factors, axis=0)[None], axis=0)
     return weights
 
@@ -53,9 +51,7 @@ def dense_nrg(local_hamiltonian, energies, hoppings, kept_counts, temperature):
             level = energies[n] * (sum(f.T @ f for f in fermions) - np.eye(4 * kept))
             hamiltonian = np.kron(np.diag(shells[-1].energies[:kept]), np.eye(4)) + hop + hop.T + level
             parity = np.kron(parity, np.kron(PARITY, PARITY))
-    weights = [
-        4.0**-n * np.exp(-(s.energies + s.offset - offset) / temperature) for n, s in enumerate(shells)
-    ]
+    weights = [4.0**-n * np.exp(-(s.energies + s.offset - offset) / temperature) for n, s in enumerate(shells)]
     total = sum(w[s.kept :].sum() for w, s in zip(weights, shells, strict=True))
     later = np.zeros((0, 0))
     for shell, w in zip(shells[::-1], weights[::-1], strict=True):
@@ -109,9 +105,7 @@ class Recursion:
                 first = (rho @ A)[..., None, x, y] * delta[:, x, y]
                 total += np.moveaxis(trace(times(first, B[..., y, z]), sliced_c[..., z, x]), na, -2)
             if 0 < self.shells[n].kept < len(rho):
-                total += self.two(A[..., K, K], times(B[..., K, D], sliced_c[..., D, K]), n + 1).swapaxes(
-                    -1, -2
-                )
+                total += self.two(A[..., K, K], times(B[..., K, D], sliced_c[..., D, K]), n + 1).swapaxes(-1, -2)
                 composite = times(A[..., None, K, D] * delta[:, K, D], B[..., D, K])
                 assert composite.ndim == na + nb + 3
                 total += np.moveaxis(self.two(composite, C[..., K, K], n + 1), na, -2)

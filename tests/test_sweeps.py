@@ -58,9 +58,7 @@ def test_sweeps_equal_the_literal_recursion(case, order):
 
 
 @settings(max_examples=8, derandomize=True, deadline=None)
-@given(
-    st.floats(-1.0, 0.3), st.integers(3, 30), st.floats(0.003, 0.3), st.permutations([UP, UP.T, DOWN, DOWN.T])
-)
+@given(st.floats(-1.0, 0.3), st.integers(3, 30), st.floats(0.003, 0.3), st.permutations([UP, UP.T, DOWN, DOWN.T]))
 def test_total_weight_is_the_expectation_value_whatever_is_truncated(eps_d, keep, T, operators):
     solved = Solved("su2", eps_d=eps_d, keep=keep, T=T, sites=4)
     expected = np.trace(solved.summary.local_density[0] @ np.linalg.multi_dot(operators))

@@ -20,9 +20,7 @@ Folder = str | os.PathLike[str]
 
 def scratch_folder(comm: Comm) -> Path:
     """Collective. Ranks may be on different nodes, which share the working directory but not /tmp."""
-    return Path(
-        comm.from_root(lambda: tempfile.mkdtemp(prefix="hpcnrg-", dir=Path.cwd() if comm.size > 1 else None))
-    )
+    return Path(comm.from_root(lambda: tempfile.mkdtemp(prefix="hpcnrg-", dir=Path.cwd() if comm.size > 1 else None)))
 
 
 def run(

@@ -92,9 +92,7 @@ class ImpuritySolver:
             grid = library.fine_grid if len(matrices) == 2 else library.grid
             return grid.energies.copy(), library.few_point(matrices, fine=len(matrices) == 2).mean(axis=0)
 
-    def matsubara(
-        self, operators: Sequence[Operator], *indices: ArrayLike, connected: bool = False
-    ) -> Complex:
+    def matsubara(self, operators: Sequence[Operator], *indices: ArrayLike, connected: bool = False) -> Complex:
         """(-1)^(l-1) <T O_1 ... O_l>. Index n means (2n + 1) pi T for a fermionic operator, and else 2n pi T."""
         self._matrices(operators)
         given = _frequencies(indices, len(operators), integers=True)
@@ -134,17 +132,11 @@ class ImpuritySolver:
     ) -> Complex:
         self._matrices(operators)
         calculation, name = self._calculation, "keldysh" if kind is Keldysh else "zero_temperature"
-        broadening = broadening_of(
-            validated(WidthTable, keywords, f"{name}.").completed(name, calculation.temperature)
-        )
+        broadening = broadening_of(validated(WidthTable, keywords, f"{name}.").completed(name, calculation.temperature))
         given = _frequencies(frequencies, len(operators), integers=False)
         grid = calculation.fine_grid if len(operators) == 2 else calculation.grid
         self._warn(
-            {
-                f"{name}_spacing_over_width": spacing_over_width(
-                    broadening, grid, np.abs(given).sum(axis=0).max()
-                )
-            }
+            {f"{name}_spacing_over_width": spacing_over_width(broadening, grid, np.abs(given).sum(axis=0).max())}
         )
         return self._correlator(kind(broadening), operators, given, connected)
 
@@ -178,9 +170,7 @@ class ImpuritySolver:
         with comm.shared_fate(), one_thread_per_rank():
             catalog = Catalog(calculation.impurity, [np.eye(calculation.impurity.space.size), *matrices])
             tasks = catalog.tasks(requests)
-            comm.from_root(
-                lambda: budget.check_memory(calculation, catalog, tasks, comm.size, self._memory, {})
-            )
+            comm.from_root(lambda: budget.check_memory(calculation, catalog, tasks, comm.size, self._memory, {}))
             with opened(self._root, calculation, self._reporter) as folder:
                 folder.basis = "@" + digest(*(np.round(members, 10) for members in catalog.basis().values()))
                 solver = Solver(calculation, catalog, tasks, folder, self._reporter)
@@ -195,16 +185,10 @@ class ImpuritySolver:
 def _calculation(hamiltonian: Operator, orbital: str, temperature: float, numerics: Numerics) -> Calculation:
     algebra.check_hamiltonian(hamiltonian)
     temperature = validated(ModelTable, {"T": temperature}).T or 0.0
-    numerics = numerics.model_copy(
-        update={"bath": numerics.bath.completed(), "nrg": numerics.nrg.completed()}
-    )
+    numerics = numerics.model_copy(update={"bath": numerics.bath.completed(), "nrg": numerics.nrg.completed()})
     term = algebra.breaks(hamiltonian, "su2")
     obstacle = (
-        f"the term {term} breaks it"
-        if term
-        else "the bath depends on spin"
-        if numerics.bath.depends_on_spin
-        else None
+        f"the term {term} breaks it" if term else "the bath depends on spin" if numerics.bath.depends_on_spin else None
     )
     symmetry = choose_symmetry(numerics.nrg.symmetry, obstacle)
     bath = Bath.build(numerics.bath, numerics.nrg, temperature, Path.cwd())
@@ -221,19 +205,13 @@ def _calculation(hamiltonian: Operator, orbital: str, temperature: float, numeri
 
 def _frequencies(values: Sequence[ArrayLike], operators: int, integers: bool) -> list[Array]:
     if len(values) != operators - 1:
-        raise InputError(
-            f"{operators} operators take {operators - 1} arrays of frequencies, not {len(values)}."
-        )
+        raise InputError(f"{operators} operators take {operators - 1} arrays of frequencies, not {len(values)}.")
     try:
         arrays = np.broadcast_arrays(*map(np.asarray, values))
     except ValueError as error:
         raise InputError("the arrays of frequencies do not broadcast to one shape.") from error
-    if not all(
-        a.size and a.dtype.kind in ("iu" if integers else "iuf") and np.isfinite(a).all() for a in arrays
-    ):
-        raise InputError(
-            f"frequencies must be {'integer indices' if integers else 'real and finite'}, and not empty."
-        )
+    if not all(a.size and a.dtype.kind in ("iu" if integers else "iuf") and np.isfinite(a).all() for a in arrays):
+        raise InputError(f"frequencies must be {'integer indices' if integers else 'real and finite'}, and not empty.")
     return [array.astype(np.int64 if integers else float) for array in arrays]
 
 

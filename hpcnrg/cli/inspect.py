@@ -12,9 +12,7 @@ def estimate(arguments: Namespace) -> None:
 
     job, rate = pipeline.Job.of(settings, base), machine.dgemm_rate()
     limit = (settings.parallel.memory_gb or float("inf")) * 1e9
-    found = budget.estimate(
-        job.setup, job.catalog, job.tasks, arguments.ranks, limit, cost.Machine(flops=rate)
-    )
+    found = budget.estimate(job.setup, job.catalog, job.tasks, arguments.ranks, limit, cost.Machine(flops=rate))
     stages = ", ".join(f"{name} {progress.clock(seconds)}" for name, seconds in found.seconds.items())
     print(job.describe())
     print(
@@ -50,6 +48,4 @@ def export(arguments: Namespace) -> None:
 def example(arguments: Namespace) -> None:
     from hpcnrg.cli import examples
 
-    print(
-        *(examples.write(arguments.name, arguments.out) if arguments.name else examples.listing()), sep="\n"
-    )
+    print(*(examples.write(arguments.name, arguments.out) if arguments.name else examples.listing()), sep="\n")

@@ -24,9 +24,7 @@ def _duration(text: str) -> float:
     match = re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d)", text)
     if not match:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form HH:MM:SS or D-HH:MM:SS")
-    return float(
-        sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
-    )
+    return float(sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)))
 
 
 def _count(text: str) -> int:
@@ -62,9 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     run = add("run", "compute a result, or resume computing it", True)
     post = add("post", "only post-process, from stored PSFs", True)
     for command in (run, post):
-        command.add_argument(
-            "--out", type=Path, metavar="DIR", help="the output folder (default: results/INPUT)"
-        )
+        command.add_argument("--out", type=Path, metavar="DIR", help="the output folder (default: results/INPUT)")
         command.add_argument("--no-plot", action="store_true", help="do not draw the pictures")
     run.add_argument(
         "--walltime", type=_duration, metavar="HH:MM:SS", help="stop at a checkpoint before this time is up"
@@ -80,9 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: DIR/FORMAT)")
     example = add("example", "list the example inputs, or write one", False)
     example.add_argument("name", nargs="?", help='a name or number from the list, or "all"')
-    example.add_argument(
-        "--out", type=Path, default=Path(), metavar="DIR", help="where to write (default: here)"
-    )
+    example.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="where to write (default: here)")
     return parser
 
 
@@ -104,9 +98,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except HpcnrgError as error:
         return _fail(str(error), error.exit_code, "" if isinstance(error, Stopped) else "error: ")
     except MemoryError:
-        return _fail(
-            "out of memory. Lower nrg.keep or psf.bins_per_decade, or start fewer ranks per node.", 1
-        )
+        return _fail("out of memory. Lower nrg.keep or psf.bins_per_decade, or start fewer ranks per node.", 1)
     except KeyboardInterrupt:
         return _fail("interrupted.", 1)
     return 0

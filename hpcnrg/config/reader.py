@@ -141,9 +141,7 @@ def _explain(error: Any, prefix: str) -> str:
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, InputError):
         return str(cause)
-    parts = [
-        f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"] if str(part)[0] != "["
-    ]
+    parts = [f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"] if str(part)[0] != "["]
     key = prefix + "".join(parts).lstrip(".")
     if error["type"] == "missing":
         return f"{key} is missing, and has no default. Add it."
@@ -151,18 +149,10 @@ def _explain(error: Any, prefix: str) -> str:
         return f"{key}: {cause}."
     if error["type"] == "too_short":
         return f"{key} is empty. Give it at least one value."
-    demand = (
-        re.sub(r"^(Input|List) should", "must", error["msg"])
-        .replace("a valid ", "a ")
-        .replace("a int", "an int")
-    )
+    demand = re.sub(r"^(Input|List) should", "must", error["msg"]).replace("a valid ", "a ").replace("a int", "an int")
     demand = re.sub(r"(-?1)(0{6,})", lambda match: f"{match[1]}e{len(match[2])}", demand)
     if error["type"] == "model_type":
         in_grid = "[other]" in error["loc"]
-        demand = (
-            "must be a list, or { min = ..., max = ..., points = ... }"
-            if in_grid
-            else f"must be a table, [{key}]"
-        )
+        demand = "must be a list, or { min = ..., max = ..., points = ... }" if in_grid else f"must be a table, [{key}]"
     given = repr(error["input"])
     return f"{key} {demand}, but is {given if len(given) < 50 else given[:46] + '...'}. Change it."

@@ -17,9 +17,7 @@ Positive = Annotated[float, Field(gt=0, le=_LARGEST)]
 NotNegative = Annotated[float, Field(ge=0, le=_LARGEST)]
 Count = Annotated[int, Field(ge=1, le=10**9)]
 Numbers = Annotated[list[Number], Field(min_length=1, max_length=MAX_POINTS)]
-Indices = Annotated[
-    list[Annotated[int, Field(ge=-(10**14), le=10**14)]], Field(min_length=1, max_length=MAX_POINTS)
-]
+Indices = Annotated[list[Annotated[int, Field(ge=-(10**14), le=10**14)]], Field(min_length=1, max_length=MAX_POINTS)]
 AnyTable = TypeVar("AnyTable", bound="Table")
 
 
@@ -59,9 +57,7 @@ def _form(value: Any) -> str:
     return "[list]" if isinstance(value, list) else "[other]"
 
 
-RealGrid = Annotated[
-    Annotated[Numbers, Tag("[list]")] | Annotated[Span, Tag("[other]")], Discriminator(_form)
-]
+RealGrid = Annotated[Annotated[Numbers, Tag("[list]")] | Annotated[Span, Tag("[other]")], Discriminator(_form)]
 IndexGrid = Annotated[
     Annotated[Indices, Tag("[list]")] | Annotated[int, Field(ge=0, le=MAX_POINTS), Tag("[other]")],
     Discriminator(_form),
@@ -152,9 +148,7 @@ class BathTable(Table):
                 'for "mahan", whose bath gives only the band shape',
             )
             if self.kind == "none":
-                raise InputError(
-                    'bath.kind = "none" leaves the "mahan" model with no electrons. Choose a band.'
-                )
+                raise InputError('bath.kind = "none" leaves the "mahan" model with no electrons. Choose a band.')
         if self.kind in ("box", "semicircle"):
             if not shape_only:
                 self.require("bath", "Delta", when)
@@ -175,9 +169,7 @@ class BathTable(Table):
         for key in (first, *others):
             self.require("bath", key, f'for bath.kind = "{self.kind}"')
             if len(getattr(self, key)) != len(getattr(self, first)):
-                raise InputError(
-                    f"bath.{key} and bath.{first} differ in length. Give as many of one as of the other."
-                )
+                raise InputError(f"bath.{key} and bath.{first} differ in length. Give as many of one as of the other.")
 
 
 class NrgTable(Table):
@@ -212,9 +204,7 @@ class MatsubaraTable(Table):
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
         if self.n == 0:
-            raise InputError(
-                "matsubara.n = 0 gives an empty grid. Use a positive number, or a list such as [0]."
-            )
+            raise InputError("matsubara.n = 0 gives an empty grid. Use a positive number, or a list such as [0].")
         return self
 
     @property
@@ -232,9 +222,7 @@ class SpectralTable(Table):
     gamma: Positive | None = None
 
     def completed(self, temperature: float, nrg: NrgTable) -> "SpectralTable":
-        return self.with_defaults(
-            sigma=min(max(1.5 * log(nrg.Lambda) / nrg.nz, 0.1), 5.0), gamma=temperature / 2
-        )
+        return self.with_defaults(sigma=min(max(1.5 * log(nrg.Lambda) / nrg.nz, 0.1), 5.0), gamma=temperature / 2)
 
 
 class WidthTable(Table):
@@ -331,9 +319,7 @@ class Input(Numerics):
                     'defined without a core hole. Remove the table, or use model.kind = "anderson".'
                 )
             if self.vertex.estimator == "none":
-                raise InputError(
-                    f'[{name}] asks for a vertex, but vertex.estimator is "none". Change one of them.'
-                )
+                raise InputError(f'[{name}] asks for a vertex, but vertex.estimator is "none". Change one of them.')
             filled[name] = table.completed(name, model.T)
         for name, spectrum in (("xas", self.xas), ("rixs", self.rixs)):
             if spectrum and not model.has_core_hole:

@@ -58,8 +58,7 @@ def clean_table(nu: ArrayLike, values: ArrayLike, convention: str, key: str) -> 
     nu, values = _real(nu, key), _real(values, key)
     if nu.ndim != 1 or nu.shape != values.shape:
         raise InputError(
-            f"{key}: the shapes are {nu.shape} and {values.shape}; "
-            "give a list of frequencies and one value for each"
+            f"{key}: the shapes are {nu.shape} and {values.shape}; give a list of frequencies and one value for each"
         )
     return _clean(nu, values, convention, key, lambda row: f"{key}, index {row}")
 
@@ -77,9 +76,7 @@ def _column_index(column: int | None, width: int, where: str) -> int:
             f"{where} has one column; give the frequency and then the value, separated by a space or a comma"
         )
     if column is None and width > 2:
-        raise InputError(
-            f"{where} has {width} columns; set bath.column to the one to use (column 1 is the frequency)"
-        )
+        raise InputError(f"{where} has {width} columns; set bath.column to the one to use (column 1 is the frequency)")
     if column is not None and column > width:
         raise InputError(f"{where} has {width} columns, not {column}; set bath.column to at most {width}")
     return (column or 2) - 1
@@ -89,9 +86,7 @@ def _real(numbers: ArrayLike, where: str) -> Real:
     try:
         found = np.asarray(numbers)
     except ValueError:
-        raise InputError(
-            f"{where} has rows of different lengths; give a plain array of real numbers"
-        ) from None
+        raise InputError(f"{where} has rows of different lengths; give a plain array of real numbers") from None
     if found.dtype.kind == "c":
         raise InputError(
             f'{where} is complex; give real frequencies and the imaginary part, with bath.convention = "Im"'
@@ -105,14 +100,11 @@ def _load_npy(data: bytes, where: str) -> Real:
     try:
         stored = np.load(io.BytesIO(data), allow_pickle=False)
     except Exception:  # a damaged header raises anything from a tokenizer's error to MemoryError
-        raise InputError(
-            f"{where} is damaged or holds Python objects; save a real array with numpy.save"
-        ) from None
+        raise InputError(f"{where} is damaged or holds Python objects; save a real array with numpy.save") from None
     table = _real(stored, where)
     if table.ndim != 2 or table.shape[1] > table.shape[0]:
         raise InputError(
-            f"{where} has shape {table.shape}; "
-            "save one row per frequency, as numpy.column_stack([nu, Delta]) does"
+            f"{where} has shape {table.shape}; save one row per frequency, as numpy.column_stack([nu, Delta]) does"
         )
     return table
 
@@ -170,13 +162,9 @@ def _check_last_header(header: list[str], margin: int, place: str) -> None:
     first, *rest = (field for field in header if field)
     parts = [part for field in rest for part in field.split(",")]
     if parts and not first.endswith(("=", ":")) and all(_number(part) is not None for part in parts):
-        raise InputError(
-            f"{place} could be a title or a damaged row; correct {first[:40]!r}, or start the line with #"
-        )
+        raise InputError(f"{place} could be a title or a damaged row; correct {first[:40]!r}, or start the line with #")
     if not header[0] and not margin:
-        raise InputError(
-            f"{place}: column 1 has no name, like a row index; save the table with the frequency first"
-        )
+        raise InputError(f"{place}: column 1 has no name, like a row index; save the table with the frequency first")
 
 
 def _parse(text: str, column: int | None, where: str) -> tuple[Real, Real, list[int]]:
@@ -241,14 +229,10 @@ def _clean(nu: Real, values: Real, convention: str, where: str, place: Place) ->
     if nu.size > MAX_ROWS:
         raise _too_long(where)
     if nu.size < 2:
-        raise InputError(
-            f"{where} has {nu.size} row(s) of numbers; give at least two, each a frequency and a value"
-        )
+        raise InputError(f"{where} has {nu.size} row(s) of numbers; give at least two, each a frequency and a value")
     finite = np.isfinite(nu) & np.isfinite(values)
     if not finite.all():
-        raise InputError(
-            f"{place(int(finite.argmin()))}: NaN or infinite; correct the value, or remove the row"
-        )
+        raise InputError(f"{place(int(finite.argmin()))}: NaN or infinite; correct the value, or remove the row")
     direction = _direction(nu, where, place)
     delta = _non_negative(values, convention, where, place)
     _check_steps(nu, delta, place)

@@ -46,16 +46,12 @@ def read_bytes(path: Path, what: str, max_bytes: int) -> bytes:
     except IsADirectoryError:
         raise InputError(f"{where} is a directory; name a file in it") from None
     except OSError as error:
-        raise InputError(
-            f"{where} cannot be read ({error.strerror}); check the path and its permissions"
-        ) from None
+        raise InputError(f"{where} cannot be read ({error.strerror}); check the path and its permissions") from None
     except ValueError:
         raise InputError(f"{where} is not a valid file name; remove its special characters") from None
     if len(data) > max_bytes:
         limit = f"{max_bytes / 2**20:g} MiB" if max_bytes >= 2**20 else f"{max_bytes} bytes"
-        raise InputError(
-            f"{where} is larger than the limit of {limit}; check that it is the right file, or shorten it"
-        )
+        raise InputError(f"{where} is larger than the limit of {limit}; check that it is the right file, or shorten it")
     return data
 
 

@@ -92,9 +92,7 @@ def _trigamma(z: complex) -> complex:
     return total + r * (1 + r * (0.5 + r * series))
 
 
-@compiled(
-    "complex128[:, ::1](float64[::1], float64[::1], complex128[::1], complex128[::1], float64, boolean)"
-)
+@compiled("complex128[:, ::1](float64[::1], float64[::1], complex128[::1], complex128[::1], float64, boolean)")
 def _integrate(
     omega: Real, energies: Real, scales: Complex, weights: Complex, gamma: float, lorentzian: bool
 ) -> Complex:
@@ -105,7 +103,5 @@ def _integrate(
             scale, weight = (scales[k], weights[k]) if e >= 0 else (np.conj(scales[k]), np.conj(weights[k]))
             for i in range(len(omega)):
                 x = omega[i] - e * scale
-                out[i, j] += weight * (
-                    1 / (x + 1j * gamma) if lorentzian else rate * _trigamma(0.5 + rate * x)
-                )
+                out[i, j] += weight * (1 / (x + 1j * gamma) if lorentzian else rate * _trigamma(0.5 + rate * x))
     return out

@@ -39,9 +39,7 @@ class Leg:
         if self.matrices is None:
             dressed = values.swapaxes(0, 1)[:, :, None] * vector[:, None, None]
             return dressed.reshape(values.shape[1], -1, *values.shape[2:])
-        terms = (
-            v[:, None] * np.moveaxis(m @ vector, 2, 0) for v, m in zip(values, self.matrices, strict=True)
-        )
+        terms = (v[:, None] * np.moveaxis(m @ vector, 2, 0) for v, m in zip(values, self.matrices, strict=True))
         return np.asarray(sum(terms))
 
 
@@ -83,9 +81,7 @@ def _add_order(
     for term, vectors in zip(terms, formalism.vectors(len(legs)), strict=True):
         values = np.ascontiguousarray(np.moveaxis(term, 2, 0))
         for i, leg in enumerate(legs):
-            values = leg.dress(
-                values.reshape(len(leg.operators), -1, *values.shape[-2:]), vectors[order.index(i)]
-            )
+            values = leg.dress(values.reshape(len(leg.operators), -1, *values.shape[-2:]), vectors[order.index(i)])
         out += (-1) ** swaps * values.reshape(-1, *values.shape[-2:])
 
 
@@ -98,9 +94,7 @@ def few_point(library: Library, formalism: Formalism, legs: Sequence[Leg], conne
     """A 2p or 3p correlator, with axes (row, column, k' of each leg). Not collective."""
     out = _empty(formalism, legs)
     for order in permutations(range(len(legs))):
-        psfs = [
-            library.few_point(o, connected, fine=len(legs) == 2).mean(axis=0) for o in _ordered(legs, order)
-        ]
+        psfs = [library.few_point(o, connected, fine=len(legs) == 2).mean(axis=0) for o in _ordered(legs, order)]
         if any(psf.any() for psf in psfs):
             _add_order(out, library, formalism, legs, order, np.stack(psfs, axis=-1))
     return _finish(out, formalism, legs)
@@ -131,9 +125,7 @@ def four_point(
     for irreps, items in sorted(served.items()):
         invariants = library.assemble(irreps)
         ways = max(1, min(comm.size // len(items), len(correlators[0])))
-        costs = {
-            (i, order, way): _cost(correlators[i][0], order) for i, order in items for way in range(ways)
-        }
+        costs = {(i, order, way): _cost(correlators[i][0], order) for i, order in items for way in range(ways)}
         for i, order, way in my_share(costs, comm):
             choices = _ordered(correlators[i][0], order)
             psf = components(library, invariants, irreps, choices)

@@ -79,9 +79,7 @@ def _thermal_part(psf: Real, grid: Grid, others: Sequence[Integers]) -> Complex:
 def _multiple_zero_kernel(grid: Grid, point: Sequence[int]) -> Complex:
     """The dense kernel where two or three sums vanish, which takes bosonic operators."""
     axes = np.meshgrid(*[grid.energies / grid.temperature] * len(point), indexing="ij", sparse=True)
-    nodes = np.sort(
-        np.broadcast_arrays(0.0, *(e for e, n in zip(axes, point, strict=True) if n == 0)), axis=0
-    )
+    nodes = np.sort(np.broadcast_arrays(0.0, *(e for e, n in zip(axes, point, strict=True) if n == 0)), axis=0)
     boltzmann = np.exp(nodes[0] - nodes)
     differences, leading = boltzmann, [boltzmann[0]]
     for order in range(1, len(nodes)):

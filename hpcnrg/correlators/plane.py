@@ -41,9 +41,9 @@ class AxisKernel:
         if self._table is not None:
             return (self._table @ histogram)[self._index]
         starts = range(0, len(self._distinct), self._step)
-        return np.concatenate(
-            [self._function(self._distinct[i : i + self._step]) @ histogram for i in starts]
-        )[self._index]
+        return np.concatenate([self._function(self._distinct[i : i + self._step]) @ histogram for i in starts])[
+            self._index
+        ]
 
 
 def convolve(histogram: Array, products: Sequence[Sequence[AxisKernel]]) -> Complex:
@@ -96,7 +96,5 @@ def _contract(kernel: Complex, partial: Array) -> Complex:
         result = kernel @ matrices
     else:
         result = np.empty((1, 1, kernel.shape[2], matrices.shape[3]), complex)
-        result.real, result.imag = np.split(
-            np.concatenate([kernel.real, kernel.imag], axis=2) @ matrices, 2, axis=2
-        )
+        result.real, result.imag = np.split(np.concatenate([kernel.real, kernel.imag], axis=2) @ matrices, 2, axis=2)
     return result.reshape(*plane, *partial.shape[3:])

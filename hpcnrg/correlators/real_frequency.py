@@ -31,9 +31,7 @@ class ZeroTemperature:
     def convolve(self, psf: Real, grid: Grid, sums: Sequence[Array], widths: Sequence[int]) -> Complex:
         terms = len(self.vectors(len(widths)))
         retarded = [self._kernel(grid, z, sum(widths[i + 1 :]), False) for i, z in enumerate(sums)]
-        advanced = [
-            self._kernel(grid, z, sum(widths[: i + 1]), True) for i, z in enumerate(sums[: terms - 1])
-        ]
+        advanced = [self._kernel(grid, z, sum(widths[: i + 1]), True) for i, z in enumerate(sums[: terms - 1])]
         return convolve(psf, [advanced[:t] + retarded[t:] for t in range(terms)])
 
     def _kernel(self, grid: Grid, z: Real, multiple: int, advanced: bool) -> AxisKernel:
@@ -41,13 +39,8 @@ class ZeroTemperature:
             # All orders and operators of a plane ask for the same few tables.
             key = (grid, multiple, omega.tobytes())
             table = self._tables.pop(key, None)
-            self._tables[key] = table = (
-                self.broadening.retarded(omega, grid, multiple) if table is None else table
-            )
-            while (
-                len(self._tables) > _CACHED_KERNELS
-                or sum(t.size for t in self._tables.values()) > _CACHED_NUMBERS
-            ):
+            self._tables[key] = table = self.broadening.retarded(omega, grid, multiple) if table is None else table
+            while len(self._tables) > _CACHED_KERNELS or sum(t.size for t in self._tables.values()) > _CACHED_NUMBERS:
                 del self._tables[next(iter(self._tables))]
             return table.conj() if advanced else table
 

@@ -22,9 +22,7 @@ def gigabytes(size: float) -> str:
 
 
 def _histogram_bytes(calculation: Calculation, catalog: Catalog, tasks: Sequence[Task]) -> list[float]:
-    return [
-        8.0 * catalog.invariants(task) * len(calculation.grid) ** (len(task.irreps) - 1) for task in tasks
-    ]
+    return [8.0 * catalog.invariants(task) * len(calculation.grid) ** (len(task.irreps) - 1) for task in tasks]
 
 
 def _post_memory(calculation: Calculation, catalog: Catalog, tasks: Sequence[Task]) -> float:
@@ -83,9 +81,7 @@ def check_disk(root: Path, grids: Mapping[str, tuple[float, float]]) -> None:
     total = shutil.disk_usage(next(path for path in (root, *root.absolute().parents) if path.exists())).total
     for keys, (size, _) in grids.items():
         if size > total:
-            raise InputError(
-                f"{keys}: the result would take {gigabytes(size)}, more than the disk. Use fewer points."
-            )
+            raise InputError(f"{keys}: the result would take {gigabytes(size)}, more than the disk. Use fewer points.")
 
 
 @dataclass(frozen=True)
@@ -125,7 +121,5 @@ def estimate(
     }
     grids = assemble.sizes(setup).values()
     memory = _post_memory(calculation, catalog, tasks) + max((memory for _, memory in grids), default=0.0)
-    disk = shifts * (shell_bytes + sum(_histogram_bytes(calculation, catalog, tasks))) + sum(
-        size for size, _ in grids
-    )
+    disk = shifts * (shell_bytes + sum(_histogram_bytes(calculation, catalog, tasks))) + sum(size for size, _ in grids)
     return Estimate(seconds, max(memory, layout.memory), disk, layout, piloted)

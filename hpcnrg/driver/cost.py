@@ -140,34 +140,19 @@ class SweepCost:
                 cold * (2 * 8 * self.first * len(later) * wide_kept / 4 + 8 * self.first * wide)
                 + hot * span * 4 * self.first * wide
             )
-            flops += (
-                self.triples
-                * 2
-                * ceil(d / LANES)
-                * LANES
-                * self.last
-                * (inner + rest + 8 * span * active * wide)
-            )
+            flops += self.triples * 2 * ceil(d / LANES) * LANES * self.last * (inner + rest + 8 * span * active * wide)
             blocks += (2 * self.fan + self.triples) * (active > 0)
         if self.points == 4 and (self._bc[n] or outer):
             middle = self.middle_blocks * self._own(self._bc[n]) * self.middle * size * wide
             sides = (
-                self.pair_blocks
-                * self._own(hull(upward, later, thermal))
-                * (self.left + self.right)
-                * active
-                * wide
+                self.pair_blocks * self._own(hull(upward, later, thermal)) * (self.left + self.right) * active * wide
             )
             lifted = self.pair_blocks * self._own(self._ab[n]) * (self.left + self.right) * active * wide
-            flops += 2 * middle * (size + 0.4 * wide) + 2 * lifted * np.maximum(
-                size * 0.7, active + 0.4 * wide
-            )
+            flops += 2 * middle * (size + 0.4 * wide) + 2 * lifted * np.maximum(size * 0.7, active + 0.4 * wide)
             kept_rows = self._own(hull(upward, later)) * len(upward) + self._own(upward) * len(later)
             products = cold * (wide - wide_kept) * kept_rows + hot * wide * self._own(thermal) * len(thermal)
             flops += self.pair_blocks * 8 * self.left * self.right * products
-            sparse = (
-                self.triples * 8 * (self.left + self.right + self.middle) * np.maximum(active, kept) * wide**2
-            )
+            sparse = self.triples * 8 * (self.left + self.right + self.middle) * np.maximum(active, kept) * wide**2
             flops += 2 * sparse * min(1, 4 / self.slices)
             gathered = (
                 self.pair_blocks
@@ -177,9 +162,7 @@ class SweepCost:
             numbers += 2 * middle + 4 * sides + (4 + 3 * (self.slices > 1)) * gathered
             received += gathered
             blocks += 3 * self.pair_blocks * (active > 0) + self.middle_blocks
-        work = (
-            flops / machine.efficiency + machine.flops_per_number * numbers + machine.flops_per_block * blocks
-        )
+        work = flops / machine.efficiency + machine.flops_per_number * numbers + machine.flops_per_block * blocks
         seconds = work / machine.flops
         if self.slices > 1:
             steps = 3 * log2(self.slices) * 2 * self.pair_blocks * (active > 0)
@@ -194,10 +177,7 @@ class SweepCost:
     def _composites(self, n: int) -> float:
         load = self.loads[n]
         outer = (
-            self.pair_blocks
-            * self._own(self._ab[n])
-            * (self.left + self.right)
-            * np.minimum(load.active, load.kept)
+            self.pair_blocks * self._own(self._ab[n]) * (self.left + self.right) * np.minimum(load.active, load.kept)
         )
         middle = self.middle_blocks * self._own(self._bc[n]) * self.middle * load.kept
         return float((outer + middle) @ load.kept * _NEIGHBOUR)
@@ -208,18 +188,12 @@ class SweepCost:
         for n in reversed(range(len(self.loads))):
             load = self.loads[n]
             kept_block = (
-                self.fan
-                * (self.first + self.last)
-                * _NEIGHBOUR
-                * np.minimum(load.active, load.kept)
-                @ load.kept
+                self.fan * (self.first + self.last) * _NEIGHBOUR * np.minimum(load.active, load.kept) @ load.kept
             )
             environments += kept_block * self._own(self._later[n])
             operators = (1 + (self.points + 1) * self.fan * self.first * _NEIGHBOUR) * load.size @ load.size
             slices = hull(self._bc[n], self._later[n], *load.reach)
-            labels = (
-                self.left * (4 * self._own(slices) + 2 * len(slices) * (self.slices > 1)) * (self.points == 4)
-            )
+            labels = self.left * (4 * self._own(slices) + 2 * len(slices) * (self.slices > 1)) * (self.points == 4)
             block = labels * load.size.max() * max(load.active.max(), load.size.max() / 2)
             gathered = kept_block * len(self._later[n]) * (self.slices > 1)
             peak = max(peak, environments + operators + 2 * self._composites(n) + max(block, 2 * gathered))

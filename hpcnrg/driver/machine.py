@@ -55,9 +55,7 @@ def memory_per_rank(table: ParallelTable, comm: Comm) -> float:
         return table.memory_gb * 1e9
     share = _node_memory() / comm.on_node()[1]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return min(
-        comm.allgather(share if address_space == resource.RLIM_INFINITY else min(share, address_space))
-    )
+    return min(comm.allgather(share if address_space == resource.RLIM_INFINITY else min(share, address_space)))
 
 
 def dgemm_rate(size: int = 1000, repeats: int = 5) -> float:

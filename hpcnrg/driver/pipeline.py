@@ -45,17 +45,13 @@ class Job:
         )
 
 
-def execute(
-    job: Job, root: Path, reporter: Reporter, stop: StopRequest, backend: str | None = "numpy"
-) -> None:
+def execute(job: Job, root: Path, reporter: Reporter, stop: StopRequest, backend: str | None = "numpy") -> None:
     """Collective, inside `shared_fate`. Without a backend, only post-processing is allowed."""
     comm, calculation, start = reporter.comm, job.setup.calculation, time.monotonic()
     kernels = make_kernels(backend, comm) if backend else None
     limit, grids = memory_per_rank(calculation.numerics.parallel, comm), assemble.sizes(job.setup)
     if comm.rank == 0:
-        budget.check_memory(
-            calculation, job.catalog, job.tasks, comm.size, limit, grids, sweeps=bool(kernels)
-        )
+        budget.check_memory(calculation, job.catalog, job.tasks, comm.size, limit, grids, sweeps=bool(kernels))
         budget.check_disk(root, grids)
         if not kernels and not root.is_dir():
             raise InputError(f"{root} does not exist, so all PSFs are missing. `hpcnrg run` will add them.")
@@ -73,14 +69,10 @@ def execute(
 def _require_complete(solver: Solver) -> None:
     chains, jobs = solver.missing()
     if chains or jobs:
-        names = [
-            solver.folder.psf(z, task.name).stem for z, task in sorted(jobs, key=lambda j: -len(j[1].irreps))
-        ]
+        names = [solver.folder.psf(z, task.name).stem for z, task in sorted(jobs, key=lambda j: -len(j[1].irreps))]
         names += [solver.folder.shells(z).stem for z in chains]
         counts = np.bincount([len(task.irreps) for _, task in jobs], minlength=5)
-        kinds = (
-            ", ".join(f"{count} of {points}p" for points, count in enumerate(counts) if count) or "its shells"
-        )
+        kinds = ", ".join(f"{count} of {points}p" for points, count in enumerate(counts) if count) or "its shells"
         raise InputError(
             f"{solver.folder.root} lacks PSFs that this input needs ({kinds}): {', '.join(names[:3])}"
             f"{', ...' * (len(names) > 3)}. `hpcnrg run` will add them, and reuse the others."
@@ -93,9 +85,7 @@ def _lowest_levels(solver: Solver) -> list[Real]:
         solver.calculation.impurity,
     )
     shells = (read_sectors(record, n) for n in range(len(record.meta["sectors"])))
-    spectra = (
-        np.concatenate([s.energies for q, s in shell.items() if not impurity.holes(q)]) for shell in shells
-    )
+    spectra = (np.concatenate([s.energies for q, s in shell.items() if not impurity.holes(q)]) for shell in shells)
     return [np.sort(levels)[:FLOW_LEVELS] for levels in spectra]
 
 

@@ -63,9 +63,7 @@ class Reporter:
     def _display(self, title: str) -> Iterator[Callable[[float, float], None]]:
         if self.speaks and _on_terminal():
             columns = TextColumn(title), BarColumn(), TextColumn("{task.percentage:3.0f}% {task.description}")
-            with Progress(
-                *columns, console=Console(force_terminal=True), transient=True, refresh_per_second=2
-            ) as bar:
+            with Progress(*columns, console=Console(force_terminal=True), transient=True, refresh_per_second=2) as bar:
                 task = bar.add_task("", total=1.0)
                 yield lambda done, left: bar.update(task, completed=done, description=f"{clock(left)} left")
             return

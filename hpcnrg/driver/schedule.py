@@ -42,9 +42,7 @@ def _shapes(calculation: Calculation, ranks: int, large_jobs: int) -> Iterator[t
         sizes = {ranks // teams for teams in range(1, min(ranks, max(large_jobs, 1)) + 1)} | {groups or 1}
     for key, value in (("ranks_per_psf", wanted.ranks_per_psf), ("block_groups", groups)):
         if value and value > ranks:
-            raise InputError(
-                f"parallel.{key} is {value}, but there are only {ranks} ranks. Lower or remove it."
-            )
+            raise InputError(f"parallel.{key} is {value}, but there are only {ranks} ranks. Lower or remove it.")
     for size in sorted(sizes):
         for blocks in [groups] if groups else range(1, _MAX_BLOCK_GROUPS + 1):
             if blocks <= size and not (wanted.ranks_per_psf and size % blocks):

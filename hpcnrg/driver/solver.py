@@ -40,9 +40,7 @@ def opened(root: Path, calculation: Calculation, reporter: Reporter) -> Iterator
     """Collective: the output folder, locked, verified, and known to hold no other calculation."""
     comm, io = reporter.comm, calculation.numerics.checkpoint.io
     if io == "mpio" and not hdf5.HAS_MPIO:
-        raise InputError(
-            'checkpoint.io = "mpio" needs an h5py built with MPI. Use "auto", or see docs/cluster.md.'
-        )
+        raise InputError('checkpoint.io = "mpio" needs an h5py built with MPI. Use "auto", or see docs/cluster.md.')
     if root.exists() and not root.is_dir():
         raise InputError(f"--out {root} is a file. Name a folder.")
     folder = Folder(root, calculation.physics, hdf5.HAS_MPIO and io != "per-rank")
@@ -80,9 +78,7 @@ class Solver:
 
     def missing(self) -> tuple[list[int], list[Job]]:
         good = self.folder.good
-        jobs = [
-            (z, task) for z in self.shifts for task in self.tasks if self.folder.psf(z, task.name) not in good
-        ]
+        jobs = [(z, task) for z in self.shifts for task in self.tasks if self.folder.psf(z, task.name) not in good]
         return [z for z in self.shifts if self.folder.shells(z) not in good], jobs
 
     def complete(self, kernels: Kernels, stop: StopRequest, memory_limit: float) -> None:
@@ -90,9 +86,7 @@ class Solver:
         self.comm.from_root(self.folder.tidy)
         if self.comm.rank == 0:
             psfs = [
-                self.folder.psf(z, task.name)
-                for task in sorted(self.tasks, key=lambda t: t.name)
-                for z in self.shifts
+                self.folder.psf(z, task.name) for task in sorted(self.tasks, key=lambda t: t.name) for z in self.shifts
             ]
             self.folder.expect([*map(self.folder.shells, self.shifts), *psfs])
         chains, jobs = self.missing()
@@ -106,9 +100,7 @@ class Solver:
         if jobs:
             loads = self.comm.from_root(lambda: {z: self.loads(z) for z in self.shifts})
             starts = {job: self._resume_point(job) for job in jobs}
-            layout = self.comm.from_root(
-                lambda: plan(self.calculation, loads, starts, self.comm.size, memory_limit)
-            )
+            layout = self.comm.from_root(lambda: plan(self.calculation, loads, starts, self.comm.size, memory_limit))
             self._announce(layout, starts)
             with self.reporter.stage("Computing PSFs") as advance:
                 self._compute(layout, starts, kernels, stop, advance)
@@ -119,9 +111,7 @@ class Solver:
         self.comm.barrier()
         self.folder.refresh(self.comm)
         if unfinished():
-            raise Stopped(
-                f"stopped at a checkpoint in {self.folder.root}. Run the same command again to resume."
-            )
+            raise Stopped(f"stopped at a checkpoint in {self.folder.root}. Run the same command again to resume.")
 
     def _announce(self, layout: Plan, starts: dict[Job, int]) -> None:
         if layout.teams:
@@ -135,10 +125,7 @@ class Solver:
 
     def loads(self, z: int) -> list[ShellLoad]:
         record = self.folder.good[self.folder.shells(z)]
-        return [
-            ShellLoad.of(read_sectors(record, n), self.calculation)
-            for n in range(len(record.meta["sectors"]))
-        ]
+        return [ShellLoad.of(read_sectors(record, n), self.calculation) for n in range(len(record.meta["sectors"]))]
 
     def _resume_point(self, job: Job) -> int:
         """A sweep's state is in the basis of one diagonalization, and means nothing in another."""
@@ -164,9 +151,7 @@ class Solver:
                     group,
                     lambda share=share: advance(share),
                 )
-                shells, summary = thermalize(
-                    calculation.impurity, eigenstates, calculation.temperature, group
-                )
+                shells, summary = thermalize(calculation.impurity, eigenstates, calculation.temperature, group)
                 self._save(self.folder.shells(z), *pack_shells(shells, summary, group), group)
                 stop.step_done()
                 if any(group.allgather(stop.pending(self.comm))):
@@ -175,9 +160,7 @@ class Solver:
     def _problem(self, z: int, kernels: Kernels) -> Problem:
         calculation = self.calculation
         shells = StoredShells(self.folder.good[self.folder.shells(z)])
-        return Problem(
-            calculation.impurity, shells, calculation.grid, kernels, calculation.numerics.psf.tolerance
-        )
+        return Problem(calculation.impurity, shells, calculation.grid, kernels, calculation.numerics.psf.tolerance)
 
     def _compute(
         self,
@@ -189,16 +172,13 @@ class Solver:
     ) -> None:
         comm, size = self.comm, layout.team_size
         total = sum(
-            layout.steps[job][start:].sum() * (size if job in layout.teams else 1)
-            for job, start in starts.items()
+            layout.steps[job][start:].sum() * (size if job in layout.teams else 1) for job, start in starts.items()
         )
         with ExitStack() as stack:
             members = stack.enter_context(comm.split(comm.rank // size))
             team = stack.enter_context(Team.form(members, layout.block_groups if members.size == size else 1))
             problem, current = None, -1
-            small = sorted(
-                (job for job, rank in layout.ranks.items() if rank == comm.rank), key=lambda job: job[0]
-            )
+            small = sorted((job for job, rank in layout.ranks.items() if rank == comm.rank), key=lambda job: job[0])
             for z, task in small:
                 if stop.pending(comm):
                     break
@@ -215,9 +195,7 @@ class Solver:
                 sweep = FourPointSweep(self._problem(job[0], kernels), self.catalog.families(job[1]), team)
                 shares = layout.steps[job] / total
                 try:
-                    self._large_psf(
-                        sweep, job, starts[job], stop, lambda n, shares=shares: advance(shares[n])
-                    )
+                    self._large_psf(sweep, job, starts[job], stop, lambda n, shares=shares: advance(shares[n]))
                 except _Paused:
                     break
 
@@ -263,9 +241,7 @@ class Solver:
             records.remove(checkpoint)
 
     def summaries(self) -> list[Summary]:
-        return self.comm.from_root(
-            lambda: [read_summary(self.folder.good[self.folder.shells(z)]) for z in self.shifts]
-        )
+        return self.comm.from_root(lambda: [read_summary(self.folder.good[self.folder.shells(z)]) for z in self.shifts])
 
     def library(self) -> Library:
         def read(z: int, task: Task, slices: range | None, fine: bool) -> Real:

@@ -82,9 +82,7 @@ class _PairSum:
 
 
 class _TriangleSum:
-    def __init__(
-        self, kernels: CpuKernels, slices: range, c_members: int, a_members: int, d_labels: int
-    ) -> None:
+    def __init__(self, kernels: CpuKernels, slices: range, c_members: int, a_members: int, d_labels: int) -> None:
         self._kernels, self._origin = kernels, slices.start
         self._shape = (len(slices) * c_members, len(slices) * a_members, d_labels)
         # Dense operands go in groups of four labels, so up to three zeros land beyond the last one.

@@ -58,9 +58,7 @@ class DeviceKernels:
         held = [a for a in slices if a in sliced.slices]
         if held:
             stack = sliced.stack[:, held[0] - sliced.slices.start :: slices.step, ...][:, : len(held), ...]
-            product = self.xp.reshape(
-                self.xp.tensordot(stack, right, axes=1), (out.shape[0], -1, out.shape[2])
-            )
+            product = self.xp.reshape(self.xp.tensordot(stack, right, axes=1), (out.shape[0], -1, out.shape[2]))
             start = slices.index(held[0]) * product.shape[1] // len(held)
             out[:, start : start + product.shape[1], :] += product
 
@@ -87,12 +85,9 @@ class _PairSum:
             kernels.asarray(order),
         )
         left, right = (
-            xp.take(xp.reshape(xp.moveaxis(stack, 1, 2), (len(order), -1)), index, axis=0)
-            for stack in (left, right)
+            xp.take(xp.reshape(xp.moveaxis(stack, 1, 2), (len(order), -1)), index, axis=0) for stack in (left, right)
         )
-        for b, start, stop in zip(
-            stencils.tolist(), starts.tolist(), [*starts[1:].tolist(), len(order)], strict=True
-        ):
+        for b, start, stop in zip(stencils.tolist(), starts.tolist(), [*starts[1:].tolist(), len(order)], strict=True):
             shared = weights[start:stop, :, None] * right[start:stop, None, :]
             place = b - self._lowest
             self._sum[place : place + 4, ...] += xp.tensordot(shared, left[start:stop, :], axes=((0,), (0,)))
@@ -102,9 +97,7 @@ class _PairSum:
 
 
 class _TriangleSum:
-    def __init__(
-        self, kernels: DeviceKernels, slices: range, c_members: int, a_members: int, d_labels: int
-    ) -> None:
+    def __init__(self, kernels: DeviceKernels, slices: range, c_members: int, a_members: int, d_labels: int) -> None:
         self._kernels, self._origin = kernels, slices.start
         self._sum = kernels.zeros((len(slices) * c_members, len(slices) * a_members, d_labels))
 

@@ -45,9 +45,7 @@ def pack(block: Real, first: Integers, weights: Real) -> tuple[Real, Integers, I
 
 
 @njit(inline="always")
-def _accumulate(
-    sums: tuple, coefficients: Real, at: int, data: Real, offset: int, step: int, count: int
-) -> tuple:
+def _accumulate(sums: tuple, coefficients: Real, at: int, data: Real, offset: int, step: int, count: int) -> tuple:
     s0, s1, s2, s3 = sums
     for n in range(count):
         x = load(data, offset + n * step)
@@ -110,9 +108,7 @@ def add_product(
 
 
 @compiled(f"int64(float64[:, ::1], int64, float64[:, :, :], float64[:, :, :], {_SHARING}, float64)")
-def add_pairs(
-    out: Real, lowest: int, left: Real, right: Real, first: Integers, weights: Real, factor: float
-) -> int:
+def add_pairs(out: Real, lowest: int, left: Real, right: Real, first: Integers, weights: Real, factor: float) -> int:
     """out[(b - lowest, right label), left label]: one dgemm per batch of elements with the same stencil."""
     rows, left_labels, columns = left.shape
     right_labels = right.shape[1]
@@ -225,10 +221,7 @@ def add_triangles(
                     high += 3
                 for label in range(inner_spans[i] * inner_members):
                     source = label * tile_width * LANES
-                    target = (
-                        d // LANES * d_step
-                        + ((inner_lowest[i] - origin) * inner_members + label) * inner_step
-                    )
+                    target = d // LANES * d_step + ((inner_lowest[i] - origin) * inner_members + label) * inner_step
                     for group in range(groups if dense_count > 0 else 0):
                         at = 4 * ((i * groups + group) * dense_columns + begin)
                         sums = _accumulate(

@@ -87,9 +87,7 @@ def fma(_: Any, array: Any, offset: Any, vector: Any, total: Any) -> Any:
         scalar = builder.load(_address(context, builder, signature, arguments, ir.DoubleType()))
         undefined = ir.Constant(_VECTOR, ir.Undefined)
         first = builder.insert_element(undefined, scalar, ir.IntType(32)(0))
-        spread = builder.shuffle_vector(
-            first, undefined, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-        )
+        spread = builder.shuffle_vector(first, undefined, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
         kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64")
         return builder.call(function, [spread, arguments[2], arguments[3]])
@@ -122,9 +120,7 @@ def gemm(out: Real, a: Real, b: Real, factor: float, add: bool) -> int:
     a_letter, a_lead = _blas_layout(a)
     b_letter, b_lead = _blas_layout(b)
     letters = np.array([b_letter, a_letter], np.uint8)
-    sizes = np.array(
-        [b.shape[1], a.shape[0], a.shape[1], max(b_lead, 1), max(a_lead, 1), max(out_lead, 1)], np.int32
-    )
+    sizes = np.array([b.shape[1], a.shape[0], a.shape[1], max(b_lead, 1), max(a_lead, 1), max(out_lead, 1)], np.int32)
     scalars = np.array([factor, 1.0 if add else 0.0])
     _dgemm(
         letters.ctypes.data, letters[1:].ctypes.data,

@@ -41,9 +41,7 @@ class Operator:
     @property
     def matrix(self) -> Real:
         """The dense matrix in the occupation-number basis."""
-        return sum(
-            (f * self._system._matrix(w) for w, f in self._terms.items()), 0 * self._system._matrix(())
-        )
+        return sum((f * self._system._matrix(w) for w, f in self._terms.items()), 0 * self._system._matrix(()))
 
     def _coerce(self, other: "Operator | float") -> "Operator":
         if isinstance(other, Operator):
@@ -51,9 +49,7 @@ class Operator:
                 raise InputError("these operators belong to different LocalSystems. Take all from one.")
             return other
         if not isinstance(other, Complex) or other.imag or not np.isfinite(complex(other)):
-            raise InputError(
-                f"an operator's coefficients must be real, finite numbers, but one is {other!r}."
-            )
+            raise InputError(f"an operator's coefficients must be real, finite numbers, but one is {other!r}.")
         return Operator(self._system, {(): float(other.real)})
 
     def __add__(self, other: "Operator | float") -> "Operator":
@@ -88,10 +84,7 @@ class Operator:
         return -self + other
 
     def __repr__(self) -> str:
-        return (
-            " + ".join(_spell(word, factor) for word, factor in self._terms.items()).replace("+ -", "- ")
-            or "0"
-        )
+        return " + ".join(_spell(word, factor) for word, factor in self._terms.items()).replace("+ -", "- ") or "0"
 
 
 def _spell(word: Word, factor: float) -> str:
@@ -111,9 +104,7 @@ class LocalSystem:
         )
         names = [*self._orbitals, *lengths]
         if not self._orbitals or len(set(names)) < len(names):
-            raise InputError(
-                f"a LocalSystem needs at least one orbital, and distinct names, but has {names}."
-            )
+            raise InputError(f"a LocalSystem needs at least one orbital, and distinct names, but has {names}.")
         for name, length in lengths.items():
             if not (length > 0 and 2 * length % 1 == 0):
                 raise InputError(f"spin {name!r} must have length 0.5, 1, 1.5, ..., but has {length!r}.")
@@ -167,9 +158,7 @@ class LocalSystem:
 
     def exchange(self, first: str, second: str) -> Operator:
         """The scalar product of two spins."""
-        flips = (
-            self.s_minus(first).dag * self.s_minus(second) + self.s_minus(first) * self.s_minus(second).dag
-        )
+        flips = self.s_minus(first).dag * self.s_minus(second) + self.s_minus(first) * self.s_minus(second).dag
         return self.s_z(first) * self.s_z(second) + flips / 2
 
 
@@ -210,19 +199,13 @@ def check_hamiltonian(hamiltonian: Operator) -> None:
     if not isinstance(hamiltonian, Operator):
         raise InputError(f"the Hamiltonian must be an operator of a LocalSystem, but is {hamiltonian!r}.")
     if term := _culprit(hamiltonian, hamiltonian.matrix - hamiltonian.matrix.T):
-        raise InputError(
-            f"the Hamiltonian is not Hermitian: the term {term} lacks its conjugate. Add its .dag."
-        )
+        raise InputError(f"the Hamiltonian is not Hermitian: the term {term} lacks its conjugate. Add its .dag.")
     if term := breaks(hamiltonian, "abelian"):
-        raise InputError(
-            f"the term {term} changes the charge or S_z, which every symmetry here conserves. Remove it."
-        )
+        raise InputError(f"the term {term} changes the charge or S_z, which every symmetry here conserves. Remove it.")
 
 
 def as_impurity(hamiltonian: Operator, orbital: str, symmetry: str) -> Impurity:
     system = hamiltonian._system
     if orbital not in system._orbitals:
-        raise InputError(
-            f"the bath cannot couple to {orbital!r}. Choose one of the orbitals {system._orbitals}."
-        )
+        raise InputError(f"the bath cannot couple to {orbital!r}. Choose one of the orbitals {system._orbitals}.")
     return system._fock.impurity(hamiltonian.matrix, symmetry, system._orbitals.index(orbital))

@@ -68,9 +68,7 @@ class FockSpace:
         weights = np.rint([np.diag(charge) for charge in charges]).astype(np.int64).T
         return LocalSpace(symmetry_group(name, core_hole), weights, generators.get("total spin"))
 
-    def impurity(
-        self, hamiltonian: Real, name: str, orbital: int = 0, equivalences: Sequence[Real] = ()
-    ) -> Impurity:
+    def impurity(self, hamiltonian: Real, name: str, orbital: int = 0, equivalences: Sequence[Real] = ()) -> Impurity:
         """This space as an impurity whose `orbital` couples to one bath channel."""
         site = FockSpace(1, self.flavours)
         return Impurity(

@@ -54,15 +54,11 @@ def thermalize(
             if n >= 0 and shells[n].discards:
                 discarded = max(discarded, _weight_near_cut(impurity, shells[n], density, holes))
     kept = max(
-        sum(
-            impurity.symmetry.dimension(q) * s.kept for q, s in shell.sectors.items() if not impurity.holes(q)
-        )
+        sum(impurity.symmetry.dimension(q) * s.kept for q, s in shell.sectors.items() if not impurity.holes(q))
         for shell in shells
     )
     threshold = float(np.sum(eigenstates.shifts[:, -1] - eigenstates.shifts[:, 0]))
-    return shells, Summary(
-        np.array(local), threshold, discarded, kept, any(shell.discards for shell in shells[:-1])
-    )
+    return shells, Summary(np.array(local), threshold, discarded, kept, any(shell.discards for shell in shells[:-1]))
 
 
 def _boltzmann(impurity: Impurity, eigenstates: Eigenstates, temperature: float, holes: int) -> Weights:
@@ -138,6 +134,4 @@ def _weight_near_cut(impurity: Impurity, shell: Shell, density: Blocks, holes: i
     if not len(levels):
         return 0.0
     edge = (1 - 1e-6) * np.quantile(levels, 0.9, method="lower")
-    return float(
-        sum(dimension(q) * np.diag(block[:, 0]) @ (kept[q] >= edge) for (q, _), block in density.items())
-    )
+    return float(sum(dimension(q) * np.diag(block[:, 0]) @ (kept[q] >= edge) for (q, _), block in density.items()))

@@ -51,15 +51,9 @@ def diagonalize(
             sizes = {q: segments[-1].stop for q, segments in basis.items()}
         energies, vectors = {}, {}
         for q in my_share({q: float(size) ** 3 for q, size in sizes.items()}, comm):
-            matrix = (
-                adder.hamiltonian(q, basis[q], shells[-1], creators, chains, n - 1)
-                if n
-                else local[q, q][:, 0]
-            )
+            matrix = adder.hamiltonian(q, basis[q], shells[-1], creators, chains, n - 1) if n else local[q, q][:, 0]
             energies[q], vectors[q] = eigh(matrix, driver="evd", check_finite=False)
-        sectors, shift = _truncate(
-            impurity, comm.sum_blocks(energies), basis, truncation if n < length else None
-        )
+        sectors, shift = _truncate(impurity, comm.sum_blocks(energies), basis, truncation if n < length else None)
         shells.append(Shell(sectors, {q: np.ascontiguousarray(u) for q, u in vectors.items()}))
         shifts.append(shift)
         if n < length:
@@ -169,11 +163,7 @@ class _SiteAdder:
                 blocks = transport.lift_all(self.impurity.space.reduce(family), family.irrep, kept)
             else:
                 pairs = [(bra, ket) for bra in kept for ket in transport.kets(bra, family.irrep)]
-                blocks = {
-                    pair: self._rotate(shell, flavour, pair)
-                    for pair in pairs
-                    if kept[pair[0]] * kept[pair[1]]
-                }
+                blocks = {pair: self._rotate(shell, flavour, pair) for pair in pairs if kept[pair[0]] * kept[pair[1]]}
             creators.append({pair: block for pair, block in blocks.items() if block.size})
         return creators
 

@@ -51,16 +51,12 @@ class Transport:
             for n, (block, column, factor) in enumerate(parts):
                 stacked = xp.reshape(block, (target.shape[0], block.shape[2]))
                 multiply(target, stacked, ket_vectors[column.start : column.stop, :], factor, n > 0)
-        left = xp.concat(
-            [bra_vectors[row.start : row.start + height, :rows] for row, height in heights.items()]
-        )
+        left = xp.concat([bra_vectors[row.start : row.start + height, :rows] for row, height in heights.items()])
         lifted = self.kernels.empty((rows, labels * columns))
         multiply(lifted, left.T, xp.reshape(half, (left.shape[0], labels * columns)), 1.0, False)
         return xp.reshape(lifted, (rows, labels, columns))
 
-    def lift_all(
-        self, old: DeviceBlocks, irrep: Irrep, rows: Mapping[Irrep, int] | None = None
-    ) -> DeviceBlocks:
+    def lift_all(self, old: DeviceBlocks, irrep: Irrep, rows: Mapping[Irrep, int] | None = None) -> DeviceBlocks:
         """Every block of an operator. In shell 0, `old` is in the impurity's multiplet basis."""
         lifted = {}
         for bra, sector in self.sectors.items():
@@ -69,16 +65,12 @@ class Transport:
                 if sector.segments:
                     block = self.lift(old, irrep, (bra, ket), height)
                 elif (block := old.get((bra, ket))) is not None:
-                    block = self.xp.tensordot(
-                        self.vectors[bra][:, :height].T, block @ self.vectors[ket], axes=1
-                    )
+                    block = self.xp.tensordot(self.vectors[bra][:, :height].T, block @ self.vectors[ket], axes=1)
                 if block is not None:
                     lifted[bra, ket] = block
         return lifted
 
-    def fold(
-        self, into: DeviceBlocks, half: DeviceArray, irrep: Irrep, new: Pair, rows: Mapping[Irrep, int]
-    ) -> None:
+    def fold(self, into: DeviceBlocks, half: DeviceArray, irrep: Irrep, new: Pair, rows: Mapping[Irrep, int]) -> None:
         """Add the partial trace over the site of U X U^T, given half = X U^T. Old sector q gets rows[q] rows."""
         xp, dimension = self.xp, self.symmetry.dimension
         height, labels, _ = half.shape

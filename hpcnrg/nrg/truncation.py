@@ -32,8 +32,6 @@ class Truncation:
         resolved = gaps > _DEGENERATE * levels[first:-1] + 1e-13 * levels[-1]
         if not resolved.any():
             return np.inf
-        choices = max(
-            np.argmax(resolved) + 1, np.searchsorted(held[first:], (1 + _WINDOW) * self.count, "right")
-        )
+        choices = max(np.argmax(resolved) + 1, np.searchsorted(held[first:], (1 + _WINDOW) * self.count, "right"))
         best = int(np.argmax(gaps[:choices] >= (1 - 1e-6) * gaps[:choices].max()))
         return float(levels[first + best] + gaps[best] / 2)

@@ -10,16 +10,12 @@ from hpcnrg.store.result import load
 def summary(folder: Path) -> str:
     result = load(folder, groups=("observables", "checks", "nrg"))
     names = ("n_up", "n_dn", "double_occupancy", "Z/up", "one_hole/n_up")
-    values = [
-        f"{name} = {result['observables'][name]:.6g}" for name in names if name in result["observables"]
-    ]
+    values = [f"{name} = {result['observables'][name]:.6g}" for name in names if name in result["observables"]]
     lines = [f"Observables: {', '.join(values)}"]
     if "lowest_vertex" in result["observables"]:
         vertex = result["observables/lowest_vertex"]
         spins = [
-            f"F_{name} = {np.real_if_close(vertex[name], 1e6):.5g}"
-            for name in ("up_up", "up_dn")
-            if name in vertex
+            f"F_{name} = {np.real_if_close(vertex[name], 1e6):.5g}" for name in ("up_up", "up_dn") if name in vertex
         ]
         lines.append(f"Vertex at omega = 0, nu = -nu' = pi T: {', '.join(spins)}")
     if "threshold" in result["observables"]:

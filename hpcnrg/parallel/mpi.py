@@ -119,9 +119,7 @@ class MpiComm(Comm):
     def exchange(self, arrays: list[Real]) -> list[Real]:
         self.barrier()
         shapes = self.native.alltoall([array.shape for array in arrays])
-        received = [
-            arrays[rank] if rank == self.rank else np.empty(shape) for rank, shape in enumerate(shapes)
-        ]
+        received = [arrays[rank] if rank == self.rank else np.empty(shape) for rank, shape in enumerate(shapes)]
         for distance in range(1, self.size):
             source, target = (self.rank - distance) % self.size, (self.rank + distance) % self.size
             outgoing = np.ascontiguousarray(arrays[target])

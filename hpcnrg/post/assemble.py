@@ -37,12 +37,7 @@ def sizes(setup: Setup) -> dict[str, tuple[float, float]]:
         keys = "matsubara.n and matsubara.m" if name == "matsubara" else f"{name}.nu and {name}.omega"
         found[keys] = count * plane * arrays, 2 * arrays * batch + 16 * 16 * points * (6 * points + count)
     if settings.rixs:
-        plane = (
-            8.0
-            * components
-            * len(grid_points(settings.rixs.omega_in))
-            * len(grid_points(settings.rixs.omega_loss))
-        )
+        plane = 8.0 * components * len(grid_points(settings.rixs.omega_in)) * len(grid_points(settings.rixs.omega_loss))
         found["rixs.omega_in and rixs.omega_loss"] = 2 * plane, 5 * plane
     return found
 

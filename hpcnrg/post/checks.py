@@ -77,9 +77,7 @@ def measure(context: Context) -> None:
     setup, library, checks = context.setup, context.library, context.checks
     d = setup.model.annihilators
     pairs = [library.few_point(order, fine=True) for x in d for order in ((x, x.T), (x.T, x))]
-    checks["sum_rule_2p"] = float(
-        np.abs(np.reshape(np.sum(pairs, axis=2), (len(d), 2, -1)).sum(axis=1) - 1).max()
-    )
+    checks["sum_rule_2p"] = float(np.abs(np.reshape(np.sum(pairs, axis=2), (len(d), 2, -1)).sum(axis=1) - 1).max())
     checks["off_grid_weight"] = max(library.scan[1], float(np.abs(pairs)[..., [0, -1]].sum(axis=2).max()))
     checks |= of_chains(context.summaries, not setup.bath.continuum)
 
@@ -101,10 +99,7 @@ def measure(context: Context) -> None:
         checks["crossing"] = _crossing(setup, probes.mean(axis=0))
     else:
         probes = np.array(
-            [
-                [context.propagator(s, library=one).matsubara(_PROBE_NU).g for s in setup.spins]
-                for one in singles
-            ]
+            [[context.propagator(s, library=one).matsubara(_PROBE_NU).g for s in setup.spins] for one in singles]
         )
     checks["z_spread"] = _relative(probes - probes.mean(axis=0), probes)
 

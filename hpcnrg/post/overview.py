@@ -46,9 +46,7 @@ def write_bath(context: Context) -> None:
         deviations.append(np.abs(discretized - exact).max() / (np.abs(exact).max() or 1.0))
         chains = [spins[spin % len(spins)] for spins in bath.chains]
         for name in ("energies", "hoppings"):
-            out.put(
-                f"bath/{name}/{spin_name(spin)}", _padded([getattr(c, name) for c in chains], 0.0), "z, site"
-            )
+            out.put(f"bath/{name}/{spin_name(spin)}", _padded([getattr(c, name) for c in chains], 0.0), "z, site")
     if bath.continuum:
         context.checks["hybridization"] = max(deviations)
 
@@ -75,9 +73,7 @@ def write_psfs(context: Context) -> None:
         operators = d[s], d[s].T, d[t], d[t].T
         psf = four_point_psf(library, operators)
         for name in ("full", "connected"):
-            cut, axes = (
-                (np.einsum("aba->ab", psf), "e1 = e3, e2") if s == t else (psf[:, grid.below], "e1, e3")
-            )
+            cut, axes = (np.einsum("aba->ab", psf), "e1 = e3, e2") if s == t else (psf[:, grid.below], "e1, e3")
             out.put(f"psf/{name}/{spin_name(s, t)}", cut, axes)
             subtract_disconnected(psf, library, operators)
 

@@ -78,12 +78,8 @@ def write_rixs(context: Context) -> None:
     out.put("rixs/threshold", context.threshold)
     spectra = {}
     for s, t in setup.spin_pairs:
-        psf = four_point_psf(
-            library, xray.scattering_operators(setup.model.emitters[s], setup.model.emitters[t])
-        )
-        spectra[spin_name(s, t)], elastic = xray.scattering(
-            psf, library.grid, omega_in, omega_loss, broadening
-        )
+        psf = four_point_psf(library, xray.scattering_operators(setup.model.emitters[s], setup.model.emitters[t]))
+        spectra[spin_name(s, t)], elastic = xray.scattering(psf, library.grid, omega_in, omega_loss, broadening)
         out.put(f"rixs/elastic/{spin_name(s, t)}", elastic, "omega_in")
     largest = np.max(list(spectra.values()), axis=(0, 2))[:, None]
     for name, intensity in spectra.items():

@@ -51,18 +51,13 @@ class _Planes:
         path = f"{self.name}/{quantity}/{spin_name(*spins)}"
         self.context.out.put_layer(path, index, len(self.omega), values, ", ".join(self.axes + self.indices))
 
-    def vertices(
-        self, first_pair: FirstPair | None = None
-    ) -> Iterator[tuple[int, int, Frequencies, Complex]]:
+    def vertices(self, first_pair: FirstPair | None = None) -> Iterator[tuple[int, int, Frequencies, Complex]]:
         """Yields the component's number, the transfer frequency's, the plane and F."""
         context, setup = self.context, self.context.setup
         components = vertex_components(setup)
         step = max(1, BATCH_POINTS // (len(components) * len(self.nu) ** 2 * self.formalism.indices**4))
         for start in range(0, len(self.omega), step):
-            planes = [
-                frequencies(setup.input.vertex.convention, w, self.nu)
-                for w in self.omega[start : start + step]
-            ]
+            planes = [frequencies(setup.input.vertex.convention, w, self.nu) for w in self.omega[start : start + step]]
             share = len(planes) / len(self.omega)
             found = vertex_parts(
                 context.library,
@@ -72,9 +67,7 @@ class _Planes:
                 first_pair,
                 lambda x, s=share: context.advance(x * s),
             )
-            for (i, spins), j in (
-                (item, j) for item in enumerate(setup.spin_pairs) for j in range(len(planes))
-            ):
+            for (i, spins), j in ((item, j) for item in enumerate(setup.spin_pairs) for j in range(len(planes))):
                 parts, found[i][j] = found[i][j], {}
                 for name, values in parts.items() if len(parts) > 1 else ():
                     self.put(f"parts/{name}", spins, start + j, values)
@@ -85,9 +78,7 @@ class _Planes:
     def fermion_boson(self) -> None:
         d = self.context.setup.model.annihilators
         for s, t in self.context.setup.spin_pairs:
-            values = response.fermion_boson(
-                self.context.library, self.formalism, d[s], d[t], self.omega, self.nu
-            )
+            values = response.fermion_boson(self.context.library, self.formalism, d[s], d[t], self.omega, self.nu)
             axes = self.axes[:2] + self.indices[:3]
             self.context.out.put(
                 f"{self.name}/G3/{spin_name(s, t)}",
@@ -142,18 +133,14 @@ def write_real(context: Context, name: str) -> None:
     formalism = (Keldysh if name == "keldysh" else ZeroTemperature)(broadening)
     spectral = settings.spectral or SpectralTable().completed(settings.temperature, settings.nrg)
     best = LogGaussian(spectral.sigma or 0.0, spectral.gamma or 0.0)
-    first_pair = (
-        from_sum_rule(library, setup.model.annihilators) if table.broadening == "lorentzian" else None
-    )
+    first_pair = from_sum_rule(library, setup.model.annihilators) if table.broadening == "lorentzian" else None
     planes = _Planes(context, name, formalism, omega, nu)
     planes.fermion_boson()
     components = vertex_components(setup)
     for i, index, plane, vertex in planes.vertices(first_pair):
         if table.reattach and setup.bath.continuum:
             legs = [
-                from_retarded(
-                    context.propagator(spin).retarded(f, best).g, f, settings.temperature, formalism.indices
-                )
+                from_retarded(context.propagator(spin).retarded(f, best).g, f, settings.temperature, formalism.indices)
                 for spin, f in _leg_frequencies(plane, setup.spin_pairs[i])
             ]
         else:

@@ -40,9 +40,7 @@ class Task:
 
     @classmethod
     def from_name(cls, name: str) -> "Task":
-        places = [
-            [tuple(map(int, part.split(","))) for part in place.split("m")] for place in name.split("_")[1:]
-        ]
+        places = [[tuple(map(int, part.split(","))) for part in place.split("m")] for place in name.split("_")[1:]]
         return cls(tuple(place[0] for place in places), tuple(place[1] for place in places))
 
     def covers(self, other: "Task") -> bool:
@@ -112,9 +110,7 @@ class Catalog:
                 rebuilt = sum(np.tensordot(c, basis[irrep]) for irrep, c in found.items())
                 if np.abs(rebuilt - image).max() > 1e3 * _ROUND_OFF * scale:
                     raise ValueError("the operator lies outside the catalog's basis")
-                cleaned = {
-                    irrep: np.where(np.abs(c) > _ROUND_OFF * scale, c, 0.0) for irrep, c in found.items()
-                }
+                cleaned = {irrep: np.where(np.abs(c) > _ROUND_OFF * scale, c, 0.0) for irrep, c in found.items()}
                 self._expansions[key].append({irrep: c for irrep, c in cleaned.items() if c.any()})
         return self._expansions[key]
 

@@ -33,16 +33,12 @@ def kept_operators(problem: Problem, families: list[Family]) -> tuple[list[list[
         first = min(first, n) if shell.discards else first
         transport = Transport(shell, problem.impurity.symmetry, problem.kernels)
         rows = {q: sector.kept for q, sector in shell.sectors.items()}
-        lifted = (
-            transport.lift_all(old, f.irrep, rows) for old, f in zip(history[-1], families, strict=True)
-        )
+        lifted = (transport.lift_all(old, f.irrep, rows) for old, f in zip(history[-1], families, strict=True))
         history.append([transport.kept_part(blocks) for blocks in lifted])
     return history, first
 
 
-def environments(
-    problem: Problem, first: Family, last: Family, team: Team, since: int = 0
-) -> dict[int, list[Stack]]:
+def environments(problem: Problem, first: Family, last: Family, team: Team, since: int = 0) -> dict[int, list[Stack]]:
     """[n]: Y_A and Y_D in shell n, from the first shell that discards states or from `since`."""
     history, start = kept_operators(problem, [first, last])
     end = len(problem.shells) - 1
@@ -57,9 +53,7 @@ def environments(
                 Leg(family, view.lift_all(old, family.irrep, view.active), environment),
                 side == 0,
             )
-            for side, (family, old, environment) in enumerate(
-                zip((first, last), history.pop(), found[n], strict=True)
-            )
+            for side, (family, old, environment) in enumerate(zip((first, last), history.pop(), found[n], strict=True))
         ]
         view = previous
         team.everyone.poll()

@@ -60,9 +60,7 @@ class FourPointSweep:
             [zeros((size * d, size * a, own * b * c)) for _ in self.triangle_channels],
         )
 
-    def run(
-        self, state: SweepState | None = None, after_shell: Callable[[SweepState], None] = lambda _: None
-    ) -> Real:
+    def run(self, state: SweepState | None = None, after_shell: Callable[[SweepState], None] = lambda _: None) -> Real:
         """The invariants, with axes (this rank's e1, channel, A, B, C, D, e2, e3). `state` resumes a sweep."""
         state = state or self.initial_state()
         a, b, c, d = self.families
@@ -120,9 +118,7 @@ class FourPointSweep:
         shares = [team.own(everything, rank) for rank in range(team.slices.size)]
         d_order = np.concatenate([np.array(share, int) for share in shares])
         for factors in crossing.T:
-            triangles = team.blocks.sum(host(state.triangles.pop(0))).reshape(
-                size, d, size, a, len(self.own), b, c
-            )
+            triangles = team.blocks.sum(host(state.triangles.pop(0))).reshape(size, d, size, a, len(self.own), b, c)
             by_a = np.einsum("cZaWdXY->adWXYZc", triangles)
             received = team.slices.exchange([by_a[share.start :: share.step] for share in shares])
             for i, slice_a in enumerate(self.own):

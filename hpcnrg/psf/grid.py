@@ -25,9 +25,7 @@ class Grid:
     cubic: bool = True
 
     @classmethod
-    def covering(
-        cls, largest: float, temperature: float, bins_per_decade: float, cubic: bool = True
-    ) -> "Grid":
+    def covering(cls, largest: float, temperature: float, bins_per_decade: float, cubic: bool = True) -> "Grid":
         """A grid for transition energies up to `largest`, which leave its two end points empty.
 
         The disconnected part has sums of two transition energies, so the grid reaches twice as far.
@@ -37,9 +35,7 @@ class Grid:
             return ceil(asinh(energy / temperature) * bins_per_decade / log(10))
 
         above = max(points(largest) + 3, points(2 * largest))
-        return cls(
-            temperature, bins_per_decade, min(points(_THERMAL_REACH * temperature) + 1, above), above, cubic
-        )
+        return cls(temperature, bins_per_decade, min(points(_THERMAL_REACH * temperature) + 1, above), above, cubic)
 
     def __len__(self) -> int:
         return self.below + self.above + 1
@@ -80,9 +76,7 @@ class Grid:
         return self.share(-self.energies, self.energies)
 
 
-@compiled(
-    "Tuple((int64[:, ::1], float64[:, :, ::1]))(float64[:], float64[:], float64[::1], float64[:, ::1], boolean)"
-)
+@compiled("Tuple((int64[:, ::1], float64[:, :, ::1]))(float64[:], float64[:], float64[::1], float64[:, ::1], boolean)")
 def _share(bra: Real, ket: Real, points: Real, norms: Real, cubic: bool) -> tuple[Integers, Real]:
     first = np.empty((len(bra), len(ket)), np.int64)
     weights = np.zeros((len(bra), len(ket), 4))

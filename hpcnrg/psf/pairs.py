@@ -50,9 +50,7 @@ class Side:
         for two in self.view.kets(one, outer):
             if (two, three) in self.inner:
                 symmetry = self.view.symmetry
-                factor = symmetry.product_factor(
-                    (one, two, three), outer, self.inner_family.irrep, self.channel
-                )
+                factor = symmetry.product_factor((one, two, three), outer, self.inner_family.irrep, self.channel)
                 yield (one, two), self.inner[two, three], factor
 
     def grows(self, pair: Pair) -> bool:
@@ -62,15 +60,11 @@ class Side:
     def lifted(self, pair: Pair) -> DeviceArray | None:
         return self.view.lift(self.composite.blocks, self.channel, pair, self.view.active[pair[0]])
 
-    def product(
-        self, region: Region, slices: range, start: DeviceArray | None, weighted: bool = False
-    ) -> DeviceArray:
+    def product(self, region: Region, slices: range, start: DeviceArray | None, weighted: bool = False) -> DeviceArray:
         """`start`, with the composite's slices, plus this shell's sliced outer operator times the inner one."""
         view, own = self.view, self.view.team.own(slices)
         rows, columns = region.rows, region.columns
-        out = view.kernels.zeros(
-            (rows.stop - rows.start, len(own) * self.members, columns.stop - columns.start)
-        )
+        out = view.kernels.zeros((rows.stop - rows.start, len(own) * self.members, columns.stop - columns.start))
         if start is not None:
             view.add_stack(out, slices, start, self.composite.slices)
         for outer, inner, factor in self.paths(region.pair):
@@ -108,20 +102,12 @@ class Pairs:
                 if view.active_kept[one]:
                     blocks = self._from_kept(pair, *lifted)
                     if view.kept[three]:
-                        next_left[pair], next_right[pair] = (
-                            view.copy(b[:, :, : view.kept[three]]) for b in blocks
-                        )
+                        next_left[pair], next_right[pair] = (view.copy(b[:, :, : view.kept[three]]) for b in blocks)
                 if region := view.from_discarded(pair):
-                    self._from_discarded(
-                        region, *(None if x is None else x[region.rows, ...] for x in lifted)
-                    )
-        return view.merge_blocks(left.kept_slices, next_left), view.merge_blocks(
-            right.kept_slices, next_right
-        )
+                    self._from_discarded(region, *(None if x is None else x[region.rows, ...] for x in lifted))
+        return view.merge_blocks(left.kept_slices, next_left), view.merge_blocks(right.kept_slices, next_right)
 
-    def _from_kept(
-        self, pair: Pair, ab: DeviceArray | None, cd: DeviceArray | None
-    ) -> tuple[DeviceArray, DeviceArray]:
+    def _from_kept(self, pair: Pair, ab: DeviceArray | None, cd: DeviceArray | None) -> tuple[DeviceArray, DeviceArray]:
         view, left, right = self.view, self.left, self.right
         whole = Region(pair, slice(0, view.active_kept[pair[0]]), slice(0, len(view.sectors[pair[1]])), True)
         ab, cd = (None if x is None else x[whole.rows, ...] for x in (ab, cd))
@@ -163,6 +149,4 @@ class Pairs:
         b, everything, own = self.view.outer_slices, range(len(self.view.grid)), self.view.team.own
         for (a, c), terms in self._sums.items():
             c_labels = labels(c, everything, self.right.members)
-            histogram[b.start : b.stop, c_labels, labels(own(a), own(everything), self.left.members)] += (
-                terms.total()
-            )
+            histogram[b.start : b.stop, c_labels, labels(own(a), own(everything), self.left.members)] += terms.total()

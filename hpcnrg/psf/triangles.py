@@ -45,9 +45,7 @@ class Triangles:
         a, d = self.first.family.irrep, self.last.family.irrep
         for one in symmetry.fuse(two, a):
             if view.active.get(one) and four in symmetry.neighbours(one, d):
-                factor = symmetry.product_factor((one, two, four), a, self.irrep, d) * symmetry.trace_factor(
-                    one, d
-                )
+                factor = symmetry.product_factor((one, two, four), a, self.irrep, d) * symmetry.trace_factor(one, d)
                 self._add_sectors((one, two), (one, four), middle, factor)
 
     def _add_sectors(self, left: Pair, right: Pair, middle: DeviceArray, factor: float) -> None:
@@ -62,16 +60,12 @@ class Triangles:
                 middle.shape[0] if a_kept else view.kept[left[1]],
             )
             self._sum.add(view.sliced(d, d_kept), middle[rows, :, d_kept.columns], later, now, factor, False)
-        if (
-            a_kept and (later := self.last.environment.blocks.get(right)) is not None
-        ):  # 1, 4 kept, 2 discarded
+        if a_kept and (later := self.last.environment.blocks.get(right)) is not None:  # 1, 4 kept, 2 discarded
             block = middle[a_kept.columns, :, : view.kept[right[1]]]
             self._sum.add(view.sliced(a, a_kept), block, later, None, factor, True)
         a_thermal, d_thermal = view.from_discarded(left), view.from_discarded(right)
         if a_thermal and d_thermal and left in a and right in d:  # 1 discarded
-            self._sum.add(
-                view.sliced(d, d_thermal), middle, None, view.sliced(a, a_thermal, True), factor, False
-            )
+            self._sum.add(view.sliced(d, d_thermal), middle, None, view.sliced(a, a_thermal, True), factor, False)
 
     def add_to(self, histogram: DeviceArray, middle_labels: slice) -> None:
         """`histogram` has axes (c label, a label, d label), with all slices of c and a."""

@@ -29,9 +29,7 @@ class Problem:
     tolerance: float = 0.0
 
     def start(self, family: Family) -> DeviceBlocks:
-        return {
-            pair: self.kernels.asarray(block) for pair, block in self.impurity.space.reduce(family).items()
-        }
+        return {pair: self.kernels.asarray(block) for pair, block in self.impurity.space.reduce(family).items()}
 
 
 def active_rows(sector: Sector, tolerance: float) -> int:
@@ -84,9 +82,7 @@ class ShellView(Transport):
         self.kept = {q: sector.kept for q, sector in self.sectors.items()}
         self.active_kept = {q: min(self.active[q], self.kept[q]) for q in self.sectors}
         self._density = {
-            q: self.kernels.asarray(shell.density[q][:rows, :rows])
-            for q, rows in self.active_kept.items()
-            if rows
+            q: self.kernels.asarray(shell.density[q][:rows, :rows]) for q, rows in self.active_kept.items() if rows
         }
         self.reach = Reach.of(self.sectors, self.active, self.grid)
         self.outer_slices = hull(self.reach.active_kept_to_discarded, self.reach.discarded_to_any)
@@ -98,19 +94,11 @@ class ShellView(Transport):
         """Transitions from the active kept states, or from the first `rows`, to discarded ones."""
         rows = self.active_kept[pair[0]] if rows is None else rows
         ket = self.sectors[pair[1]]
-        return (
-            Region(pair, slice(0, rows), slice(ket.kept, len(ket)), True)
-            if rows and len(ket) > ket.kept
-            else None
-        )
+        return Region(pair, slice(0, rows), slice(ket.kept, len(ket)), True) if rows and len(ket) > ket.kept else None
 
     def from_discarded(self, pair: Pair) -> Region | None:
         rows = slice(self.kept[pair[0]], self.active[pair[0]])
-        return (
-            Region(pair, rows, slice(0, len(self.sectors[pair[1]])), False)
-            if rows.stop > rows.start
-            else None
-        )
+        return Region(pair, rows, slice(0, len(self.sectors[pair[1]])), False) if rows.stop > rows.start else None
 
     def regions(self, pair: Pair) -> Iterator[Region]:
         return filter(None, (self.from_kept(pair), self.from_discarded(pair)))
@@ -124,9 +112,7 @@ class ShellView(Transport):
         bra = region.pair[0]
         if region.from_kept:
             out = self.kernels.empty((block.shape[0], block.shape[1] * block.shape[2]))
-            self.kernels.multiply(
-                out, self._density[bra], self.xp.reshape(self.copy(block), out.shape), 1.0, False
-            )
+            self.kernels.multiply(out, self._density[bra], self.xp.reshape(self.copy(block), out.shape), 1.0, False)
             return self.xp.reshape(out, block.shape)
         weights = self.sectors[bra].weights
         assert weights is not None
@@ -147,18 +133,14 @@ class ShellView(Transport):
         (rows, count, inner), (_, members, columns) = block.shape, right.shape
         out = self.kernels.empty((rows * count, members * columns))
         left = self.xp.reshape(block, (rows * count, inner))
-        self.kernels.multiply(
-            out, left, self.xp.reshape(self.copy(right), (inner, members * columns)), factor, False
-        )
+        self.kernels.multiply(out, left, self.xp.reshape(self.copy(right), (inner, members * columns)), factor, False)
         return self.xp.reshape(out, (rows, count * members, columns))
 
     def gather_slices(self, blocks: DeviceBlocks, slices: range, members: int) -> DeviceBlocks:
         """All slices of blocks of which every rank in the slice group has its share."""
         if self.team.slices.size == 1:
             return blocks
-        parts = self.team.slices.allgather_blocks(
-            {pair: self.kernels.to_host(b) for pair, b in blocks.items()}
-        )
+        parts = self.team.slices.allgather_blocks({pair: self.kernels.to_host(b) for pair, b in blocks.items()})
         gathered = {}
         for pair, block in blocks.items():
             rows, _, columns = block.shape

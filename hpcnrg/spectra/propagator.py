@@ -41,16 +41,10 @@ class Propagator:
 
     def _solve(self, formalism: Matsubara | Keldysh, frequencies: Real | Integers, z: Complex) -> Solution:
         d = self.model.annihilators[self.spin]
-        functions = OneParticle.of(
-            self.library, formalism, d, self.model.interaction, frequencies.reshape(-1, 1)
-        )
+        functions = OneParticle.of(self.library, formalism, d, self.model.interaction, frequencies.reshape(-1, 1))
         direct = functions.g[:, 0, -1, 0].reshape(z.shape)
         sigma = functions.sigma[:, 0, 0, -1].reshape(z.shape) + self.model.hartree_shift
-        g = (
-            direct
-            if self.bare_inverse is None
-            else 1 / (self.bare_inverse(z.ravel()).reshape(z.shape) - sigma)
-        )
+        g = direct if self.bare_inverse is None else 1 / (self.bare_inverse(z.ravel()).reshape(z.shape) - sigma)
         return Solution(g, sigma, direct)
 
 

@@ -31,9 +31,7 @@ def fermion_boson_requests(d: Real, other: Real) -> Iterator[Sequence[Real]]:
     return orders([[d], [d.T], [other.T @ other, np.eye(len(d))]])
 
 
-def fermion_boson(
-    library: Library, formalism: Formalism, d: Real, other: Real, omega: Array, nu: Array
-) -> Complex:
+def fermion_boson(library: Library, formalism: Formalism, d: Real, other: Real, omega: Array, nu: Array) -> Complex:
     """At (nu, -nu - omega, omega), with axes (omega, nu, k1, k2, k3). n_s' has the width of two fermions."""
     omega, nu = omega[:, None], nu[None, :]
     legs = [Leg([d], nu), Leg([d.T], -nu - omega), Leg([other.T @ other], omega, fermionic=False, width=2)]

@@ -39,9 +39,7 @@ def absorption(psf: Real, grid: Grid, omega_in: Real, broadening: LogGaussian) -
     return -_kernel(broadening, grid, omega_in).apply(psf)[:, 0].imag / np.pi
 
 
-def scattering(
-    psf: Real, grid: Grid, omega_in: Real, omega_loss: Real, broadening: LogGaussian
-) -> tuple[Real, Real]:
+def scattering(psf: Real, grid: Grid, omega_in: Real, omega_loss: Real, broadening: LogGaussian) -> tuple[Real, Real]:
     """The inelastic spectrum, with axes (omega_in, omega_loss), and the weight of the elastic line at e2 = 0."""
     kernels = [_kernel(broadening, grid, omega_in, conjugate) for conjugate in (True, False)]
     weights = convolve(psf.transpose(0, 2, 1), [kernels])[0, :, 0].real

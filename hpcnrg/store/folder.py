@@ -93,11 +93,7 @@ class Folder:
         """Delete damaged records and what killed jobs left half written. Only for the holder of the lock."""
         for path in set(record_paths(self.root)) - set(self.good):
             records.remove(path)
-        used = {
-            path.with_name(piece[0] or path.name)
-            for path, r in self.good.items()
-            for piece in r.pieces.values()
-        }
+        used = {path.with_name(piece[0] or path.name) for path, r in self.good.items() for piece in r.pieces.values()}
         for pattern in (
             f"{RESULT}.*.tmp",
             *(f"{d}/z*.{end}" for d in ("psf", "checkpoints") for end in ("tmp", "part")),
@@ -127,9 +123,7 @@ class Folder:
             except hdf5.READ_ERRORS as error:
                 if self.good:
                     return
-                raise InputError(
-                    f"{path} is not a result of hpcnrg. Move it, or choose another --out."
-                ) from error
+                raise InputError(f"{path} is not a result of hpcnrg. Move it, or choose another --out.") from error
             hdf5.check_version(version, path)
             self._check_physics(physics, path)
 

@@ -39,9 +39,7 @@ def open_to_read(path: Path) -> Any:
 
 def check_version(version: int, path: Path) -> None:
     if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format_version {version}, and this hpcnrg reads up to {FORMAT_VERSION}. Upgrade."
-        )
+        raise InputError(f"{path} has format_version {version}, and this hpcnrg reads up to {FORMAT_VERSION}. Upgrade.")
 
 
 @contextmanager

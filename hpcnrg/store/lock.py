@@ -75,9 +75,7 @@ def _heartbeat(descriptor: int) -> Iterator[None]:
 
     def beat() -> None:
         with suppress(OSError):  # a full disk is reported by the next checkpoint
-            os.pwrite(
-                descriptor, f"{socket.gethostname()} {os.getpid()} {time.time():.1f}".ljust(128).encode(), 0
-            )
+            os.pwrite(descriptor, f"{socket.gethostname()} {os.getpid()} {time.time():.1f}".ljust(128).encode(), 0)
             os.fsync(descriptor)
 
     def keep_beating() -> None:

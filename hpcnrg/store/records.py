@@ -60,9 +60,7 @@ class Record:
 
     def read(self, keys: Iterable[str]) -> dict[str, Real]:
         arrays: dict[str, Any] = dict.fromkeys(keys)
-        for part, group in groupby(
-            sorted(arrays, key=self.pieces.__getitem__), lambda key: self.pieces[key][0]
-        ):
+        for part, group in groupby(sorted(arrays, key=self.pieces.__getitem__), lambda key: self.pieces[key][0]):
             try:
                 with hdf5.open_to_read(self.path.with_name(part) if part else self.path) as file:
                     data = file["data"]
@@ -147,9 +145,7 @@ def _write_together(
             hdf5.check_room(draft, 8 * sum(lengths) + len(index))
         comm.barrier()
         with hdf5.created_together(draft, comm.native) as file:
-            hdf5.write_together(
-                _lay_out(file, sum(lengths), index), sum(lengths[: comm.rank]), flat, max(lengths)
-            )
+            hdf5.write_together(_lay_out(file, sum(lengths), index), sum(lengths[: comm.rank]), flat, max(lengths))
             if comm.rank == 0:
                 file["index"][:] = index
             file.flush()

@@ -77,16 +77,12 @@ class Result(Mapping[str, Any]):
         if path in self._arrays:
             return self._arrays[path]
         if inside := {p.removeprefix(f"{path}/"): p for p in self._arrays if p.startswith(f"{path}/")}:
-            arrays, axes = (
-                {name: table[p] for name, p in inside.items()} for table in (self._arrays, self._axes)
-            )
+            arrays, axes = ({name: table[p] for name, p in inside.items()} for table in (self._arrays, self._axes))
             return Result(arrays, axes, self._attributes)
         group, _, name = path.rpartition("/")
         if name in ("charge", "spin") and f"{group}/up_dn" in self:
             sign = 1 if name == "charge" else -1
-            same, other = (
-                self[f"{group}/up_{a}"] + self[f"{group}/dn_{b}"] for a, b in (("up", "dn"), ("dn", "up"))
-            )
+            same, other = (self[f"{group}/up_{a}"] + self[f"{group}/dn_{b}"] for a, b in (("up", "dn"), ("dn", "up")))
             return (same + sign * other) / 2
         raise KeyError(path)
 
@@ -134,6 +130,4 @@ def load(folder: str | os.PathLike[str], groups: tuple[str, ...] | None = None) 
     except InputError:
         raise
     except hdf5.READ_ERRORS as error:
-        raise InputError(
-            f"{path} is damaged, or no result of hpcnrg. `hpcnrg post` writes it anew."
-        ) from error
+        raise InputError(f"{path} is damaged, or no result of hpcnrg. `hpcnrg post` writes it anew.") from error

@@ -15,9 +15,7 @@ from hpcnrg.store.records import Record
 _CACHE_BYTES = 16 * 2**20  # a chain this small stays in memory
 
 
-def pack_shells(
-    shells: Sequence[Shell], summary: Summary, comm: Comm
-) -> tuple[dict[str, Any], dict[str, Real]]:
+def pack_shells(shells: Sequence[Shell], summary: Summary, comm: Comm) -> tuple[dict[str, Any], dict[str, Real]]:
     arrays, layout = {}, []
     for n, shell in enumerate(shells):
         layout.append([(q, len(s), s.kept, s.segments) for q, s in shell.sectors.items()])
@@ -44,9 +42,7 @@ def read_sectors(record: Record, n: int) -> dict[tuple[int, ...], Sector]:
     sectors, start = {}, 0
     for q, size, kept, runs in record.meta["sectors"][n]:
         segments = tuple(Segment(tuple(site), m, tuple(old), a, b) for site, m, old, a, b in runs)
-        sectors[tuple(q)] = Sector(
-            energies[start : start + size], kept, segments, weights[start : start + size]
-        )
+        sectors[tuple(q)] = Sector(energies[start : start + size], kept, segments, weights[start : start + size])
         start += size
     return sectors
 
@@ -55,9 +51,7 @@ class StoredShells(Sequence[Shell]):
     def __init__(self, record: Record) -> None:
         self._record = record
         self._cache: dict[int, Shell] = {}
-        self._small = (
-            8 * sum(size**2 for shell in record.meta["sectors"] for _, size, _, _ in shell) < _CACHE_BYTES
-        )
+        self._small = 8 * sum(size**2 for shell in record.meta["sectors"] for _, size, _, _ in shell) < _CACHE_BYTES
 
     def __len__(self) -> int:
         return len(self._record.meta["sectors"])

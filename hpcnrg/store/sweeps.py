@@ -34,9 +34,7 @@ def pack_sweep(sweep: FourPointSweep, state: SweepState) -> tuple[dict[str, Any]
             meta[f"{name}{i}"] = {"slices": (stack.slices.start, stack.slices.stop), "blocks": shapes}
             for place, index in enumerate(team.own(stack.slices)):
                 part = slice(place * members, (place + 1) * members)
-                arrays[f"{name}{i}/{index}"] = flatten(
-                    {pair: block[:, part] for pair, block in blocks.items()}
-                )
+                arrays[f"{name}{i}/{index}"] = flatten({pair: block[:, part] for pair, block in blocks.items()})
     for name, histogram, members in _histograms(sweep, state):
         total = host(histogram) if team.blocks.size == 1 else team.blocks.sum(host(histogram).copy())
         for place, index in enumerate(sweep.own):
@@ -52,9 +50,7 @@ def read_sweep(sweep: FourPointSweep, record: Record) -> SweepState:
         for i, stack in enumerate(stacks):
             layout = record.meta[f"{name}{i}"]
             stack.slices = range(*layout["slices"])
-            shapes = {
-                (tuple(p[0]), tuple(p[1])): (rows, members, columns) for p, rows, columns in layout["blocks"]
-            }
+            shapes = {(tuple(p[0]), tuple(p[1])): (rows, members, columns) for p, rows, columns in layout["blocks"]}
             flats = record.read(f"{name}{i}/{index}" for index in team.own(stack.slices)).values()
             slices = [unflatten(flat, shapes) for flat in flats]
             for pair, (rows, _, columns) in shapes.items():

@@ -54,9 +54,7 @@ class Symmetry:
         """The orthogonal g for which sum_n g[m, n] (O_n)^+ is a tensor of the dual irrep."""
         return sqrt(self.dimension(k)) * self.clebsch_gordan(self.dual(k), k, self.trivial)[:, :, 0]
 
-    def product_factor(
-        self, sectors: tuple[Irrep, Irrep, Irrep], left: Irrep, right: Irrep, k: Irrep
-    ) -> float:
+    def product_factor(self, sectors: tuple[Irrep, Irrep, Irrep], left: Irrep, right: Irrep, k: Irrep) -> float:
         """f in (A B)^k_13 = sum_2 f A_12 B_23, for A of irrep `left` and B of irrep `right`."""
         one, two, three = sectors
         return self.recouple(three, right, left, one, two, k)

@@ -67,9 +67,7 @@ class Component:
     @cached_property
     def _pairs(self) -> list[list[Real]]:
         """(O_j, q_j) for each leg."""
-        return one_particle_legs(self.first, self.interaction) + one_particle_legs(
-            self.second, self.interaction
-        )
+        return one_particle_legs(self.first, self.interaction) + one_particle_legs(self.second, self.interaction)
 
     def operators(self, group: tuple[int, ...]) -> list[Real]:
         if len(group) == 2:
@@ -85,9 +83,7 @@ class Component:
             identity = [np.eye(len(self.first))]  # for subtracting <q_ij>
             choices = [self.operators(group) for group in groups]
             if all(operators[0].any() for operators in choices):
-                yield from evaluate.orders(
-                    [c + identity * (len(g) == 2) for c, g in zip(choices, groups, strict=True)]
-                )
+                yield from evaluate.orders([c + identity * (len(g) == 2) for c, g in zip(choices, groups, strict=True)])
 
     def bare(self, library: Library, indices: int) -> Real:
         """F0 = <{[O_3, q_12], O_4}>. In the Keldysh basis, half of it where the indices have an odd sum."""
@@ -114,9 +110,7 @@ class Component:
             legs.append(Leg(self.operators((j,)), frequency, matrices=matrices))
         return legs
 
-    def asymptotic_part(
-        self, library: Library, formalism: Formalism, legs: Sequence[Leg], name: str
-    ) -> Complex:
+    def asymptotic_part(self, library: Library, formalism: Formalism, legs: Sequence[Leg], name: str) -> Complex:
         sign, groups = ASYMPTOTIC_PARTS[name]
         k = formalism.indices
         # q_ij has Keldysh index 1 if k_i + k_j is even, and else 2.
@@ -158,9 +152,7 @@ def vertex_parts(
         for j in range(len(planes))
     ]
     mine = {
-        (i, j, name): np.ascontiguousarray(
-            components[i].asymptotic_part(library, formalism, legs[i][j], name)
-        )
+        (i, j, name): np.ascontiguousarray(components[i].asymptotic_part(library, formalism, legs[i][j], name))
         for i, j, name in wanted[comm.rank :: comm.size]
     }
     found = comm.sum_blocks({key: values.view(float) for key, values in mine.items()})
