@@ -18,26 +18,31 @@ FirstPair = Callable[[Sequence[Real], int], Real]
 
 
 def subtract_disconnected(
-    psf: Real, library: Library, operators: Sequence[Real], first: FirstPair | None = None
+    psf: Real, library: Library, choices: Sequence[Sequence[Real]], first: FirstPair | None = None
 ) -> None:
-    """In place. `first` replaces the directly computed 2p PSF of the pair that has the first operator."""
+    """In place, for axes (e1, e2, e3, list of operators).
+
+    `first` replaces the directly computed 2p PSF of the pair that has the first operator.
+    """
     grid = library.grid
     a, other = np.indices((len(grid), len(grid)), sparse=True)
     for partner, rest in ((1, (2, 3)), (2, (1, 3)), (3, (1, 2))):
-        pair, remaining = (operators[0], operators[partner]), [operators[i] for i in rest]
-        if not (library.catalog.terms(pair) and library.catalog.terms(remaining)):
+        products = np.zeros((len(grid), len(grid), len(choices)))
+        for x, operators in enumerate(choices):
+            pair, remaining = (operators[0], operators[partner]), [operators[i] for i in rest]
+            if library.catalog.terms(pair) and library.catalog.terms(remaining):
+                left = first(operators, partner) if first else library.few_point(pair)
+                products[..., x] = left.T @ library.few_point(remaining) / len(left)
+        if not products.any():
             continue
-        left = first(operators, partner) if first else library.few_point(pair)
-        product = left.T @ library.few_point(remaining) / len(left)
         if partner == 1:
-            psf[:, grid.below, :] -= product
-            continue
-        for t in range(4):
-            b, weights = grid.sums.first + t, grid.sums.weights[:, :, t] * product
-            if partner == 2:
-                psf[a, b, other] += weights
-            else:
-                np.subtract.at(psf, (a, b, a), weights)
+            psf[:, grid.below] -= products
+        elif partner == 2:
+            for t in range(4):
+                psf[a, grid.sums.first + t, other] += grid.sums.weights[:, :, t, None] * products
+        else:
+            for i, energy in enumerate(grid.energies):
+                psf[i, :, i] -= grid.weights(np.array([-energy]), grid.energies)[0].T @ products[i]
 
 
 def from_sum_rule(library: Library, annihilators: Sequence[Real]) -> FirstPair:

@@ -122,15 +122,19 @@ def four_point(
         for irreps in sorted(found):
             served.setdefault(irreps, []).append((i, order))
             home.setdefault((i, order), irreps)
+    psf = np.empty(0)
     for irreps, items in sorted(served.items()):
         invariants = library.assemble(irreps)
         ways = max(1, min(comm.size // len(items), len(correlators[0])))
         costs = {(i, order, way): _cost(correlators[i][0], order) for i, order in items for way in range(ways)}
         for i, order, way in my_share(costs, comm):
             choices = _ordered(correlators[i][0], order)
-            psf = components(library, invariants, irreps, choices)
-            for x, operators in enumerate(choices) if connected and home[i, order] == irreps else ():
-                subtract_disconnected(psf[..., x], library, operators, first_pair)
+            if psf.shape[-1] != len(choices):  # fresh memory costs more than filling it
+                psf = np.empty((*invariants.shape[:3], len(choices)))
+            weights = _weights(library, irreps, choices)
+            np.matmul(invariants.reshape(-1, len(weights)), weights, out=psf.reshape(-1, len(choices)))
+            if connected and home[i, order] == irreps:
+                subtract_disconnected(psf, library, choices, first_pair)
             for j in range(way, len(correlators[i]), ways):
                 _add_order(out[i][j], library, formalism, correlators[i][j], order, psf)
                 library.on_step()
@@ -142,14 +146,15 @@ def four_point(
     ]
 
 
-def components(library: Library, invariants: Real, irreps: Irreps, choices: Sequence[Sequence[Real]]) -> Real:
-    """One task's part of the PSFs of these operator lists, with axes (e1, e2, e3, list)."""
-    weights = np.zeros((invariants.shape[3], len(choices)))
+def _weights(library: Library, irreps: Irreps, choices: Sequence[Sequence[Real]]) -> Real:
+    """One task's part in the PSFs of these operator lists, with axes (invariant, list)."""
+    task = library.tasks[irreps]
+    weights = np.zeros((library.catalog.invariants(task), len(choices)))
     for x, operators in enumerate(choices):
         for term in library.catalog.terms(operators):
             if term.irreps == irreps:
-                weights[:, x] = term.weights_for(library.tasks[irreps])
-    return (invariants.reshape(-1, len(weights)) @ weights).reshape(*invariants.shape[:3], -1)
+                weights[:, x] = term.weights_for(task)
+    return weights
 
 
 def _cost(legs: Sequence[Leg], order: Order) -> float:
@@ -162,5 +167,5 @@ def four_point_psf(library: Library, operators: Sequence[Real]) -> Real:
     """Collective: the z-averaged PSF of one operator order."""
     psf = np.zeros((len(library.grid),) * 3)
     for term in library.catalog.terms(operators):
-        psf += library.assemble(term.irreps) @ term.weights_for(library.tasks[term.irreps])
+        psf += library.assemble(term.irreps, term.weights_for(library.tasks[term.irreps])[None])[..., 0]
     return psf

@@ -1,6 +1,6 @@
 """The computed PSFs of all values of z, addressed by operators."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from hpcnrg.psf.grid import Grid
 
 # (z, task, slices of e1 or None for all, on the fine grid) -> invariants with axes (e1, channel, members..., e2, e3)
 Reader = Callable[[int, Task, range | None, bool], Real]
+_SLICES_PER_READ = 4
 
 
 class Library:
@@ -60,20 +61,23 @@ class Library:
                 psf[i] += term.weights_for(task) @ self._small[key]
         return psf.reshape(len(psf), *[size] * (len(operators) - 1))
 
-    def _slab(self) -> range:
+    def _planes(self, z: int, task: Task) -> Iterator[tuple[int, Real]]:
+        """This rank's share of the slices e1, each with axes (invariant, e2, e3)."""
         size, comm = len(self.grid), self.comm
-        return range(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
+        slab = range(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
+        for start in range(0, len(slab), _SLICES_PER_READ):
+            part = slab[start : start + _SLICES_PER_READ]
+            yield from zip(part, self._read(z, task, part, False).reshape(len(part), -1, size, size), strict=True)
 
-    def assemble(self, irreps: Irreps) -> Real:
-        """Collective: a task's z-averaged invariants, with axes (e1, e2, e3, invariant). Each rank reads one slab."""
-        size, slab, task = len(self.grid), self._slab(), self.tasks[irreps]
-        count = self.catalog.invariants(task)
-        whole = np.zeros((size, size, size, count))
-        for a in slab:
-            for z in self.shifts:
-                planes = self._read(z, task, range(a, a + 1), False).reshape(count, size, size)
-                whole[a] += np.moveaxis(planes, 0, 2) / len(self.shifts)
-        return self.comm.sum(whole)
+    def assemble(self, irreps: Irreps, weights: Real | None = None) -> Real:
+        """Collective: a task's z-averaged invariants, or the combinations `weights`, with axes (e1, e2, e3, which)."""
+        size, task = len(self.grid), self.tasks[irreps]
+        weights = np.eye(self.catalog.invariants(task)) if weights is None else weights
+        whole = np.zeros((size, size * size, len(weights)))
+        for z in self.shifts:
+            for a, planes in self._planes(z, task):
+                whole[a] += planes.reshape(len(planes), -1).T @ (weights.T / len(self.shifts))
+        return self.comm.sum(whole).reshape(size, size, size, -1)
 
     @cached_property
     def scan(self) -> tuple[dict[Irreps, Real], float]:
@@ -87,8 +91,7 @@ class Library:
             if len(irreps) == 4:
                 marginal = np.zeros((shifts, size, self.catalog.invariants(task)))
                 weights = np.zeros(2)
-                for z, a in ((z, a) for z in range(shifts) for a in self._slab()):
-                    planes = self._read(z, task, range(a, a + 1), False).reshape(-1, size, size)
+                for z, (a, planes) in ((z, item) for z in range(shifts) for item in self._planes(z, task)):
                     marginal[z, a] = planes.sum(axis=(1, 2))
                     absolute = np.abs(planes).sum(axis=0)
                     inside = absolute[1:-1, 1:-1].sum() if 0 < a < size - 1 else 0.0

@@ -8,16 +8,17 @@ exp(-x/T) on these nodes. For one such sum, with x = e_j and the Fermi function 
 """
 
 from collections.abc import Sequence
-from math import factorial
+from math import factorial, prod
 
 import numpy as np
 from scipy.special import expit
 
 from hpcnrg.arrays import Array, Complex, Integers, Real
-from hpcnrg.correlators.plane import AxisKernel, convolve
+from hpcnrg.correlators.plane import AxisKernel, convolve, times_real
 from hpcnrg.psf.grid import Grid
 
 _NEGLIGIBLE = 1e-18
+_STEP_NUMBERS = 2**17
 
 
 class Matsubara:
@@ -43,13 +44,6 @@ class Matsubara:
         return values[None]
 
 
-def _poles(grid: Grid, z: Integers, shift: float = 0.0, power: int = 1) -> AxisKernel:
-    def function(n: Integers) -> Complex:
-        return (1j * np.pi * grid.temperature * n[:, None] - grid.energies + shift) ** -power
-
-    return AxisKernel(z, function, len(grid))
-
-
 def _factor(grid: Grid, z: Integers) -> AxisKernel:
     """1/(z - e), or at z = 0 the part of the regular kernel that factorizes."""
     e, temperature = grid.energies, grid.temperature
@@ -64,15 +58,35 @@ def _factor(grid: Grid, z: Integers) -> AxisKernel:
 
 def _thermal_part(psf: Real, grid: Grid, others: Sequence[Integers]) -> Complex:
     """The rest of the regular kernel. The first axis of `psf` is the one whose frequency vanishes."""
-    fermi = expit(-grid.energies / grid.temperature)
+    e = grid.energies
+    fermi = expit(-e / grid.temperature)
+    count = int(np.sum(fermi > _NEGLIGIBLE))
+    weights = fermi[:count] / np.where(e[:count] == 0, np.inf, e[:count])
+    if not others:
+        return (weights @ psf[:count])[None, None].astype(complex)
+    distinct, places = zip(*(np.unique(z, return_inverse=True) for z in others), strict=True)
+    places = tuple(place.reshape(z.shape) for place, z in zip(places, others, strict=True))
+    gaps = [1j * np.pi * grid.temperature * n[:, None] - e for n in distinct]
+    # All pairs of frequencies are one large GEMM. They pay unless few of them are wanted.
+    every_pair = prod(map(len, distinct)) <= 4 * np.broadcast(*places).size + 64
+
+    def term(planes: Real, first: Complex, second: Complex | None = None) -> Complex:
+        half = times_real(first, planes.reshape(*planes.shape[:2], -1))
+        if second is None:
+            return half.sum(axis=0)[places[0]]
+        half = np.moveaxis(half, 0, 1).reshape(first.shape[1], -1, planes.shape[-1])
+        second = np.moveaxis(second, 0, 1).reshape(second.shape[1], -1)
+        return (second @ half)[places] if every_pair else (second[places[1]][:, :, None] @ half[places[0]])[:, :, 0]
+
     total = np.zeros((1, 1, psf.shape[-1]), complex)
-    for x, occupation, plane in zip(grid.energies, fermi, psf, strict=True):
-        if x and occupation > _NEGLIGIBLE:
-            shifted = convolve(plane, [[_poles(grid, z, x) for z in others]])[0] if others else plane
-            total = total + occupation / x * shifted
+    step = max(1, _STEP_NUMBERS // (psf[0, 0].size * (max(map(len, distinct)) if every_pair else places[0].size)))
+    for start in range(0, count, step):
+        part = slice(start, min(start + step, count))
+        poles = [1 / (gap + e[part, None, None]) for gap in gaps]
+        total = total + term(psf[part], weights[part, None, None] * poles[0], *poles[1:])
     for squared in range(len(others)):  # the limit x -> 0
-        kernels = [_poles(grid, z, power=1 + (i == squared)) for i, z in enumerate(others)]
-        total = total - convolve(psf[grid.below], [kernels])[0] / 2
+        poles = [gap[None] ** (-2 if i == squared else -1) for i, gap in enumerate(gaps)]
+        total = total - term(psf[None, grid.below], *poles) / 2
     return total
 
 

@@ -9,7 +9,7 @@ from copy import copy
 
 import numpy as np
 
-from hpcnrg.arrays import Array, Complex
+from hpcnrg.arrays import Array, Complex, Real
 
 _TABLE_NUMBERS = 2**22  # beyond this, a kernel is evaluated a few rows at a time
 _STEP_NUMBERS = 2**18  # an intermediate of this size stays in the cache
@@ -60,7 +60,9 @@ def convolve(histogram: Array, products: Sequence[Sequence[AxisKernel]]) -> Comp
     order = sorted(range(len(shapes)), key=lambda axis: (shapes[axis][1] > 1, shapes[axis][0] > 1))
     plane = np.broadcast_shapes(*shapes)
     out = np.empty((len(products), *plane, histogram.shape[-1]), complex)
-    arranged = np.ascontiguousarray(histogram.transpose(*order, -1))[None, None]
+    arranged = histogram.transpose(*order, -1)[None, None]
+    if products[0][order[0]].z.size > len(histogram) // 4:  # the first step then writes more than this copy does
+        arranged = np.ascontiguousarray(arranged)
     pending = {t: [product[axis] for axis in order] for t, product in enumerate(products)}
     _descend(arranged, pending, slice(0, plane[0]), out)
     return out
@@ -87,14 +89,26 @@ def _descend(partial: Array, pending: dict[int, list[AxisKernel]], rows: slice, 
 def _contract(kernel: Complex, partial: Array) -> Complex:
     """Sum over the first grid axis, broadcasting rows and columns."""
     plane = np.broadcast_shapes(kernel.shape[:2], partial.shape[:2])
-    matrices = partial.reshape(*partial.shape[:3], -1)
-    if partial.shape[:2] == (1, 1):
-        kernel = kernel.reshape(1, 1, -1, kernel.shape[2])
+    if np.iscomplexobj(partial):
+        if partial.shape[:2] == (1, 1):
+            kernel = kernel.reshape(1, 1, -1, kernel.shape[2])
+        else:
+            kernel = kernel[:, None] if partial.shape[1] == 1 else kernel[:, :, None]
+        result = kernel @ partial.reshape(*partial.shape[:3], -1)
     else:
-        kernel = kernel[:, None] if partial.shape[1] == 1 else kernel[:, :, None]
-    if np.iscomplexobj(matrices):
-        result = kernel @ matrices
-    else:
-        result = np.empty((1, 1, kernel.shape[2], matrices.shape[3]), complex)
-        result.real, result.imag = np.split(np.concatenate([kernel.real, kernel.imag], axis=2) @ matrices, 2, axis=2)
+        # The axes that lie before the summed one in memory become a batch, which saves transposing the histogram.
+        layout = np.argsort([-stride for stride in partial.strides[2:-1]], kind="stable")
+        batch, before = partial[0, 0].transpose(*layout, -1), int(np.argmin(layout))
+        result = times_real(kernel.reshape(-1, kernel.shape[2]), batch.reshape(*batch.shape[: before + 1], -1))
+        result = result.reshape(*result.shape[:-1], *batch.shape[before + 1 :]).transpose(*np.argsort(layout), -1)
+        result = np.ascontiguousarray(result)
     return result.reshape(*plane, *partial.shape[3:])
+
+
+def times_real(left: Complex, right: Real) -> Complex:
+    """A matrix product that does not make `right` complex."""
+    rows = left.shape[-2]
+    parts = np.concatenate([left.real, left.imag], axis=-2) @ right
+    product = np.empty((*parts.shape[:-2], rows, parts.shape[-1]), complex)
+    product.real, product.imag = parts[..., :rows, :], parts[..., rows:, :]
+    return product

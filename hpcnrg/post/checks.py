@@ -56,7 +56,6 @@ LIMITS = {
     "rixs_loss_spacing_over_width": (0.8, "[rixs] is sharper in omega_loss than the grid", _FINER),
 }
 _PROBE_NU = np.arange(-5, 7, 2)
-_PROBE_OMEGA = (-2, 0, 2)
 
 
 def warnings(nrg: NrgTable, checks: Mapping[str, float]) -> list[str]:
@@ -109,11 +108,12 @@ def _relative(difference: Complex, values: Complex) -> float:
 
 
 def _probe_vertex(context: Context, library: Library, share: float) -> Complex:
-    """F at the lowest Matsubara frequencies, with axes (component, omega, nu, nu')."""
-    planes = [frequencies("ph", omega, _PROBE_NU) for omega in _PROBE_OMEGA]
+    """F at the lowest Matsubara frequencies, with axes (component, m = -1..1, nu, nu')."""
+    planes = [frequencies("ph", omega, _PROBE_NU) for omega in (0, 2)]
     components = vertex_components(context.setup)
     found = vertex_parts(library, Matsubara(), components, planes, None, lambda x: context.advance(x * share))
-    return np.array([[np.squeeze(sum(parts.values())) for parts in per_plane] for per_plane in found])
+    vertex = np.array([[np.squeeze(sum(parts.values())) for parts in per_plane] for per_plane in found])
+    return np.concatenate([vertex[:, 1:, ::-1, ::-1].conj(), vertex], axis=1)  # PSFs are real
 
 
 def _crossing(setup: Setup, vertex: Complex) -> float:

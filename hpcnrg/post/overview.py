@@ -75,7 +75,7 @@ def write_psfs(context: Context) -> None:
         for name in ("full", "connected"):
             cut, axes = (np.einsum("aba->ab", psf), "e1 = e3, e2") if s == t else (psf[:, grid.below], "e1, e3")
             out.put(f"psf/{name}/{spin_name(s, t)}", cut, axes)
-            subtract_disconnected(psf, library, operators)
+            subtract_disconnected(psf[..., None], library, [operators])
 
 
 def _padded(rows: list[Real], filler: float) -> Real:
