@@ -1,9 +1,9 @@
-"""result.h5: writing it piece by piece, and reading it whole."""
+"""result.h5: writing it piece by piece, and reading it."""
 
 import json
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,9 @@ from hpcnrg.store import hdf5
 from hpcnrg.store.folder import RESULT
 from hpcnrg.version import VERSION
 
+_CHUNK_BYTES = 2**24
+_SPIN_SIGNS = {"charge": 1, "spin": -1}
+
 
 class ResultWriter:
     """Every rank calls it with the same values. Only the one that has the file writes."""
@@ -25,13 +28,17 @@ class ResultWriter:
     def put(self, path: str, values: Any, axes: str = "") -> None:
         """`axes` names the array's axes, separated by commas."""
         if self._file is not None:
-            self._file.create_dataset(path, data=values).attrs["axes"] = axes
+            checksum = np.ndim(values) > 0 and np.size(values) > 0  # HDF5 has none for scalars
+            self._file.create_dataset(path, data=values, fletcher32=checksum).attrs["axes"] = axes
 
     def put_layer(self, path: str, index: int, count: int, values: Array, axes: str) -> None:
         """One of `count` entries along the first axis."""
         if self._file is not None:
             if path not in self._file:
-                self._file.create_dataset(path, (count, *values.shape), values.dtype).attrs["axes"] = axes
+                shape, pieces = (count, *values.shape), -(-values.nbytes // _CHUNK_BYTES)
+                chunk = (1, -(-len(values) // pieces), *values.shape[1:])
+                dataset = self._file.create_dataset(path, shape, values.dtype, chunks=chunk, fletcher32=True)
+                dataset.attrs["axes"] = axes
             self._file[path][index] = values
 
     def copy_spins(self, equal: Mapping[str, str]) -> None:
@@ -73,17 +80,16 @@ class Result(Mapping[str, Any]):
         self.format_version = int(attributes["format_version"])
 
     def __getitem__(self, path: str) -> Any:
-        path = path.strip("/")
+        path = str(path).strip("/")
         if path in self._arrays:
             return self._arrays[path]
         if inside := {p.removeprefix(f"{path}/"): p for p in self._arrays if p.startswith(f"{path}/")}:
             arrays, axes = ({name: table[p] for name, p in inside.items()} for table in (self._arrays, self._axes))
             return Result(arrays, axes, self._attributes)
         group, _, name = path.rpartition("/")
-        if name in ("charge", "spin") and f"{group}/up_dn" in self:
-            sign = 1 if name == "charge" else -1
-            same, other = (self[f"{group}/up_{a}"] + self[f"{group}/dn_{b}"] for a, b in (("up", "dn"), ("dn", "up")))
-            return (same + sign * other) / 2
+        if name in _SPIN_SIGNS and f"{group}/up_dn" in self:
+            uu, dd, ud, du = (np.asarray(self[f"{group}/{ss}"]) for ss in ("up_up", "dn_dn", "up_dn", "dn_up"))
+            return (uu + dd + _SPIN_SIGNS[name] * (ud + du)) / 2
         raise KeyError(path)
 
     def __iter__(self) -> Iterator[str]:
@@ -97,37 +103,57 @@ class Result(Mapping[str, Any]):
 
     def axes(self, path: str) -> tuple[str, ...]:
         """The names of an array's axes."""
+        path = path.strip("/")
+        if path not in self._axes and path.rpartition("/")[2] in _SPIN_SIGNS:
+            path = path.removesuffix("charge").removesuffix("spin") + "up_dn"
         return tuple(name for name in self._axes[path].split(", ") if name)
 
 
-def load(folder: str | os.PathLike[str], groups: tuple[str, ...] | None = None) -> Result:
-    """Read the result in an output folder, or only these top-level groups of it."""
+def has_spin_symmetry(result: Result) -> bool:
+    """Whether the model is invariant under spin rotations, whichever symmetry the solver used."""
+    model, bath = result.input["model"], result.input["bath"]
+    return model["kind"] != "mahan" and not model["field"] and not bath.keys() & {"column_dn", "values_dn"}
+
+
+def _datasets(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Unlike h5py's own walk, this gives a linked dataset under each of its names."""
+    for name in group:
+        item = group[name]
+        yield from _datasets(item, f"{prefix}{name}/") if isinstance(item, hdf5.Group) else [(prefix + name, item)]
+
+
+@contextmanager
+def _reading(folder: str | os.PathLike[str], groups: Sequence[str] | None, whole: bool) -> Iterator[Result]:
     path = Path(folder) if Path(folder).is_file() else Path(folder) / RESULT
     if not path.is_file():
         raise InputError(f"{path} does not exist. Name the output folder of a finished run.")
-    arrays: dict[str, Any] = {}
-    axes: dict[str, str] = {}
-    linked: dict[Any, Any] = {}
-
-    def read(group: Any, prefix: str) -> None:
-        for name, item in group.items():
-            if not prefix and groups is not None and name not in groups:
-                continue
-            if isinstance(item, hdf5.Group):
-                read(item, f"{prefix}{name}/")
-                continue
-            if item not in linked:
-                linked[item] = item[()]
-            elif isinstance(linked[item], np.ndarray):
-                linked[item] = linked[item].copy()
-            arrays[prefix + name], axes[prefix + name] = linked[item], item.attrs["axes"]
-
-    try:
-        with hdf5.open_to_read(path) as file:
+    damaged = InputError(f"{path} is damaged, or no result of hpcnrg. `hpcnrg post` writes it anew.")
+    prefixes = ("",) if groups is None else tuple(f"{group.strip('/')}/" for group in groups)
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(hdf5.open_to_read(path))
             hdf5.check_version(int(file.attrs["format_version"]), path)
-            read(file, "")
-            return Result(arrays, axes, dict(file.attrs))
-    except InputError:
-        raise
-    except hdf5.READ_ERRORS as error:
-        raise InputError(f"{path} is damaged, or no result of hpcnrg. `hpcnrg post` writes it anew.") from error
+            datasets = {name: item for name, item in _datasets(file) if f"{name}/".startswith(prefixes)}
+            arrays = {name: item[()] if whole or item.ndim < 3 else item for name, item in datasets.items()}
+            result = Result(arrays, {name: item.attrs["axes"] for name, item in datasets.items()}, dict(file.attrs))
+        except InputError:
+            raise
+        except PermissionError as error:
+            raise InputError(f"{path} cannot be read. Check its permissions.") from error
+        except hdf5.READ_ERRORS as error:
+            raise damaged from error
+        try:
+            yield result
+        except OSError as error:
+            raise damaged from error
+
+
+def load(folder: str | os.PathLike[str], groups: Sequence[str] | None = None) -> Result:
+    """Read the result in an output folder, or only some groups of it, such as ["checks", "keldysh/F"]."""
+    with _reading(folder, [groups] if isinstance(groups, str) else groups, whole=True) as result:
+        return result
+
+
+def browse(folder: str | os.PathLike[str]) -> AbstractContextManager[Result]:
+    """A result whose arrays of three or more axes stay on disk until they are indexed. It may exceed the memory."""
+    return _reading(folder, None, whole=False)

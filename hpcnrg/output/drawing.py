@@ -1,0 +1,160 @@
+"""Curves and colour maps on any grid: linear, logarithmic or mirrored, unsorted, or a single point.
+
+Figures are made without pyplot, so they need no display and leave a notebook's state alone. Labels are plain
+Unicode, which draws much faster than mathtext.
+"""
+
+from math import ceil, floor, log10
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
+
+from hpcnrg.arrays import Array, Real
+from hpcnrg.store.result import Result, has_spin_symmetry
+
+NU, NU_PRIME, OMEGA = "\N{GREEK SMALL LETTER NU}", "\N{GREEK SMALL LETTER NU}\N{PRIME}", "ω"
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_ROUND_OFF = 1e-9  # of a complex function's largest value: a smaller real or imaginary part is drawn as zero
+
+
+def panels(rows: int, columns: int, title: str, size: tuple[float, float] = (4.0, 3.0)) -> tuple[Figure, Any]:
+    """A figure, and its axes as an array (row, column). `size` is that of one panel, in inches."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
+    figure.suptitle(title)
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def arrows(spins: str) -> str:
+    return spins.replace("up", "↑").replace("dn", "↓").replace("_", "")
+
+
+def distinct_spins(result: Result, group: str) -> list[str]:
+    """The spin components in a group, without those that symmetry makes copies."""
+    names = [name for name in ("up", "dn", "up_dn", "up_up", "dn_up", "dn_dn") if f"{group}/{name}" in result]
+    return [name for name in names if name.startswith("up") or not has_spin_symmetry(result)]
+
+
+def parts(values: Array) -> dict[str, Real]:
+    """The real and the imaginary part, without magnifying one that is only round-off."""
+    noise = _ROUND_OFF * _largest(values)
+    return {name: part * (_largest(part) > noise) for name, part in (("Re", values.real), ("Im", values.imag))}
+
+
+def is_logarithmic(grid: Array) -> bool:
+    """Whether the points crowd towards zero so much that a linear axis would hide them."""
+    sizes = np.unique(np.abs(grid[grid != 0]))
+    return bool(len(sizes) > 3 and sizes[-1] > 30 * sizes[0] and np.median(sizes) < sizes[-1] / 4)
+
+
+def _largest(values: Array) -> float:
+    return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+
+
+def _power(value: float, _: object = None) -> str:
+    sign = "\N{MINUS SIGN}" * bool(value < 0)
+    return f"{sign}10{str(round(log10(abs(value)))).translate(_SUPERSCRIPTS)}" if value else "0"
+
+
+def _tick_decades(axis: Any, low: float, high: float, signs: tuple[int, ...], count: int) -> None:
+    """About `count` powers of ten between the sizes `low` and `high`. With two signs, zero takes the lowest's place."""
+    bottom, top = ceil(log10(low) + 0.8 * (len(signs) > 1) - 1e-9), floor(log10(high) + 1e-9)
+    step = max(1, ceil((top - bottom + 1) * len(signs) / count))
+    exponents = range(top, min(top, bottom + (step - 1) // 2 * (len(signs) > 1)) - 1, -step)
+    ticks = [sign * 10.0**exponent for exponent in exponents for sign in signs] + [0.0] * (len(signs) > 1)
+    axis.set_major_locator(FixedLocator(sorted(ticks)))
+    axis.set_major_formatter(FuncFormatter(_power))
+    axis.set_minor_locator(NullLocator())
+
+
+def fit_axis(axes: Axes, which: str, grid: Array, logarithmic: bool | None = None) -> None:
+    """Give the "x" or "y" axis the scale that suits a grid."""
+    axis, set_scale = getattr(axes, f"{which}axis"), getattr(axes, f"set_{which}scale")
+    sizes = np.abs(grid[grid != 0])
+    if not (is_logarithmic(grid) if logarithmic is None else logarithmic and len(sizes)):
+        axis.set_major_locator(MaxNLocator(4) if np.ptp(grid) else FixedLocator(grid[:1].tolist()))
+        axes.ticklabel_format(axis="x" if which == "x" else "y", scilimits=(-2, 4), useOffset=False)
+    elif grid.min() <= 0:
+        set_scale("symlog", linthresh=sizes.min(), linscale=0.2)
+        _tick_decades(axis, sizes.min(), sizes.max(), (-1, 1), 6)
+    else:
+        set_scale("log")
+        if sizes.max() > 30 * sizes.min():
+            _tick_decades(axis, sizes.min(), sizes.max(), (1,), 6)
+
+
+def curves(axes: Axes, grid: Array, lines: dict[str, Real], labels: tuple[str, str], log: bool | None = None) -> None:
+    """Named functions of one grid. `log` overrides the grid's own scale."""
+    order = np.argsort(grid)
+    fit_axis(axes, "x", grid, log)
+    for name, values in lines.items():
+        axes.plot(grid[order], values[order], marker="." if len(grid) <= 50 else "", linewidth=1.2, label=name)
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    if len(lines) > 1:
+        axes.legend(fontsize="small", frameon=False)
+
+
+def log_curves(axes: Axes, grid: Array, lines: dict[str, Real], labels: tuple[str, str], decades: int = 8) -> None:
+    """The positive values at positive frequencies, on two logarithmic axes."""
+    positive = grid > 0
+    top = max(values[positive].max(initial=0.0) for values in lines.values())
+    if not top > 0:
+        axes.set(xlabel=labels[0], ylabel=labels[1], xticks=[], yticks=[])
+        axes.text(0.5, 0.5, "no weight at\npositive frequencies", ha="center", va="center")
+        return
+    shown = {name: np.where(values > top / 10**decades, values, np.nan)[positive] for name, values in lines.items()}
+    curves(axes, grid[positive], shown, labels, log=True)
+    axes.set_yscale("log")
+
+
+def _cell_edges(axis: Any, points: Real) -> Real:
+    """Halfway between the points, as they appear on this axis."""
+    if len(points) == 1:
+        return points + np.array([-0.5, 0.5]) * (abs(points[0]) or 1.0)
+    transform = axis.get_transform()
+    padded = np.pad(transform.transform(points), 1, "reflect", reflect_type="odd")
+    return np.asarray(transform.inverted().transform((padded[1:] + padded[:-1]) / 2))
+
+
+def signed_scale(values: Real, decades: int = 0) -> Normalize:
+    """Symmetric about zero, which is white. With `decades`, logarithmic over that many on each side."""
+    top = _largest(values)
+    return SymLogNorm(top / 10**decades, 0.2, -top, top) if decades and top else Normalize(-top or -1, top or 1)
+
+
+def positive_scale(values: Real, decades: int = 0) -> Normalize:
+    top = _largest(values) or 1.0
+    return LogNorm(top / 10**decades, top, clip=True) if decades else Normalize(0, top)
+
+
+def colour_map(axes: Axes, x: Array, y: Array, values: Real, scale: Normalize, labels: tuple[str, str]) -> QuadMesh:
+    """`values` has axes (x, y)."""
+    (x, columns), (y, rows) = (np.unique(grid, return_index=True) for grid in (x, y))
+    fit_axis(axes, "x", x)
+    fit_axis(axes, "y", y)
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    assert scale.vmin is not None
+    return axes.pcolormesh(
+        _cell_edges(axes.xaxis, x),
+        _cell_edges(axes.yaxis, y),
+        np.maximum(values[np.ix_(columns, rows)].T, scale.vmin),
+        norm=scale,
+        cmap="RdBu_r" if scale.vmin < 0 else "magma",
+        rasterized=True,
+    )
+
+
+def colour_bar(figure: Figure, mesh: QuadMesh, axes: Any, label: str = "") -> None:
+    bar, scale = figure.colorbar(mesh, ax=axes, label=label, pad=0.02), mesh.norm
+    if isinstance(scale, SymLogNorm):
+        _tick_decades(bar.ax.yaxis, scale.linthresh, scale.vmax or 1.0, (-1, 1), 8)
+    elif isinstance(scale, LogNorm):
+        _tick_decades(bar.ax.yaxis, scale.vmin or 1.0, scale.vmax or 1.0, (1,), 8)
+    else:
+        bar.locator = MaxNLocator(4, symmetric=scale.vmin != 0)
+        bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4))
+        bar.ax.yaxis.set_offset_position("left")

@@ -1,0 +1,59 @@
+"""Maps of the vertex and the connected correlator on the plane (nu, nu'), at one transfer frequency."""
+
+from itertools import product
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hpcnrg.output import drawing
+from hpcnrg.output.drawing import NU, NU_PRIME, OMEGA
+from hpcnrg.store.result import Result
+
+_TITLES = {"matsubara": "Matsubara", "zero_temperature": "Zero-temperature", "keldysh": "Keldysh"}
+_FULLY_RETARDED = {"F": "1222", "G_con": "2111"}
+_DECADES = 3  # G_con falls as the fourth power of the frequencies
+
+
+def _transfer(result: Result, group: str, index: int | None) -> tuple[int, str]:
+    omega = result[f"{group}/omega"]
+    index = int(np.argmin(np.abs(omega))) if index is None else index
+    return index, f"{OMEGA} = {omega[index]:.4g} ({result.input['vertex']['convention']} convention)"
+
+
+def vertex(result: Result, group: str, index: int | None = None) -> Figure:
+    """F and G_con of "matsubara", "zero_temperature" or, fully retarded, "keldysh".
+
+    `index` counts the transfer frequencies. The default is the one nearest to zero.
+    """
+    index, where = _transfer(result, group, index)
+    nu, spins = result[f"{group}/nu"], drawing.distinct_spins(result, f"{group}/F")
+    columns = []
+    for quantity in ("F", "G_con"):
+        planes = np.array([result[f"{group}/{quantity}/{spin}"][index] for spin in spins])
+        keldysh = _FULLY_RETARDED[quantity] * (group == "keldysh")
+        split = drawing.parts(planes[(..., *(int(k) - 1 for k in keldysh))])
+        columns += [(part, quantity, keldysh, v) for part, v in split.items() if part == "Re" or v.any()]
+    figure, axes = drawing.panels(len(spins), len(columns), f"{_TITLES[group]} vertex at {where}", (3.9, 3.2))
+    for (row, spin), (column, (part, quantity, keldysh, values)) in product(enumerate(spins), enumerate(columns)):
+        panel = axes[row, column]
+        scale = drawing.signed_scale(values[row], _DECADES * (quantity == "G_con" and drawing.is_logarithmic(nu)))
+        drawing.colour_bar(figure, drawing.colour_map(panel, nu, nu, values[row], scale, (NU, NU_PRIME)), panel)
+        panel.set_title(f"{part} {quantity} {drawing.arrows(spin)}" + f", k = {keldysh}" * bool(keldysh))
+    return figure
+
+
+def keldysh_components(result: Result, spins: str, index: int | None = None) -> Figure:
+    """All 16 components of F: the real parts on the left, the imaginary ones on the right."""
+    index, where = _transfer(result, "keldysh", index)
+    nu, values = result["keldysh/nu"], result[f"keldysh/F/{spins}"][index]
+    figure, axes = drawing.panels(4, 8, f"Keldysh vertex F {drawing.arrows(spins)} at {where}", (2.2, 2.1))
+    scale = drawing.signed_scale(np.abs(values), 2)
+    for half, (name, part) in enumerate(drawing.parts(values).items()):
+        for number, k in enumerate(np.ndindex(2, 2, 2, 2)):
+            panel = axes[number // 4, 4 * half + number % 4]
+            mesh = drawing.colour_map(panel, nu, nu, part[(..., *k)], scale, (NU, NU_PRIME))
+            panel.set_title(f"{name} {''.join(str(i + 1) for i in k)}", fontsize="medium")
+            panel.tick_params(labelsize="x-small")
+            panel.label_outer(remove_inner_ticks=True)
+    drawing.colour_bar(figure, mesh, axes, "F")
+    return figure
