@@ -60,12 +60,15 @@ def _power(value: float, _: object = None) -> str:
     return f"{sign}10{str(round(log10(abs(value)))).translate(_SUPERSCRIPTS)}" if value else "0"
 
 
-def _tick_decades(axis: Any, low: float, high: float, signs: tuple[int, ...], count: int) -> None:
-    """About `count` powers of ten between the sizes `low` and `high`. With two signs, zero takes the lowest's place."""
-    bottom, top = ceil(log10(low) + 0.8 * (len(signs) > 1) - 1e-9), floor(log10(high) + 1e-9)
-    step = max(1, ceil((top - bottom + 1) * len(signs) / count))
-    exponents = range(top, min(top, bottom + (step - 1) // 2 * (len(signs) > 1)) - 1, -step)
-    ticks = [sign * 10.0**exponent for exponent in exponents for sign in signs] + [0.0] * (len(signs) > 1)
+def _tick_decades(axis: Any, smallest: float, ends: tuple[float, float], count: int) -> None:
+    """About `count` powers of ten between `ends`, none smaller than `smallest`. Zero, if there, needs room too."""
+    has_zero = ends[0] <= 0 <= ends[1]
+    decades = sum(log10(abs(end) / smallest) for end in ends if end)
+    step = max(1, ceil(decades / count))
+    top = floor(log10(max(map(abs, ends))) + 1e-9)
+    bottom = ceil(log10(smallest) + (0.7 * step - 0.2) * has_zero - 1e-9)
+    ticks = [sign * 10.0**exponent for exponent in range(top, bottom - 1, -step) for sign in (-1, 1)]
+    ticks += [0.0] * bool(has_zero)
     axis.set_major_locator(FixedLocator(sorted(ticks)))
     axis.set_major_formatter(FuncFormatter(_power))
     axis.set_minor_locator(NullLocator())
@@ -75,16 +78,16 @@ def fit_axis(axes: Axes, which: str, grid: Array, logarithmic: bool | None = Non
     """Give the "x" or "y" axis the scale that suits a grid."""
     axis, set_scale = getattr(axes, f"{which}axis"), getattr(axes, f"set_{which}scale")
     sizes = np.abs(grid[grid != 0])
-    if not (is_logarithmic(grid) if logarithmic is None else logarithmic and len(sizes)):
+    wide = len(sizes) and sizes.max() > 30 * sizes.min()
+    if not (is_logarithmic(grid) if logarithmic is None else logarithmic and wide):
         axis.set_major_locator(MaxNLocator(4) if np.ptp(grid) else FixedLocator(grid[:1].tolist()))
-        axes.ticklabel_format(axis="x" if which == "x" else "y", scilimits=(-2, 4), useOffset=False)
+        axes.ticklabel_format(axis="x" if which == "x" else "y", scilimits=(-3, 4), useOffset=False)
     elif grid.min() <= 0:
         set_scale("symlog", linthresh=sizes.min(), linscale=0.2)
-        _tick_decades(axis, sizes.min(), sizes.max(), (-1, 1), 6)
+        _tick_decades(axis, sizes.min(), (grid.min(), grid.max()), 5)
     else:
         set_scale("log")
-        if sizes.max() > 30 * sizes.min():
-            _tick_decades(axis, sizes.min(), sizes.max(), (1,), 6)
+        _tick_decades(axis, sizes.min(), (grid.min(), grid.max()), 6)
 
 
 def curves(axes: Axes, grid: Array, lines: dict[str, Real], labels: tuple[str, str], log: bool | None = None) -> None:
@@ -99,7 +102,7 @@ def curves(axes: Axes, grid: Array, lines: dict[str, Real], labels: tuple[str, s
 
 
 def log_curves(axes: Axes, grid: Array, lines: dict[str, Real], labels: tuple[str, str], decades: int = 8) -> None:
-    """The positive values at positive frequencies, on two logarithmic axes."""
+    """The positive values at positive frequencies. Both axes are logarithmic, unless the grid is too narrow."""
     positive = grid > 0
     top = max(values[positive].max(initial=0.0) for values in lines.values())
     if not top > 0:
@@ -150,10 +153,11 @@ def colour_map(axes: Axes, x: Array, y: Array, values: Real, scale: Normalize, l
 
 def colour_bar(figure: Figure, mesh: QuadMesh, axes: Any, label: str = "") -> None:
     bar, scale = figure.colorbar(mesh, ax=axes, label=label, pad=0.02), mesh.norm
+    ends = bar.ax.get_ylim()
     if isinstance(scale, SymLogNorm):
-        _tick_decades(bar.ax.yaxis, scale.linthresh, scale.vmax or 1.0, (-1, 1), 8)
+        _tick_decades(bar.ax.yaxis, scale.linthresh, ends, 8)
     elif isinstance(scale, LogNorm):
-        _tick_decades(bar.ax.yaxis, scale.vmin or 1.0, scale.vmax or 1.0, (1,), 8)
+        _tick_decades(bar.ax.yaxis, ends[0], ends, 8)
     else:
         bar.locator = MaxNLocator(4, symmetric=scale.vmin != 0)
         bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4))

@@ -10,7 +10,7 @@ from hpcnrg.store.result import Result
 
 _IN, _LOSS = f"{OMEGA}_in", f"{OMEGA}_loss"
 _CUTS = 5
-_RIXS_DECADES = 6
+_RIXS_DECADES = 5
 
 
 def _by_spin(result: Result, group: str) -> dict[str, Real]:

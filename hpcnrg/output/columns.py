@@ -1,0 +1,81 @@
+"""Plain text: one file per array, with the frequencies in the first columns and the values in the last."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from hpcnrg.arrays import Array
+from hpcnrg.store import hdf5
+from hpcnrg.store.result import Result
+
+# group -> axis -> its grid in that group
+_GRIDS = {
+    "matsubara": {"m": "omega", "n": "nu", "n'": "nu'"},
+    "spectral": {"omega": "omega"},
+    "keldysh": {"omega": "omega", "nu": "nu", "nu'": "nu'"},
+    "zero_temperature": {"omega": "omega", "nu": "nu", "nu'": "nu'"},
+    "xas": {"omega_in": "omega_in"},
+    "rixs": {"omega_in": "omega_in", "omega_loss": "omega_loss"},
+}
+
+
+def write(result: Result, out: Path) -> list[Path]:
+    written = [out / "scalars.dat"]
+    with _created(written[0], result, "name value") as file:
+        file.writelines(f"{path} {value:.17g}\n" for path, value in _scalars(result))
+    for path in result:
+        group, *rest = path.split("/")
+        if group in _GRIDS and len(rest) == 2:  # not a grid, nor one of the many parts of a vertex
+            written.append(out / f"{path.replace('/', '_')}.dat")
+            _write_array(result, path, written[-1])
+    return written
+
+
+def _scalars(result: Result) -> Iterator[tuple[str, float]]:
+    for path, value in result.items():
+        if not result.axes(path):
+            parts = {"/Re": value.real, "/Im": value.imag} if np.iscomplexobj(value) else {"": value}
+            yield from ((path + suffix, part) for suffix, part in parts.items())
+
+
+def _write_array(result: Result, path: str, target: Path) -> None:
+    group, values = path.split("/")[0], result[path]
+    names = [_GRIDS[group][axis] for axis in result.axes(path) if axis in _GRIDS[group]]
+    grids = [result[f"{group}/{name}".removesuffix("'")] for name in names]
+    indices = ["".join(str(i + 1) for i in k) for k in np.ndindex(values.shape[len(names) :])]
+    parts = ("Re", "Im") if values.dtype.kind == "c" else ("value",)
+    header = names + [f"{part}_{k}" if k else part for k in indices for part in parts]
+    with _created(target, result, " ".join(header)) as file:
+        for block in _blocks(grids, values):
+            np.savetxt(file, block, "%.17g")
+            file.write("\n" * (len(grids) > 1))  # gnuplot's end of a scan line
+
+
+def _blocks(grids: list[Array], values: Array, fixed: tuple[float, ...] = ()) -> Iterator[Array]:
+    """The rows for each value of all grids but the last."""
+    if len(grids) > 1:
+        for place, frequency in enumerate(grids[0]):
+            yield from _blocks(grids[1:], values[place], (*fixed, frequency))
+    else:
+        numbers = np.ascontiguousarray(values).reshape(len(values), -1).view(np.float64)
+        yield np.column_stack([np.tile(fixed, (len(values), 1)), grids[0], numbers])
+
+
+@contextmanager
+def _created(path: Path, result: Result, header: str) -> Iterator[TextIO]:
+    """A text file cut short would still be read, so it gets its name only when it is complete."""
+    draft = hdf5.temporary(path, hdf5.new_token())
+    with hdf5.writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("w") as file:
+                settings = json.dumps({name: result.input[name] for name in ("model", "nrg", "vertex")})
+                file.write(f"# hpcnrg {result.version}: {settings}\n# {header}\n")
+                yield file
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)

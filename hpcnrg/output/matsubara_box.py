@@ -1,0 +1,81 @@
+"""Matsubara functions on the full, ascending box of frequencies that other programs expect."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcnrg.arrays import Complex, Integers, Real
+from hpcnrg.errors import InputError
+from hpcnrg.store import hdf5
+from hpcnrg.store.result import Result
+
+
+@dataclass(frozen=True)
+class MatsubaraBox:
+    """`n` and `m` are the places in the result of the indices -N..N-1 and -M..M. Without a vertex, `m` is empty."""
+
+    result: Result
+    n: Integers
+    m: Integers
+
+    @classmethod
+    def of(cls, result: Result, target: str) -> "MatsubaraBox":
+        if "matsubara" not in result:
+            raise InputError(
+                f"{target} takes Matsubara functions, and this result has none. "
+                "Add [matsubara] to the input and run it again, or use --format text."
+            )
+        n = _places(result["matsubara/n"], "n", target)
+        if "matsubara/G4" not in result:
+            return cls(result, n, np.zeros(0, np.int64))
+        if (convention := result.input["vertex"]["convention"]) != "ph":
+            raise InputError(
+                f'{target} takes the particle-hole convention, but vertex.convention is "{convention}". '
+                "Repeat `hpcnrg post` with --set vertex.convention=ph."
+            )
+        return cls(result, n, _places(result["matsubara/m"], "m", target))
+
+    @property
+    def beta(self) -> float:
+        return float(1 / self.result.input["model"]["T"])
+
+    @property
+    def spins(self) -> list[str]:
+        return [spin for spin in ("up", "dn") if spin in self.result["matsubara/G"]]
+
+    @property
+    def nu(self) -> Real:
+        return np.asarray(self.result["matsubara/nu"][self.n])
+
+    @property
+    def omega(self) -> Real:
+        return np.asarray(self.result["matsubara/omega"][self.m])
+
+    def two_point(self, name: str, spin: str) -> Complex:
+        return np.asarray(self.result[f"matsubara/{name}/{spin}"][self.n])
+
+    def g4(self, spins: str, place: int) -> Complex:
+        """One transfer frequency of the box, with axes (nu, nu')."""
+        return np.asarray(self.result[f"matsubara/G4/{spins}"][self.m[place]][np.ix_(self.n, self.n)])
+
+    @contextmanager
+    def created(self, path: Path, four_point_arrays: int) -> Iterator[Any]:
+        with hdf5.writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+        with hdf5.created(path, 16 * len(self.n) * (4 + four_point_arrays * len(self.m) * len(self.n))) as file:
+            yield file
+
+
+def _places(indices: Integers, key: str, target: str) -> Integers:
+    distinct, places = np.unique(indices, return_index=True)
+    lowest = -distinct[-1] - (key == "n")
+    if distinct[0] != lowest or len(distinct) != distinct[-1] - lowest + 1:
+        raise InputError(
+            f"{target} takes all frequencies of a box that is symmetric about zero, but matsubara.{key} is another "
+            f"list. Repeat `hpcnrg post` with an integer, such as --set matsubara.{key}=10, or use --format text."
+        )
+    return places
