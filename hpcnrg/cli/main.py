@@ -107,6 +107,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _fail(message: str, code: int, prefix: str = "error: ") -> int:
     if is_first_process():
         print(f"hpcnrg: {prefix}{message}", file=sys.stderr, flush=True)
-    elif "mpi4py.MPI" not in sys.modules:
-        time.sleep(1)  # a launcher kills all processes when one fails, perhaps before the first has spoken
+    elif code == InputError.exit_code:
+        time.sleep(2)  # a launcher may kill unconnected processes when one fails, before the first has spoken
     return code

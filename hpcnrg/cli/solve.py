@@ -1,11 +1,23 @@
 """The commands `run` and `post`."""
 
 from argparse import Namespace
+from importlib import import_module
 from pathlib import Path
 
 from hpcnrg.config.reader import read_input
+from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest
+
+
+def _fill_cache(comm: Comm) -> None:
+    """Importing compiles the kernels. One rank per node fills the cache, and the others then read it."""
+    if comm.on_node()[0] == 0:
+        import_module("hpcnrg.driver.pipeline")
+    else:
+        for library in ("numba", "scipy.linalg", "scipy.interpolate", "rich.progress"):  # instead of waiting idly
+            import_module(library)
+    comm.barrier()
 
 
 def solve(arguments: Namespace, stop: StopRequest) -> None:
@@ -13,10 +25,7 @@ def solve(arguments: Namespace, stop: StopRequest) -> None:
     root = arguments.out or Path("results") / arguments.input.stem
     with comm.shared_fate():
         settings, base = read_input(arguments.input, arguments.set)
-        # Importing compiles the kernels. One rank per node fills the cache, and the others then read it.
-        if comm.on_node()[0] == 0:
-            import hpcnrg.driver.pipeline  # noqa: F401
-        comm.barrier()
+        _fill_cache(comm)
         from hpcnrg.driver.pipeline import Job, execute
         from hpcnrg.driver.progress import Reporter
 

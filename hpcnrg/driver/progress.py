@@ -1,5 +1,7 @@
 """Progress with the time left: a bar on a terminal, and plain lines in a log file."""
 
+import os
+import stat
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +15,7 @@ from rich.progress import BarColumn, Progress, TextColumn
 from hpcnrg.parallel.comm import Comm
 
 _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun", "srun")
-_LOG_SECONDS = 5.0
+LOG_SECONDS = 5.0
 
 
 def clock(seconds: float) -> str:
@@ -23,7 +25,9 @@ def clock(seconds: float) -> str:
 
 def _on_terminal() -> bool:
     """A launcher stands between its ranks and the screen, so it is the launcher's output that counts."""
-    with suppress(psutil.Error, OSError):
+    with suppress(psutil.Error, OSError, ValueError):
+        if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
+            return False
         for parent in psutil.Process().parents():
             if parent.name().startswith(_LAUNCHERS):
                 return str(Path(f"/proc/{parent.pid}/fd/1").readlink()).startswith(("/dev/pts", "/dev/tty"))
@@ -73,7 +77,7 @@ class Reporter:
         def log(done: float, left: float) -> None:
             nonlocal last, shown
             now = time.monotonic()
-            if done > shown and now - last > max(_LOG_SECONDS, (now - start + left) / 25):
+            if done > shown and now - last > max(LOG_SECONDS, (now - start + left) / 25):
                 last, shown = now, done
                 self.say(f"{title}: {100 * done:.0f}%, {clock(left)} left")
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from hpcnrg.correlators.library import Library
 from hpcnrg.driver.cost import ShellLoad
 from hpcnrg.driver.progress import Reporter
 from hpcnrg.driver.schedule import Job, Plan, plan
-from hpcnrg.errors import InputError, Stopped
+from hpcnrg.errors import HpcnrgError, InputError, Stopped
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.nrg.density import Summary, thermalize
 from hpcnrg.nrg.diagonalize import diagonalize
@@ -96,7 +97,7 @@ class Solver:
         if chains:
             with self.reporter.stage("Diagonalizing") as advance:
                 self._diagonalize(chains, stop, advance)
-                self._catch_up(lambda: self.missing()[0])
+                self._catch_up(lambda: self.missing()[0], stop, advance)
         if jobs:
             loads = self.comm.from_root(lambda: {z: self.loads(z) for z in self.shifts})
             starts = {job: self._resume_point(job) for job in jobs}
@@ -104,19 +105,30 @@ class Solver:
             self._announce(layout, starts)
             with self.reporter.stage("Computing PSFs") as advance:
                 self._compute(layout, starts, kernels, stop, advance)
-                self.comm.barrier(while_waiting=lambda: (advance(0.0), stop.pending(self.comm))[0])
-                self._catch_up(lambda: self.missing()[1])
+                self._catch_up(lambda: self.missing()[1], stop, advance)
 
-    def _catch_up(self, unfinished: Callable[[], Sequence[object]]) -> None:
-        self.comm.barrier()
+    def _catch_up(
+        self, unfinished: Callable[[], Sequence[object]], stop: StopRequest, advance: Callable[[float], None]
+    ) -> None:
+        def stay_in_touch() -> None:
+            advance(0.0)
+            stop.pending(self.comm)
+
+        self.comm.barrier(while_waiting=stay_in_touch)
         self.folder.refresh(self.comm)
-        if unfinished():
+        if not unfinished():
+            return
+        if any(self.comm.allgather(stop.pending(self.comm))):
             raise Stopped(f"stopped at a checkpoint in {self.folder.root}. Run the same command again to resume.")
+        raise HpcnrgError(
+            f"files just written to {self.folder.root} are missing. Choose an --out that all nodes share, "
+            "and that nothing else changes."
+        )
 
     def _announce(self, layout: Plan, starts: dict[Job, int]) -> None:
-        if layout.teams:
+        if teams := len(set(layout.teams.values())):
             self.reporter.say(
-                f"Layout: {len(layout.teams)} 4p sweeps on {len(set(layout.teams.values()))} teams, each of "
+                f"Layout: {len(layout.teams)} 4p sweeps on {teams} team{'s' * (teams > 1)} of "
                 f"{layout.block_groups} block x {layout.slice_groups} slice groups"
             )
         for (z, task), start in starts.items():
@@ -140,16 +152,17 @@ class Solver:
 
     def _diagonalize(self, shifts: list[int], stop: StopRequest, advance: Callable[[float], None]) -> None:
         calculation, groups = self.calculation, min(len(shifts), self.comm.size)
+
+        def shell_done(share: float) -> None:
+            advance(share)
+            self.comm.poll()
+
         with self.comm.split(self.comm.rank % groups) as group:
             for z in shifts[self.comm.rank % groups :: groups]:
                 chains = calculation.chains[z]
                 share = 1 / (len(shifts) * group.size * (len(chains[0].hoppings) + 1))
                 eigenstates = diagonalize(
-                    calculation.impurity,
-                    chains,
-                    calculation.truncation,
-                    group,
-                    lambda share=share: advance(share),
+                    calculation.impurity, chains, calculation.truncation, group, partial(shell_done, share)
                 )
                 shells, summary = thermalize(calculation.impurity, eigenstates, calculation.temperature, group)
                 self._save(self.folder.shells(z), *pack_shells(shells, summary, group), group)
@@ -193,9 +206,8 @@ class Solver:
                 if any(members.allgather(stop.pending(comm))):
                     break
                 sweep = FourPointSweep(self._problem(job[0], kernels), self.catalog.families(job[1]), team)
-                shares = layout.steps[job] / total
                 try:
-                    self._large_psf(sweep, job, starts[job], stop, lambda n, shares=shares: advance(shares[n]))
+                    self._large_psf(sweep, job, starts[job], stop, advance, layout.steps[job] / total)
                 except _Paused:
                     break
 
@@ -214,15 +226,17 @@ class Solver:
         job: Job,
         start: int,
         stop: StopRequest,
-        shell_done: Callable[[int], None],
+        advance: Callable[[float], None],
+        shares: Real,
     ) -> None:
-        (z, task), ranks = job, sweep.team.everyone
+        (z, task), ranks, reported = job, sweep.team.everyone, start
         checkpoint, last_saved = self.folder.sweep(z, task.name), time.monotonic()
 
         def after_shell(state: SweepState) -> None:
-            nonlocal last_saved
+            nonlocal last_saved, reported
             stop.step_done()
-            shell_done(state.next_shell - 1)
+            advance(float(shares[reported : state.next_shell].sum()))
+            reported = state.next_shell
             self.comm.poll()
             due = time.monotonic() - last_saved >= self.calculation.numerics.checkpoint.interval
             stopping, saving = np.any(ranks.allgather((stop.pending(self.comm), due)), axis=0)

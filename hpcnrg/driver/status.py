@@ -5,21 +5,21 @@ from pathlib import Path
 
 from hpcnrg.errors import InputError
 from hpcnrg.store import lock
-from hpcnrg.store.folder import RESULT, read_expected, record_paths
+from hpcnrg.store.folder import RESULT, read_expected, record_paths, result_stamp
 from hpcnrg.store.records import Damaged, Record
 
 
 def status(root: Path) -> str:
-    paths, expected = record_paths(root), read_expected(root)
+    paths, (expected, earlier_result) = record_paths(root), read_expected(root)
     if not (paths or expected or (root / RESULT).exists()):
         raise InputError(f"{root} holds no calculation. Name the output folder of a run.")
-    good, details = set(), []
+    holder, good, details = lock.holder(root), set(), []
     for path in paths:
         try:
             record = Record.open(path)
             record.verify()
         except Damaged as damage:
-            if path.exists():  # a running job replaces and removes checkpoints
+            if not holder:  # a running job replaces and removes checkpoints
                 details.append(f"Warning: {damage}")
             continue
         good.add(str(path.relative_to(root)))
@@ -32,9 +32,12 @@ def status(root: Path) -> str:
         f"{'Diagonalized chains' if kind == 'shells' else kind + ' PSFs'}: {done[kind]} of {count}"
         for kind, count in wanted.items()
     ]
-    if holder := lock.holder(root):
+    stamp = result_stamp(root)
+    if stamp and stamp == earlier_result:
+        details.append(f"{RESULT} is from an earlier run")
+    if holder:
         state = f"running ({holder})"
-    elif good >= set(expected) and (root / RESULT).exists():
+    elif good >= set(expected) and stamp not in (None, earlier_result):
         state = f"finished, the result is {root / RESULT}"
     else:
         state = "incomplete and not running; `hpcnrg run` resumes it"

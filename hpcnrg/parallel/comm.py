@@ -24,7 +24,7 @@ class Comm:
     def __init__(self) -> None:
         self._notes: defaultdict[str, float] = defaultdict(float)
 
-    def barrier(self, while_waiting: Callable[[], None] | None = None) -> None:
+    def barrier(self, while_waiting: Callable[[], object] | None = None) -> None:
         pass
 
     def allgather(self, value: Value) -> list[Value]:

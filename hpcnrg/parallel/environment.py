@@ -1,6 +1,8 @@
 """What launchers and users say through environment variables. It needs no MPI, and imports nothing heavy."""
 
 import os
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -44,3 +46,16 @@ def limit_threads() -> None:
     """One BLAS thread per rank. Call it before NumPy loads, or each rank starts a thread per core."""
     if not user_chose_threads():
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+
+
+def local_ranks() -> int:
+    """One rank for each core that this process may use, or fewer if the user asked for several threads in each."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, AttributeError):  # hardware threads of one core share its arithmetic units
+        siblings = "/sys/devices/system/cpu/cpu{}/topology/thread_siblings_list"
+        cores = len({Path(siblings.format(cpu)).read_text() for cpu in os.sched_getaffinity(0)})
+    with suppress(OSError, ValueError):  # a container sees all cores, and gets a quota
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, -(-quota // period))
+    threads = [int(value) for name in THREAD_VARIABLES if (value := os.environ.get(name, "")).isdecimal()]
+    return max(1, cores // max([1, *threads]))

@@ -1,29 +1,33 @@
 """Groups of MPI ranks. This is the only module that imports mpi4py.
 
-Every collective starts with a barrier that sleeps, so that a waiting rank frees its core and hears of failures
-elsewhere. Arrays travel in pieces, since an MPI count is a 32-bit integer.
+Every collective starts with a roll call, in which a waiting rank sleeps and so frees its core. A rank that leaves a
+group, for whatever reason, answers the next roll call with "gone". So either all members go on to exchange data, or
+none does, and a failure leaves no rank behind in a collective. Arrays travel in pieces, since an MPI count is a
+32-bit integer.
 """
 
 import os
 import sys
 import time
 import traceback
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from math import prod
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from hpcnrg.arrays import Array, Real
-from hpcnrg.errors import HpcnrgError
+from hpcnrg.arrays import Array, Integers, Real
+from hpcnrg.errors import HpcnrgError, Stopped
 from hpcnrg.parallel.comm import Comm, Value
 
 MAX_COUNT = 2**26  # numbers per message
-_SPIN_SECONDS = 2e-3
-_PATIENCE_SECONDS = 120.0  # for the other ranks to notice a failure, before the job is aborted
+PATIENCE_SECONDS = 120.0  # for the other ranks to notice a failure, before the job is aborted
+_SMALL_COUNT = 2**17  # up to here, latency counts for more than bandwidth
+_SPIN_SECONDS = 1e-4
+_LONGEST_SLEEP = 2e-3
+_GONE = -1
 _FAILED = "failed"
 
 
@@ -31,15 +35,42 @@ class _PeerFailed(BaseException):
     """Unwinds this rank's stack to the `shared_fate` block."""
 
 
+def _wait(request: Any, while_waiting: Callable[[], object] | None = None) -> None:
+    """Sleeps ever longer, but never for more than a small part of the time already spent."""
+    start = time.monotonic()
+    while not request.Test():
+        if (waited := time.monotonic() - start) < _SPIN_SECONDS:
+            os.sched_yield()
+            continue
+        if while_waiting:
+            while_waiting()
+        time.sleep(min(waited / 8, _LONGEST_SLEEP))
+
+
+def _pieces(array: Array) -> list[Array]:
+    flat = array.reshape(-1)
+    return [flat[start : start + MAX_COUNT] for start in range(0, len(flat), MAX_COUNT)]
+
+
+def _portable(error: BaseException, rank: int) -> BaseException:
+    if isinstance(error, HpcnrgError | KeyboardInterrupt):
+        return error
+    if isinstance(error, MemoryError):
+        return MemoryError(str(error))
+    details = "".join(traceback.format_exception(error)).rstrip()
+    return HpcnrgError(f"rank {rank} failed: {error!r}\n{details}")
+
+
 class _Channel:
     """Notes between all ranks of a job, outside the order of their collectives."""
 
     def __init__(self, comm: Any) -> None:
         self.comm = comm.Dup()
-        self.totals: Counter[str] = Counter()
+        self.totals: defaultdict[str, float] = defaultdict(float)
         self.sent = np.zeros(comm.size, np.int64)
         self.received = 0
         self.pending: list[Any] = []
+        self.left: list[MpiComm] = []
 
     def send(self, topic: str, value: float, ranks: range) -> None:
         self.pending = [request for request in self.pending if not request.Test()]
@@ -53,27 +84,31 @@ class _Channel:
             self.totals[topic] += value
             self.received += 1
 
-    def close(self, error: BaseException | None) -> list[BaseException]:
+    def close(self, error: BaseException | None, cut_short: bool) -> list[BaseException]:
         """Meet all ranks, and return their errors."""
-        request, start = self.comm.Ibarrier(), time.monotonic()
-        while not request.Test():
+        rank, start = self.comm.rank, time.monotonic()
+        if error:
+            self.send(_FAILED, 1, range(self.comm.size))
+            self.send(f"{_FAILED} below", 1, range(rank + 1, self.comm.size))
+
+        def lose_patience() -> None:
             self.receive()
-            time.sleep(1e-3)
-            if error and time.monotonic() - start > _PATIENCE_SECONDS:
-                print(f"hpcnrg: error: {error}", file=sys.stderr, flush=True)
-                self.comm.Abort(getattr(error, "exit_code", 1))
-        self.receive(int(self.comm.allreduce(self.sent)[self.comm.rank]))
+            if error and not self.totals[f"{_FAILED} below"] and time.monotonic() - start > PATIENCE_SECONDS:
+                prefix = "" if isinstance(error, Stopped) else "error: "
+                print(f"hpcnrg: {prefix}{_portable(error, rank)}", file=sys.stderr, flush=True)
+                time.sleep(1)  # or the launcher may drop the message
+                MPI.COMM_WORLD.Abort(getattr(error, "exit_code", 1))
+
+        _wait(self.comm.Ibarrier(), lose_patience)
+        self.receive(int(self.comm.allreduce(self.sent)[rank]))
         MPI.Request.Waitall(self.pending)
-        errors = self.comm.allgather(error and _portable(error, self.comm.rank))
+        for group in self.left:
+            group.free()
+        errors = [error for error in self.comm.allgather(error and _portable(error, rank)) if error]
+        if self.comm.allreduce(cut_short, MPI.LOR) and not errors:
+            errors = [HpcnrgError("the ranks fell out of step: one ended while another still expected it.")]
         self.comm.Free()
-        return [error for error in errors if error]
-
-
-def _portable(error: BaseException, rank: int) -> BaseException:
-    if isinstance(error, HpcnrgError | KeyboardInterrupt | MemoryError):
-        return error
-    details = "".join(traceback.format_exception(error)).rstrip()
-    return HpcnrgError(f"rank {rank} failed: {error!r}\n{details}")
+        return errors
 
 
 class MpiComm(Comm):
@@ -81,65 +116,108 @@ class MpiComm(Comm):
         super().__init__()
         self.native, self.rank, self.size = native, native.rank, native.size
         self._channel = channel
+        self._calls: list[tuple[Any, Integers]] = []  # open roll calls, whose buffers must stay alive
+        self._dissolved = False
 
-    def barrier(self, while_waiting: Callable[[], None] | None = None) -> None:
-        request, start = self.native.Ibarrier(), time.monotonic()
-        while not request.Test():
-            if time.monotonic() - start < _SPIN_SECONDS:
-                os.sched_yield()
-                continue
-            self.poll()
-            if while_waiting:
-                while_waiting()
-            time.sleep(3e-4)
+    def _answer(self, number: int) -> tuple[Any, Integers]:
+        answers = np.full(self.size, number, np.int64)
+        self._calls.append((self.native.Iallgather(MPI.IN_PLACE, answers), answers))
+        return self._calls[-1]
+
+    def _roll_call(self, number: int = 0, while_waiting: Callable[[], object] | None = None) -> list[int]:
+        """Every rank's number."""
+        request, answers = self._answer(number)
+        _wait(request, while_waiting)
+        self._calls.pop()
+        if _GONE in answers:
+            self._dissolved = True
+            raise _PeerFailed
+        return list(answers.tolist())
+
+    def _leave(self) -> None:
+        if not self._dissolved:
+            self._answer(_GONE)
+        if self._channel:
+            self._channel.left.append(self)
+        else:
+            self.free()
+
+    def free(self) -> None:
+        """For a group that all its members have left."""
+        if self._calls:
+            _wait(self._calls[0][0])
+        if len(self._calls) < 2:  # else this rank was interrupted in a roll call, and its farewell has no match
+            self.native.Free()
+
+    def barrier(self, while_waiting: Callable[[], object] | None = None) -> None:
+        self._roll_call(0, while_waiting)
+
+    def _gather(self, mine: Array) -> list[Array]:
+        """Every rank's flat array."""
+        counts = self._roll_call(len(mine))
+        flat = np.empty(sum(counts), mine.dtype)
+        parts = np.split(flat, np.cumsum(counts)[:-1])
+        if len(flat) <= min(_SMALL_COUNT, MAX_COUNT):
+            _wait(self.native.Iallgatherv(mine, (flat, counts)))
+            return parts
+        self.barrier()  # a rank may have run out of memory
+        if len(flat) <= MAX_COUNT:
+            self.native.Allgatherv(mine, (flat, counts))
+            return parts
+        parts[self.rank][:] = mine
+        for rank, part in enumerate(parts):
+            for piece in _pieces(part):
+                self.native.Bcast(piece, rank)
+        return parts
 
     def allgather(self, value: Value) -> list[Value]:
-        self.barrier()
-        return list(self.native.allgather(value))
+        return [MPI.pickle.loads(part) for part in self._gather(np.frombuffer(MPI.pickle.dumps(value), np.uint8))]
 
     def broadcast(self, value: Value) -> Value:
-        self.barrier()
-        result: Value = self.native.bcast(value)
+        message = MPI.pickle.dumps(value) if self.rank == 0 else b""
+        result: Value = MPI.pickle.loads(self._gather(np.frombuffer(message, np.uint8))[0])
         return result
 
     def allgather_arrays(self, array: Real) -> list[Real]:
-        shapes = self.allgather(array.shape)
-        counts = [prod(shape) for shape in shapes]
-        flat = np.empty(sum(counts))
-        parts = np.split(flat, np.cumsum(counts)[:-1])
-        if len(flat) <= MAX_COUNT:
-            self.native.Allgatherv(np.ascontiguousarray(array), (flat, counts))
-        else:
-            parts[self.rank][:] = array.ravel()
-            for rank, part in enumerate(parts):
-                for piece in _pieces(part):
-                    self.native.Bcast(piece, rank)
+        shapes, parts = self.allgather(array.shape), self._gather(np.ascontiguousarray(array, float).reshape(-1))
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def exchange(self, arrays: list[Real]) -> list[Real]:
         self.barrier()
         shapes = self.native.alltoall([array.shape for array in arrays])
         received = [arrays[rank] if rank == self.rank else np.empty(shape) for rank, shape in enumerate(shapes)]
+        # One buffer, made before the roll call, so that no rank runs out of memory halfway.
+        buffer = np.empty(max((array.size for rank, array in enumerate(arrays) if rank != self.rank), default=0))
+        self.barrier()
         for distance in range(1, self.size):
             source, target = (self.rank - distance) % self.size, (self.rank + distance) % self.size
-            outgoing = np.ascontiguousarray(arrays[target])
+            outgoing = buffer[: arrays[target].size].reshape(arrays[target].shape)
+            outgoing[...] = arrays[target]
             requests = [self.native.Irecv(piece, source) for piece in _pieces(received[source])]
-            MPI.Request.Waitall(requests + [self.native.Isend(piece, target) for piece in _pieces(outgoing)])
+            requests += [self.native.Isend(piece, target) for piece in _pieces(outgoing)]
+            while not MPI.Request.Testall(requests):
+                os.sched_yield()
         return received
 
     def sum(self, array: Array) -> Array:
-        array = np.ascontiguousarray(array)
-        self.barrier()
+        array = np.asarray(array, order="C")
+        if len(set(sizes := self._roll_call(array.nbytes))) > 1:
+            raise ValueError(f"the ranks sum arrays of different sizes: {sizes} bytes")
         for piece in _pieces(array):
-            self.native.Allreduce(MPI.IN_PLACE, piece)
+            if len(piece) <= _SMALL_COUNT:
+                _wait(self.native.Iallreduce(MPI.IN_PLACE, piece))
+            else:
+                self.native.Allreduce(MPI.IN_PLACE, piece)
         return array
 
     @contextmanager
     def split(self, colour: int) -> Iterator[Comm]:
         self.barrier()
-        native = self.native.Split(colour, self.rank)
-        yield MpiComm(native, self._channel)
-        native.Free()  # not after an error, which may have left a barrier open
+        group = MpiComm(self.native.Split(colour, self.rank), self._channel)
+        try:
+            yield group
+        finally:
+            group._leave()
 
     def on_node(self) -> tuple[int, int]:
         self.barrier()
@@ -153,21 +231,24 @@ class MpiComm(Comm):
         if self._channel:
             yield
             return
-        # A failure leaves barriers open, so the caller's communicator must not carry them.
-        outer, self.native = self.native, self.native.Dup()
-        self._channel = channel = _Channel(outer)
+        # The caller's communicator carries none of our messages, and stays usable after a failure.
+        outer, channel = self.native, _Channel(self.native)
+        inner = MpiComm(outer.Dup(), channel)
+        self.native, self._channel, self._calls = inner.native, channel, inner._calls
         error: BaseException | None = None
+        cut_short = False
         try:
             yield
         except _PeerFailed:
-            pass
+            cut_short = True
         except BaseException as caught:
             error = caught
-            channel.send(_FAILED, 1, range(self.size))
-        inner, self.native, self._channel = self.native, outer, None
-        if errors := channel.close(error):
-            raise errors[0] from (error if error is not errors[0] else None)
-        inner.Free()
+        inner._dissolved = self._dissolved
+        inner._leave()
+        self.native, self._channel, self._calls, self._dissolved = outer, None, [], False
+        # A stop on one rank must not hide a failure on another.
+        if errors := sorted(channel.close(error, cut_short), key=lambda error: isinstance(error, Stopped)):
+            raise errors[0] from error
 
     def poll(self) -> None:
         if self.notes(_FAILED):
@@ -182,11 +263,6 @@ class MpiComm(Comm):
             return 0.0
         self._channel.receive()
         return self._channel.totals[topic]
-
-
-def _pieces(array: Array) -> list[Array]:
-    flat = array.reshape(-1)
-    return [flat[start : start + MAX_COUNT] for start in range(0, len(flat), MAX_COUNT)]
 
 
 def world() -> Any:

@@ -21,8 +21,10 @@ class StopRequest:
     def listen(self) -> None:
         """Catch the signals from now on. For the command line: a library leaves its caller's handlers alone."""
 
-        def note(*_: object) -> None:
+        def note(number: int, _: object) -> None:
             self._signalled = True
+            if number == signal.SIGINT:  # a second Ctrl-C ends the run at once
+                signal.signal(number, signal.SIG_DFL)
 
         for number in _SIGNALS:
             signal.signal(number, note)

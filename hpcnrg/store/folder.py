@@ -1,6 +1,7 @@
 """The output folder: where each record lives, and which ones belong to this calculation."""
 
 import json
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,6 +16,10 @@ from hpcnrg.store.records import Damaged, Record
 
 RESULT = "result.h5"
 _EXPECTED = "expected.json"
+# Strict, because damaged records and leftovers are deleted, and a user's own files must never be.
+_STEM = r"z\d+_(shells|[234]p(_[-\d,]+m[\d,]+)+(@[0-9a-f]+)?)"
+_RECORD = re.compile(rf"{_STEM}\.h5")
+_LEFTOVER = re.compile(rf"{_STEM}\.[\w.]+\.(tmp|part)|result\.h5\.[0-9a-f]+\.tmp")
 
 
 @dataclass
@@ -49,11 +54,12 @@ class Folder:
         records.write(path, {**meta, "name": path.stem, "physics": self.physics}, arrays, comm, self.mpio)
 
     def expect(self, paths: list[Path]) -> None:
-        """List the records that this run is to have, for `hpcnrg status`."""
+        """List the records that this run is to have, and the result that it is to replace, for `hpcnrg status`."""
         draft = hdf5.temporary(self.root / _EXPECTED, "new")
         listing = {
             "format_version": hdf5.FORMAT_VERSION,
             "records": [str(p.relative_to(self.root)) for p in paths],
+            "earlier_result": result_stamp(self.root),
         }
         with hdf5.writing(self.root / _EXPECTED):
             draft.write_text(json.dumps(listing, indent=1))
@@ -85,22 +91,22 @@ class Folder:
             for path in record_paths(self.root):
                 with suppress(Damaged):
                     found[path] = Record.open(path)
+                    self._check_physics(found[path].meta["physics"], path)
             return found
 
         self.good = comm.from_root(readable)
 
     def tidy(self) -> None:
         """Delete damaged records and what killed jobs left half written. Only for the holder of the lock."""
-        for path in set(record_paths(self.root)) - set(self.good):
-            records.remove(path)
+        psfs = {path.name for path in self.good if path.parent.name == "psf"}
+        for path in record_paths(self.root):
+            if path not in self.good or (path.parent.name == "checkpoints" and path.name in psfs):
+                records.remove(path)
+                self.good.pop(path, None)
         used = {path.with_name(piece[0] or path.name) for path, r in self.good.items() for piece in r.pieces.values()}
-        for pattern in (
-            f"{RESULT}.*.tmp",
-            *(f"{d}/z*.{end}" for d in ("psf", "checkpoints") for end in ("tmp", "part")),
-        ):
-            for path in set(self.root.glob(pattern)) - used:
-                with hdf5.writing(path):
-                    path.unlink()
+        for path in set(_matching(self.root, ("", "psf", "checkpoints"), _LEFTOVER)) - used:
+            with hdf5.writing(path):
+                path.unlink(missing_ok=True)
 
     def _check_physics(self, stored: Mapping[str, Any], source: Path) -> None:
         changes = [
@@ -128,15 +134,30 @@ class Folder:
             self._check_physics(physics, path)
 
 
+def _matching(root: Path, folders: tuple[str, ...], pattern: re.Pattern[str]) -> list[Path]:
+    return sorted(path for name in folders for path in (root / name).glob("*") if pattern.fullmatch(path.name))
+
+
 def record_paths(root: Path) -> list[Path]:
-    return sorted(path for name in ("checkpoints", "psf") for path in (root / name).glob("z*_*.h5"))
+    return _matching(root, ("checkpoints", "psf"), _RECORD)
 
 
-def read_expected(root: Path) -> list[str]:
+def result_stamp(root: Path) -> str | None:
+    """Differs between any two results, since it holds their run times. None without a readable result."""
     try:
-        return list(json.loads((root / _EXPECTED).read_text())["records"])
-    except (OSError, ValueError, KeyError):
-        return []
+        with hdf5.open_to_read(root / RESULT) as file:
+            return str(file.attrs["run"])
+    except hdf5.READ_ERRORS:
+        return None
+
+
+def read_expected(root: Path) -> tuple[list[str], str | None]:
+    """The records that the latest run needs, and the stamp of the result that it found."""
+    try:
+        listing = json.loads((root / _EXPECTED).read_text())
+        return list(listing["records"]), listing["earlier_result"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return [], None
 
 
 def _brief(value: Any) -> str:

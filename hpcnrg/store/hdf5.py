@@ -1,5 +1,6 @@
 """Whole-or-nothing HDF5 files. This is the only module that imports h5py."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpcnrg.arrays import Real
+from hpcnrg.arrays import Array
 from hpcnrg.errors import HpcnrgError, InputError
 
 FORMAT_VERSION = 1
@@ -61,6 +62,9 @@ def check_room(path: Path, size: int) -> None:
         with path.open("wb") as file:
             if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(file.fileno(), 0, size + 2**16)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # some file systems cannot reserve space
+            raise
     finally:
         with suppress(OSError):
             path.unlink()
@@ -104,11 +108,14 @@ def created(path: Path, size: int) -> Iterator[Any]:
 
 @contextmanager
 def created_together(path: Path, native: Any) -> Iterator[Any]:
-    with h5py.File(path, "w", driver="mpio", comm=native, libver=_FORMAT) as file:
-        yield file
+    try:
+        with h5py.File(path, "w", driver="mpio", comm=native, libver=_FORMAT) as file:
+            yield file
+    except RuntimeError as error:
+        raise OSError(str(error)) from error
 
 
-def write_together(dataset: Any, offset: int, data: Real, longest: int) -> None:
+def write_together(dataset: Any, offset: int, data: Array, longest: int) -> None:
     """A collective write of each rank's part of a flat dataset. `longest` is the largest part's length."""
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
@@ -120,4 +127,4 @@ def write_together(dataset: Any, offset: int, data: Real, longest: int) -> None:
         else:  # a rank with nothing to write must still take part
             in_file.select_none()
             in_memory.select_none()
-        dataset.id.write(in_memory, in_file, piece if len(piece) else np.zeros(1), dxpl=transfer)
+        dataset.id.write(in_memory, in_file, piece if len(piece) else np.zeros(1, data.dtype), dxpl=transfer)

@@ -34,7 +34,7 @@ def _try_flock(descriptor: int, mode: int = fcntl.LOCK_EX) -> bool | None:
 
 
 def _beating(path: Path, holder: str, flock_works: bool) -> bool:
-    if not holder or (flock_works and holder.split()[0] == socket.gethostname()):
+    if not holder.strip() or (flock_works and holder.split()[0] == socket.gethostname()):
         return False
     # Only a change counts, since clocks differ between nodes. Opening the file refreshes NFS's view of it.
     for _ in range(10 * _MISSED_BEATS):

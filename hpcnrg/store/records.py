@@ -4,9 +4,12 @@ NAME.h5 holds a JSON index with each array's place, shape and CRC-32. The arrays
 without parallel HDF5, in one NAME.TOKEN.RANK.part file per rank. Renaming NAME.h5 into place commits a record.
 """
 
+import errno
 import json
+import os
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import groupby
 from math import prod
@@ -29,6 +32,20 @@ class Damaged(HpcnrgError):
         return f"{self.args[0]} is damaged ({self.args[1]}). `hpcnrg run` will compute it again."
 
 
+@contextmanager
+def _reading(record: Path, file: Path, what: str) -> Iterator[Any]:
+    """A file that the system refuses to read may be whole. Calling it damaged would have it deleted."""
+    try:
+        with hdf5.open_to_read(file) as opened:
+            yield opened
+    except hdf5.READ_ERRORS as error:
+        if isinstance(error, OSError) and error.errno and error.errno != errno.ENOENT:
+            raise HpcnrgError(
+                f"cannot read {file}: {os.strerror(error.errno)}. Make it readable, or delete it to compute it again."
+            ) from error
+        raise Damaged(record, f"{what} cannot be read") from error
+
+
 def _checksum(array: Any) -> int:
     return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
 
@@ -44,16 +61,11 @@ class Record:
 
     @classmethod
     def open(cls, path: Path) -> "Record":
-        try:
-            with hdf5.open_to_read(path) as file:
-                text, checksum, version = (
-                    file["index"][:],
-                    file.attrs["index_checksum"],
-                    file.attrs["format_version"],
-                )
-        except hdf5.READ_ERRORS as error:
-            raise Damaged(path, "its index cannot be read") from error
-        hdf5.check_version(int(version), path)
+        with _reading(path, path, "its index") as file:
+            version = int(file.attrs["format_version"])
+            if version <= hdf5.FORMAT_VERSION:  # a later format may have another layout, and is not damaged
+                text, checksum = file["index"][:], file.attrs["index_checksum"]
+        hdf5.check_version(version, path)
         if _checksum(text) != checksum:
             raise Damaged(path, "its index has the wrong checksum")
         return cls(path, **json.loads(text.tobytes()))
@@ -61,21 +73,18 @@ class Record:
     def read(self, keys: Iterable[str]) -> dict[str, Real]:
         arrays: dict[str, Any] = dict.fromkeys(keys)
         for part, group in groupby(sorted(arrays, key=self.pieces.__getitem__), lambda key: self.pieces[key][0]):
-            try:
-                with hdf5.open_to_read(self.path.with_name(part) if part else self.path) as file:
-                    data = file["data"]
-                    for key in group:
-                        _, offset, shape, _ = self.pieces[key]
-                        arrays[key] = data[offset : offset + prod(shape)].reshape(shape)
-            except hdf5.READ_ERRORS as error:
-                raise Damaged(self.path, f"{part or 'its data'} cannot be read") from error
+            with _reading(self.path, self.path.with_name(part or self.path.name), part or "its data") as file:
+                data = file["data"]
+                for key in group:
+                    _, offset, shape, _ = self.pieces[key]
+                    arrays[key] = data[offset : offset + prod(shape)].reshape(shape)
         for key, array in arrays.items():
             if _checksum(array) != self.pieces[key][3]:
                 raise Damaged(self.path, f"{key} has the wrong checksum")
         return arrays
 
-    def verify(self) -> None:
-        keys = list(self.pieces)
+    def verify(self, keys: Iterable[str] | None = None) -> None:
+        keys = list(self.pieces if keys is None else keys)
         for start in range(0, len(keys), 8):
             self.read(keys[start : start + 8])
 
@@ -89,6 +98,7 @@ def write(
 ) -> None:
     """Collective. Each rank gives its own arrays, and all give the same `meta`."""
     token = comm.broadcast(hdf5.new_token())
+    arrays = {key: np.asarray(array, np.float64) for key, array in arrays.items()}
     listings = comm.allgather({key: (array.shape, _checksum(array)) for key, array in arrays.items()})
     lengths = [sum(prod(shape) for shape, _ in listing.values()) for listing in listings]
     one_file = mpio or comm.size == 1
@@ -144,14 +154,29 @@ def _write_together(
         if comm.rank == 0:
             hdf5.check_room(draft, 8 * sum(lengths) + len(index))
         comm.barrier()
-        with hdf5.created_together(draft, comm.native) as file:
-            hdf5.write_together(_lay_out(file, sum(lengths), index), sum(lengths[: comm.rank]), flat, max(lengths))
+        try:
+            with hdf5.created_together(draft, comm.native) as file:
+                data = _lay_out(file, sum(lengths), index)
+                hdf5.write_together(data, sum(lengths[: comm.rank]), flat, max(lengths))
+                hdf5.write_together(file["index"], 0, index if comm.rank == 0 else index[:0], len(index))
+                file.flush()
+            comm.barrier()
+            _read_back(draft, arrays)
+            comm.barrier()
             if comm.rank == 0:
-                file["index"][:] = index
-            file.flush()
-        comm.barrier()
-        if comm.rank == 0:
-            hdf5.publish(draft, path)
+                hdf5.publish(draft, path)
+        finally:
+            if comm.rank == 0:
+                with suppress(OSError):
+                    draft.unlink()
+
+
+def _read_back(draft: Path, keys: Iterable[str]) -> None:
+    """MPI-IO can lose a failed write without a word, and the draft is about to replace a good checkpoint."""
+    try:
+        Record.open(draft).verify(keys)
+    except Damaged as error:
+        raise OSError("it does not read back as written, as on a full disk") from error
 
 
 def _remove_parts(path: Path, keep: str = "") -> None:
