@@ -1,9 +1,10 @@
-"""The disconnected part of a PSF of four fermionic operators.
+"""The disconnected part of a PSF of four operators whose means vanish.
 
     S_dis(e1, e2, e3) = s_12(e1) s_34(e3) delta(e2) - s_13(e1) s_24(e3) delta(e2 - e1 - e3)
                         + s_14(e1) s_23(e2 - e1) delta(e3 - e1)
 
-The products are formed for each z and then averaged. Sums of energies are shared out as in the sweeps.
+The minus is a plus unless operators 2 and 3 are fermionic. The products are formed for each z and then averaged.
+Sums of energies are shared out as in the sweeps.
 """
 
 from collections.abc import Callable, Sequence
@@ -33,6 +34,8 @@ def subtract_disconnected(
             if library.catalog.terms(pair) and library.catalog.terms(remaining):
                 left = first(operators, partner) if first else library.few_point(pair)
                 products[..., x] = left.T @ library.few_point(remaining) / len(left)
+                if partner == 2 and not (_is_fermionic(library, pair) and _is_fermionic(library, remaining)):
+                    products[..., x] *= -1
         if not products.any():
             continue
         if partner == 1:
@@ -43,6 +46,11 @@ def subtract_disconnected(
         else:
             for i, energy in enumerate(grid.energies):
                 psf[i, :, i] -= grid.weights(np.array([-energy]), grid.energies)[0].T @ products[i]
+
+
+def _is_fermionic(library: Library, pair: Sequence[Real]) -> bool:
+    """Both operators of a pair change the charge, an irrep's first label, by an odd number or by an even one."""
+    return bool(library.catalog.terms(pair)[0].irreps[0][0] % 2)
 
 
 def from_sum_rule(library: Library, annihilators: Sequence[Real]) -> FirstPair:
