@@ -112,6 +112,12 @@ def private_mounts():
     return prefix
 
 
+def read_only(folder):
+    """A prefix for a command that cannot write to `folder`, even as root."""
+    script = 'mount --bind "$0" "$0" && mount -o remount,bind,ro "$0" && exec "$@"'
+    return [*private_mounts(), "sh", "-c", script, folder]
+
+
 class Job:
     """A command in the background. Leaving the `with` block ends it, and all that it started."""
 
@@ -212,13 +218,21 @@ def sweeps(folder):
     return {path.stem: record.meta["next_shell"] for path, record in records.items() if "next_shell" in record.meta}
 
 
+def without_4p_psfs(finished, out, count):
+    """A copy of a finished run that has some sweeps left to do."""
+    shutil.copytree(finished, out)
+    for path in [out / "result.h5", *sorted(out.glob("psf/*_4p_*"))[:count]]:
+        path.unlink()
+    return out
+
+
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def deviation(folder, reference):
+def deviation(folder, reference, groups=None):
     """The largest difference between two results, in units of each array's largest value if that exceeds 1."""
-    ours, theirs = hpcnrg.load(folder), hpcnrg.load(reference)
+    ours, theirs = hpcnrg.load(folder, groups), hpcnrg.load(reference, groups)
     assert set(ours) == set(theirs)
     assert np.abs(theirs["matsubara/F/up_dn"]).max() > 0.01
     worst = 0.0
@@ -226,5 +240,5 @@ def deviation(folder, reference):
         known = np.isfinite(expected)  # tables of levels are padded
         assert np.array_equal(np.isfinite(ours[path]), known), path
         found, expected = np.asarray(ours[path])[known], np.asarray(expected)[known]
-        worst = max(worst, np.abs(found - expected).max(initial=0) / np.abs(expected).max(initial=1))
+        worst = max(worst, np.abs(found - expected).max(initial=0) / max(np.abs(expected).max(initial=0), 1))
     return float(worst)

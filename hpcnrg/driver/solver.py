@@ -202,7 +202,9 @@ class Solver:
                 advance(layout.steps[z, task].sum() / total)
                 comm.poll()
             del problem
-            for job in (job for job, owner in layout.teams.items() if owner == comm.rank // size):
+            large = [job for job, owner in layout.teams.items() if owner == comm.rank // size]
+            # Begun sweeps come first, or a series of short runs would pile up their checkpoints.
+            for job in sorted(large, key=lambda job: not starts[job]):
                 if any(members.allgather(stop.pending(comm))):
                     break
                 sweep = FourPointSweep(self._problem(job[0], kernels), self.catalog.families(job[1]), team)

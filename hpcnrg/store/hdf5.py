@@ -1,6 +1,7 @@
 """Whole-or-nothing HDF5 files. This is the only module that imports h5py."""
 
 import errno
+import io
 import os
 import secrets
 from collections.abc import Iterator
@@ -57,7 +58,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def check_room(path: Path, size: int) -> None:
-    """Fail before HDF5 does: it cannot always close a file on a full disk. This also sees quotas."""
+    """Fail before the work of filling a file, and without filling the disk. This also sees quotas."""
     try:
         with path.open("wb") as file:
             if hasattr(os, "posix_fallocate"):
@@ -85,25 +86,46 @@ def publish(source: Path, path: Path) -> None:
         sync(path.parent)
 
 
+class _Draft(io.FileIO):
+    """Keeps failed writes from HDF5, which cannot close a file after one and later crashes the process."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while len(rest) and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error.with_traceback(None)
+            return 0
+
+
 @contextmanager
 def created(path: Path, size: int) -> Iterator[Any]:
     """A new file of about `size` bytes. It replaces `path` once it is complete and on disk."""
-    draft = temporary(path, new_token())
+    name = temporary(path, new_token())
     with writing(path):
-        check_room(draft, size)
-        file = h5py.File(draft, "w", libver=_FORMAT, locking=False)
+        check_room(name, size)
         try:
-            yield file
-            try:
-                file.close()
-            except RuntimeError as error:
-                raise OSError(str(error)) from error
-            publish(draft, path)
-        except BaseException:
-            with suppress(*READ_ERRORS):
-                file.close()
-            draft.unlink(missing_ok=True)
-            raise
+            with _Draft(name, "w+") as draft:
+                try:
+                    with h5py.File(draft, "w", libver=_FORMAT) as file:
+                        yield file
+                finally:
+                    if draft.failure:
+                        raise draft.failure
+            publish(name, path)
+        finally:
+            with suppress(OSError):
+                name.unlink()
 
 
 @contextmanager

@@ -1,0 +1,39 @@
+"""The cache of compiled code, on one small kernel. test_install.py does the same with the whole package."""
+
+import sys
+from contextlib import ExitStack
+
+import pytest
+
+from tests.commands import Job, execute, read_only
+
+KERNEL = """
+from hpcnrg.kernels.native import compiled
+
+@compiled("int64(int64)")
+def triple(n):
+    return 3 * n
+
+print(triple(14), "loaded" if triple.stats.cache_hits else "compiled")
+"""
+
+
+@pytest.fixture
+def kernel(tmp_path):
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    return [sys.executable, tmp_path / "kernel.py"]
+
+
+def test_processes_that_start_at_once_leave_a_cache_that_works(kernel):
+    with ExitStack() as stack:
+        jobs = [stack.enter_context(Job(*kernel)) for _ in range(3)]
+        outcomes = [job.finish() for job in jobs]
+    assert all(outcome.out.startswith("42") and not outcome.err for outcome in outcomes), outcomes
+    assert execute(*kernel).out == "42 loaded\n"
+
+
+def test_code_runs_when_neither_the_install_nor_the_home_folder_is_writable(kernel, tmp_path):
+    variables = {"HOME": str(tmp_path), "XDG_CACHE_HOME": None, "NUMBA_CACHE_DIR": None}
+    outcome = execute(*read_only(tmp_path), *kernel, env=variables)
+    assert outcome == (0, "42 compiled\n", "")
+    assert [path.name for path in tmp_path.iterdir()] == ["kernel.py"]

@@ -1,0 +1,103 @@
+"""The device kernels against the CPU's, through whole sweeps.
+
+The `device1` of array-api-strict stands in for a GPU: it refuses hidden copies to the host, and mixed devices.
+"""
+
+import sys
+from dataclasses import replace
+from functools import cache
+
+import array_api_strict
+import numpy as np
+import pytest
+
+from hpcnrg.errors import InputError
+from hpcnrg.kernels.device import DeviceKernels, cupy_kernels
+from hpcnrg.psf.few_point import three_point, two_point
+from hpcnrg.psf.four_point import FourPointSweep
+from tests.chains import Solved
+from tests.commands import call, deviation, without_4p_psfs, write_input
+from tests.literal import DOWN, UP
+
+TOLERANCE = 1e-12  # the same terms are summed in another order
+MIXED = UP.T + DOWN.T @ DOWN @ UP.T  # a family of two members
+ORDERS = {"2p": (UP, MIXED), "3p": (MIXED, UP.T @ UP, UP), "4p": (UP, MIXED, DOWN, DOWN.T)}
+
+
+def strict_kernels():
+    host = array_api_strict.Device("CPU_DEVICE")
+    return DeviceKernels(
+        array_api_strict,
+        lambda array: np.array(np.from_dlpack(array.to_device(host))),
+        array_api_strict.Device("device1"),
+    )
+
+
+@cache
+def why_no_gpu():
+    try:
+        cupy_kernels(0)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+@pytest.fixture(params=["device1", "gpu"])
+def kernels(request):
+    if request.param == "gpu" and why_no_gpu():
+        pytest.skip(f"needs a GPU: {why_no_gpu()}")
+    return strict_kernels() if request.param == "device1" else cupy_kernels(0)
+
+
+@cache
+def solve(symmetry):
+    return Solved(symmetry, keep=8, sites=4, field=0.07 * (symmetry == "abelian"))
+
+
+def sweep(problem, families):
+    if len(families) == 2:
+        return two_point(problem, families, [problem.grid])[0]
+    return three_point(problem, families) if len(families) == 3 else FourPointSweep(problem, families).run()
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("symmetry", ["su2", "abelian"])
+def test_device_sweeps_equal_those_on_the_cpu(kernels, symmetry, order, record_property):
+    solved = solve(symmetry)
+    families = solved.catalog.families(max(solved.catalog.tasks([ORDERS[order]]), key=solved.catalog.invariants))
+    expected = sweep(solved.problem, families)
+    error = np.abs(sweep(replace(solved.problem, kernels=kernels), families) - expected).max()
+    record_property("deviation", error)
+    assert np.abs(expected).max() > 1e-3 and error < TOLERANCE
+
+
+def test_data_stays_on_the_device_during_a_sweep():
+    solved, kernels, downloads = solve("su2"), strict_kernels(), []
+    download = kernels.to_host
+    kernels.to_host = lambda array: downloads.append(array.shape) or download(array)
+    (task,) = solved.catalog.tasks([(UP, UP.T, DOWN, DOWN.T)])
+    counts = []
+    FourPointSweep(replace(solved.problem, kernels=kernels), solved.catalog.families(task)).run(
+        after_shell=lambda _: counts.append(len(downloads))
+    )
+    assert counts and not any(counts) and downloads
+
+
+def test_a_sweep_moves_between_cpu_and_device_at_checkpoints(kernels, tmp_path, unbroken, monkeypatch):
+    monkeypatch.setattr("hpcnrg.driver.machine.cupy_kernels", lambda rank: kernels)
+    out = without_4p_psfs(unbroken, tmp_path / "out", 1)
+    run = ["run", write_input(tmp_path), "--out", out, "--no-plot"]
+    assert call(*run, "--walltime", "0:00:00").code == 75
+    on_device = call(*run, "--walltime", "0:00:00", "--backend", "cupy")
+    on_cpu = call(*run)
+    assert (on_device.code, on_cpu.code) == (75, 0) and "Resuming" in on_device.out and "Resuming" in on_cpu.out
+    assert deviation(out, unbroken) < 1e-10
+
+
+def test_the_cupy_backend_fails_at_once_without_cupy(tmp_path, monkeypatch):
+    """test_install.py has the case of CuPy without a GPU."""
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    outcome = call("run", write_input(tmp_path), "--out", tmp_path / "out", "--backend", "cupy")
+    (message,) = outcome.err.splitlines()
+    assert outcome.code == 2 and "needs CuPy" in message
+    assert not outcome.out and not (tmp_path / "out").exists()
