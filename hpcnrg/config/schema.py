@@ -81,7 +81,7 @@ class ModelTable(Table):
     field: Number = 0.0
     U_p: Number | None = None
     T: Positive | None = None
-    beta: Positive | None = None
+    beta: Annotated[float, Field(ge=1e-30, le=_LARGEST)] | None = None
 
     @property
     def has_core_hole(self) -> bool:
