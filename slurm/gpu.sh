@@ -1,0 +1,22 @@
+#!/bin/bash
+# A job with one GPU for each rank, which requeues itself until done. It has not been run on a GPU (docs/cluster.md).
+#
+#     sbatch slurm/gpu.sh INPUT.toml [options of `hpcnrg run`]
+#
+#SBATCH --job-name=hpcnrg-gpu
+#SBATCH --ntasks=4
+#SBATCH --gpus-per-task=1
+#SBATCH --time=04:00:00
+#SBATCH --signal=USR1@600
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# Load your modules, with CUDA, and activate your environment here, or before you submit.
+
+# pmi2 is for MPICH. Open MPI needs SLURM_MPI_TYPE=pmix.
+srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --kill-on-bad-exit=0 --wait=60 hpcnrg run --backend cupy "$@"
+code=$?
+if [ "$code" -eq 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "${HPCNRG_MAX_RESTARTS:-50}" ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$code"
