@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcnrg.api.builtin import Folder, scratch_folder
+from hpcnrg.api.correlator import Correlator
 from hpcnrg.arrays import Array, Complex, Real
 from hpcnrg.calculation import Bath, Calculation, choose_symmetry, digest
 from hpcnrg.config.reader import validated
 from hpcnrg.config.schema import ModelTable, Numerics, WidthTable
 from hpcnrg.correlators import evaluate
 from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
 from hpcnrg.driver import budget
@@ -44,7 +44,7 @@ class ImpuritySolver:
     first needed, and then reused. Under MPI, all ranks must make the same calls, and all get the results.
 
     A correlator of l operators takes the first l - 1 frequencies, as arrays that broadcast; the last is minus
-    their sum. `connected` subtracts the disconnected part.
+    their sum. `connected` gives the cumulant: all products of lower correlators are subtracted.
     """
 
     def __init__(
@@ -70,17 +70,17 @@ class ImpuritySolver:
             self._calculation = _calculation(hamiltonian, orbital, T, validated(Numerics, tables))
             self._kernels = make_kernels(backend, self._comm)
             self._memory = memory_per_rank(self._calculation.numerics.parallel, self._comm)
-            self._root = scratch_folder(self._comm) if out is None else Path(out)
+            self._root = scratch_folder(self._comm) if out is None else Path(out).absolute()
             if out is None and self._comm.rank == 0:
                 weakref.finalize(self, shutil.rmtree, self._root, ignore_errors=True)
         with self._solved([], []) as solver:
             summaries = solver.summaries()
-        self._density = np.mean([summary.local_density[0] for summary in summaries], axis=0)
-        self._warn(checks.of_chains(summaries, self._calculation.numerics.bath.is_finite))
+        self._densities = np.array([summary.local_density[0] for summary in summaries])
+        self._warn(checks.of_chains(summaries, self._calculation.numerics.bath.is_finite), depth=3)
 
     def expectation(self, operator: Operator) -> float:
         """The thermal expectation value."""
-        return float(np.trace(self._density @ algebra.local_matrix(operator, self._hamiltonian)))
+        return float(np.trace(self._densities.mean(axis=0) @ algebra.local_matrix(operator, self._hamiltonian)))
 
     def psf(self, operators: Sequence[Operator]) -> tuple[Real, Real]:
         """The grid of energies, and the weights of the PSF of 2, 3 or 4 operators in this order, one axis per e_i."""
@@ -135,9 +135,8 @@ class ImpuritySolver:
         broadening = broadening_of(validated(WidthTable, keywords, f"{name}.").completed(name, calculation.temperature))
         given = _frequencies(frequencies, len(operators), integers=False)
         grid = calculation.fine_grid if len(operators) == 2 else calculation.grid
-        self._warn(
-            {f"{name}_spacing_over_width": spacing_over_width(broadening, grid, np.abs(given).sum(axis=0).max())}
-        )
+        coarseness = spacing_over_width(broadening, grid, np.abs(given).sum(axis=0).max())
+        self._warn({f"{name}_spacing_over_width": coarseness}, depth=4)
         return self._correlator(kind(broadening), operators, given, connected)
 
     def _correlator(
@@ -146,18 +145,9 @@ class ImpuritySolver:
         matrices, fermionic = self._matrices(operators), list(map(algebra.is_fermionic, operators))
         if sum(fermionic) % 2:
             raise InputError("a correlator needs an even number of fermionic operators.")
-        if connected and len(operators) == 4 and not all(fermionic):
-            raise InputError("connected=True needs all four operators of a 4p correlator to be fermionic.")
-        shape, scale = given[0].shape, np.abs(given).sum(axis=0).max()
-        planes = [f.reshape(-1, shape[-1] if len(shape) > 1 else 1) for f in (*given, -np.sum(given, axis=0))]
-        legs = [
-            evaluate.Leg([matrix], evaluate.collapse(plane, scale), is_fermion)
-            for matrix, plane, is_fermion in zip(matrices, planes, fermionic, strict=True)
-        ]
-        with self._solved(matrices, _requests(matrices, fermionic, connected)) as solver:
-            values = _evaluate(solver.library(), formalism, legs, connected)
-        indices = (2,) * len(legs) if formalism.indices == 2 else ()
-        return np.broadcast_to(values, (*planes[0].shape, *values.shape[2:])).reshape(shape + indices).copy()
+        correlator = Correlator(matrices, fermionic, connected, self._densities)
+        with self._solved(matrices, correlator.requests()) as solver:
+            return correlator.at(solver.library(), formalism, given)
 
     def _matrices(self, operators: Sequence[Operator]) -> list[Real]:
         if not isinstance(operators, Sequence) or not 2 <= len(operators) <= 4:
@@ -177,14 +167,16 @@ class ImpuritySolver:
                 solver.complete(self._kernels, StopRequest(), self._memory)
                 yield solver
 
-    def _warn(self, found: Mapping[str, float]) -> None:
+    def _warn(self, found: Mapping[str, float], depth: int) -> None:
         for message in checks.warnings(self._calculation.numerics.nrg, found) if self._comm.rank == 0 else ():
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=depth)
 
 
 def _calculation(hamiltonian: Operator, orbital: str, temperature: float, numerics: Numerics) -> Calculation:
     algebra.check_hamiltonian(hamiltonian)
-    temperature = validated(ModelTable, {"T": temperature}).T or 0.0
+    if validated(ModelTable, {"T": temperature}).T is None:
+        raise InputError("T is missing. Give a positive temperature.")
+    temperature = float(temperature)
     numerics = numerics.model_copy(update={"bath": numerics.bath.completed(), "nrg": numerics.nrg.completed()})
     term = algebra.breaks(hamiltonian, "su2")
     obstacle = (
@@ -212,19 +204,7 @@ def _frequencies(values: Sequence[ArrayLike], operators: int, integers: bool) ->
         raise InputError("the arrays of frequencies do not broadcast to one shape.") from error
     if not all(a.size and a.dtype.kind in ("iu" if integers else "iuf") and np.isfinite(a).all() for a in arrays):
         raise InputError(f"frequencies must be {'integer indices' if integers else 'real and finite'}, and not empty.")
+    limit = 1e14 if integers else 1e30  # as in an input file
+    if max(np.abs(array.astype(float)).max() for array in arrays) > limit:
+        raise InputError(f"frequencies must lie between {-limit:g} and {limit:g}.")
     return [array.astype(np.int64 if integers else float) for array in arrays]
-
-
-def _requests(matrices: list[Real], fermionic: list[bool], connected: bool) -> Iterator[Sequence[Real]]:
-    identity = [np.eye(len(matrices[0]))]
-    yield from evaluate.orders(
-        [[m] + identity * (connected and not f) for m, f in zip(matrices, fermionic, strict=True)]
-    )
-    if connected and len(matrices) == 4:
-        yield from evaluate.orders([matrices, matrices])
-
-
-def _evaluate(library: Library, formalism: Formalism, legs: list[evaluate.Leg], connected: bool) -> Complex:
-    if len(legs) == 4:
-        return evaluate.four_point(library, formalism, [[legs]], connected)[0][0]
-    return evaluate.few_point(library, formalism, legs, connected)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from math import prod
-from numbers import Complex
+from numbers import Complex, Rational
 
 import numpy as np
 
@@ -49,7 +49,8 @@ class Operator:
                 raise InputError("these operators belong to different LocalSystems. Take all from one.")
             return other
         if not isinstance(other, Complex) or other.imag or not np.isfinite(complex(other)):
-            raise InputError(f"an operator's coefficients must be real, finite numbers, but one is {other!r}.")
+            shown = repr(other) if isinstance(other, Complex) else f"a {type(other).__name__}"
+            raise InputError(f"an operator's coefficients must be real, finite numbers, but one is {shown}.")
         return Operator(self._system, {(): float(other.real)})
 
     def __add__(self, other: "Operator | float") -> "Operator":
@@ -98,15 +99,15 @@ class LocalSystem:
     """
 
     def __init__(self, orbitals: Sequence[str], spins: Mapping[str, float] | None = None) -> None:
-        self._orbitals, lengths = (
-            [orbitals] if isinstance(orbitals, str) else list(orbitals),
-            dict(spins or {}),
-        )
-        names = [*self._orbitals, *lengths]
+        if not isinstance(orbitals, Sequence) or not isinstance(spins, Mapping | None):
+            raise InputError('give a list of names and a dictionary of spins, as in LocalSystem(["d"], {"S": 0.5}).')
+        self._orbitals = [orbitals] if isinstance(orbitals, str) else list(orbitals)
+        lengths = dict(spins or {})
+        self._names = names = [*self._orbitals, *lengths]
         if not self._orbitals or len(set(names)) < len(names):
             raise InputError(f"a LocalSystem needs at least one orbital, and distinct names, but has {names}.")
         for name, length in lengths.items():
-            if not (length > 0 and 2 * length % 1 == 0):
+            if not (isinstance(length, Rational | float) and length > 0 and 2 * length % 1 == 0):
                 raise InputError(f"spin {name!r} must have length 0.5, 1, 1.5, ..., but has {length!r}.")
         doubled = [round(2 * length) for length in lengths.values()]
         states = 4 ** len(self._orbitals) * prod(s + 1 for s in doubled)
@@ -130,6 +131,10 @@ class LocalSystem:
     def _single(self, name: str) -> Operator:
         return Operator(self, {((name, False),): 1.0})
 
+    def _check_orbital(self, name: str) -> None:
+        if name not in self._orbitals:
+            raise InputError(f"there is no orbital or spin {name!r}. The LocalSystem has {self._names}.")
+
     def c(self, orbital: str, spin: str) -> Operator:
         """The annihilator. `spin` is "up" or "dn"."""
         if f"c({orbital},{spin})" not in self._elementary:
@@ -148,12 +153,14 @@ class LocalSystem:
         """S_z of an orbital or a local spin."""
         if f"Sz({name})" in self._elementary:
             return self._single(f"Sz({name})")
+        self._check_orbital(name)
         return (self.n(name, "up") - self.n(name, "dn")) / 2
 
     def s_minus(self, name: str) -> Operator:
         """The lowering operator of an orbital or a local spin."""
         if f"S-({name})" in self._elementary:
             return self._single(f"S-({name})")
+        self._check_orbital(name)
         return self.c(name, "dn").dag * self.c(name, "up")
 
     def exchange(self, first: str, second: str) -> Operator:
@@ -164,7 +171,7 @@ class LocalSystem:
 
 def local_matrix(operator: object, hamiltonian: Operator) -> Real:
     if not isinstance(operator, Operator):
-        raise InputError(f"expected an operator of the LocalSystem, but got {operator!r}.")
+        raise InputError(f"expected an operator of the LocalSystem, but got a {type(operator).__name__}.")
     return hamiltonian._coerce(operator).matrix
 
 
@@ -197,7 +204,9 @@ def breaks(hamiltonian: Operator, symmetry: str) -> str | None:
 
 def check_hamiltonian(hamiltonian: Operator) -> None:
     if not isinstance(hamiltonian, Operator):
-        raise InputError(f"the Hamiltonian must be an operator of a LocalSystem, but is {hamiltonian!r}.")
+        raise InputError(
+            f"the Hamiltonian must be an operator of a LocalSystem, but is a {type(hamiltonian).__name__}."
+        )
     if term := _culprit(hamiltonian, hamiltonian.matrix - hamiltonian.matrix.T):
         raise InputError(f"the Hamiltonian is not Hermitian: the term {term} lacks its conjugate. Add its .dag.")
     if term := breaks(hamiltonian, "abelian"):
