@@ -162,7 +162,7 @@ def test_text_keeps_every_digit_and_names_keldysh_components(tmp_path):
     table = dict(zip(path.read_text().splitlines()[1].split()[1:], np.loadtxt(path).T, strict=True))
     assert table["nu"].tolist() == [0.3, 0.3, -0.1, -0.1] and table["nu'"].tolist() == [0.3, -0.1] * 2
     assert (table["Re_1211"] + 1j * table["Im_1211"] == result["keldysh/F/up_dn"][..., 0, 1, 0, 0].ravel()).all()
-    assert (np.loadtxt(tmp_path / "text/spectral_A_up.dat").T == [[0.1, 0.2, 0.5], result["spectral/A/up"]]).all()
+    assert np.array_equal(np.loadtxt(tmp_path / "text/spectral_A_up.dat").T, [[0.1, 0.2, 0.5], result["spectral/A/up"]])
 
 
 @pytest.mark.parametrize(

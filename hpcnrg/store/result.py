@@ -88,7 +88,7 @@ class Result(Mapping[str, Any]):
             return Result(arrays, axes, self._attributes)
         group, _, name = path.rpartition("/")
         if name in _SPIN_SIGNS and f"{group}/up_dn" in self:
-            uu, dd, ud, du = (np.asarray(self[f"{group}/{ss}"]) for ss in ("up_up", "dn_dn", "up_dn", "dn_up"))
+            uu, dd, ud, du = (self[f"{group}/{ss}"][()] for ss in ("up_up", "dn_dn", "up_dn", "dn_up"))
             return (uu + dd + _SPIN_SIGNS[name] * (ud + du)) / 2
         raise KeyError(path)
 
@@ -123,29 +123,42 @@ def _datasets(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 @contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read. Check its permissions.") from error
+    except hdf5.READ_ERRORS as error:
+        raise InputError(f"{path} is damaged, or no result of hpcnrg. `hpcnrg post` writes it anew.") from error
+
+
+class _OnDisk:
+    """An array that is read when it is indexed."""
+
+    def __init__(self, dataset: Any, path: Path) -> None:
+        self._dataset, self._path, self.shape, self.dtype = dataset, path, dataset.shape, dataset.dtype
+
+    def __getitem__(self, index: Any) -> Any:
+        with _explained(self._path):
+            return self._dataset[index]
+
+
+@contextmanager
 def _reading(folder: str | os.PathLike[str], groups: Sequence[str] | None, whole: bool) -> Iterator[Result]:
     path = Path(folder) if Path(folder).is_file() else Path(folder) / RESULT
     if not path.is_file():
         raise InputError(f"{path} does not exist. Name the output folder of a finished run.")
-    damaged = InputError(f"{path} is damaged, or no result of hpcnrg. `hpcnrg post` writes it anew.")
     prefixes = ("",) if groups is None else tuple(f"{group.strip('/')}/" for group in groups)
     with ExitStack() as stack:
-        try:
+        with _explained(path):
             file = stack.enter_context(hdf5.open_to_read(path))
             hdf5.check_version(int(file.attrs["format_version"]), path)
-            datasets = {name: item for name, item in _datasets(file) if f"{name}/".startswith(prefixes)}
-            arrays = {name: item[()] if whole or item.ndim < 3 else item for name, item in datasets.items()}
-            result = Result(arrays, {name: item.attrs["axes"] for name, item in datasets.items()}, dict(file.attrs))
-        except InputError:
-            raise
-        except PermissionError as error:
-            raise InputError(f"{path} cannot be read. Check its permissions.") from error
-        except hdf5.READ_ERRORS as error:
-            raise damaged from error
-        try:
-            yield result
-        except OSError as error:
-            raise damaged from error
+            found = {name: item for name, item in _datasets(file) if f"{name}/".startswith(prefixes)}
+            arrays = {name: item[()] if whole or item.ndim < 3 else _OnDisk(item, path) for name, item in found.items()}
+            result = Result(arrays, {name: item.attrs["axes"] for name, item in found.items()}, dict(file.attrs))
+        yield result
 
 
 def load(folder: str | os.PathLike[str], groups: Sequence[str] | None = None) -> Result:
