@@ -22,7 +22,7 @@ from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.psf.grid import Grid
 
 FINE_BINS_PER_DECADE = 96
-_CHAIN_END = 0.1  # the last hopping, in units of T
+_CHAIN_END = 0.4  # the last hopping, in units of T. Two more sites change the vertex by under 1e-4
 _LOWEST_TEMPERATURE = 1e-15  # in units of the largest energy: round-off in the first shells takes over below
 
 

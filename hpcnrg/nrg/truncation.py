@@ -8,9 +8,6 @@ from hpcnrg.arrays import Integers, Real
 
 # Levels closer than this, relative to the energy of the cut, are one degenerate level.
 _DEGENERATE = 1e-7
-import os
-
-_WINDOW = float(os.environ.get("WINDOW", 0.0))
 
 
 @dataclass(frozen=True)
@@ -32,6 +29,5 @@ class Truncation:
         resolved = gaps > _DEGENERATE * levels[first:-1] + 1e-13 * levels[-1]
         if not resolved.any():
             return np.inf
-        choices = max(np.argmax(resolved) + 1, np.searchsorted(held[first:], (1 + _WINDOW) * self.count, "right"))
-        best = int(np.argmax(gaps[:choices] >= (1 - 1e-6) * gaps[:choices].max()))
-        return float(levels[first + best] + gaps[best] / 2)
+        last = first + int(np.argmax(resolved))
+        return float(levels[last : last + 2].mean())
