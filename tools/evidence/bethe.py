@@ -1,0 +1,43 @@
+"""The vertex and Z of the symmetric model against the Bethe ansatz, and how they converge."""
+
+import numpy as np
+
+import hpcnrg
+from tests.exact import REFERENCE
+from tools.evidence import report
+from tools.evidence.runs import Changes, solved
+
+DELTA = 0.004
+EXACT = {point["u"]: point for point in REFERENCE["bethe_ansatz"]["points"]}
+
+
+def run(u: float, label: str, changes: Changes) -> hpcnrg.Result:
+    model = {"model.U": u * np.pi * DELTA, "model.T": 1e-5, "bath.Delta": DELTA}
+    return solved(f"bethe_u{u:g}_{label}", "02", model | {"matsubara.n": 1, "matsubara.m": 1} | changes)
+
+
+def errors(u: float, result: hpcnrg.Result) -> tuple[float, float]:
+    """The worst relative error of F_up_dn on the eight lowest frequency triples, and that of Z, with their signs."""
+    omega, nu = result["matsubara/omega"][:, None, None], result["matsubara/nu"]
+    first, second = nu[None, :, None], nu[None, None, :]
+    static = EXACT[u]["F_up_dn_over_U"] * u * np.pi * DELTA
+    fermi_liquid = static - static**2 / (np.pi * DELTA**2) * (np.abs(first - second) - np.abs(first + second + omega))
+    lowest = np.maximum(np.abs(first + omega), np.abs(second + omega)) < 1.5 * nu.max()
+    deviations = (result["matsubara/F/up_dn"].real / fermi_liquid - 1)[lowest]
+    return deviations[np.argmax(np.abs(deviations))], result["observables/Z/up"] / EXACT[u]["Z"] - 1
+
+
+def bethe_states() -> None:
+    """u = 1 with 300 states, by all three estimators."""
+    for estimator in ("symmetric", "asymmetric", "direct"):
+        vertex, z = errors(1, run(1, "300_states", {"nrg.keep": 300, "vertex.estimator": estimator}))
+        report.percent(f"u = 1, 300 states: F, {estimator}", vertex, 0.03 if estimator == "symmetric" else None)
+    report.percent("u = 1, 300 states: Z", z, 0.01)
+
+
+def bethe() -> None:
+    """u = 0.5, 1 and 2 with 300 multiplets."""
+    for u in (1, 2, 0.5):
+        vertex, z = errors(u, run(u, "300_multiplets", {}))
+        report.percent(f"u = {u}, 300 multiplets: F", vertex, 0.01)
+        report.percent(f"u = {u}, 300 multiplets: Z", z, 0.01)
