@@ -37,7 +37,7 @@ class ZeroTemperature:
     def _kernel(self, grid: Grid, z: Real, multiple: int, advanced: bool) -> AxisKernel:
         def function(omega: Real) -> Complex:
             # All orders and operators of a plane ask for the same few tables.
-            key = (grid, multiple, omega.tobytes())
+            key = (grid, multiple, (omega + 0.0).tobytes())  # the sum turns -0.0 into 0.0
             table = self._tables.pop(key, None)
             self._tables[key] = table = self.broadening.retarded(omega, grid, multiple) if table is None else table
             while len(self._tables) > _CACHED_KERNELS or sum(t.size for t in self._tables.values()) > _CACHED_NUMBERS:
