@@ -230,9 +230,9 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def deviation(folder, reference, groups=None):
+def deviation(folder, reference):
     """The largest difference between two results, in units of each array's largest value if that exceeds 1."""
-    ours, theirs = hpcnrg.load(folder, groups), hpcnrg.load(reference, groups)
+    ours, theirs = hpcnrg.load(folder), hpcnrg.load(reference)
     assert set(ours) == set(theirs)
     assert np.abs(theirs["matsubara/F/up_dn"]).max() > 0.01
     worst = 0.0

@@ -12,7 +12,7 @@ from hpcnrg.store import hdf5
 from hpcnrg.store.folder import Folder
 from hpcnrg.store.records import Record
 from tests import commands
-from tests.commands import call, contents, deviation, execute, settings, sweeps, tokens, write_input
+from tests.commands import call, contents, deviation, execute, settings, sweeps, tokens, without_4p_psfs, write_input
 from tests.kills import kill_and_resume
 
 TOLERANCE = 1e-10
@@ -213,20 +213,21 @@ def test_asking_for_mpio_without_it_is_bad_input(run, monkeypatch):
 
 
 @pytest.mark.mpio
-def test_serial_and_parallel_h5py_resume_each_other(tmp_path, stopped, unbroken):
+def test_serial_and_parallel_h5py_resume_each_other(tmp_path, out, unbroken):
     assert hdf5.HAS_MPIO, f"the h5py of {sys.executable} was built without MPI"
     serial = commands.ROOT / ".venv" / "bin"
     assert execute(serial / "python", "-c", "import h5py; print(h5py.get_config().mpi)").out == "False\n"
     launchers = {"per-rank": [serial / "mpiexec", "-n", 2, serial / "hpcnrg"], "mpio": commands.on_ranks(2)}
     layout = settings(parallel__ranks_per_psf=2, parallel__block_groups=1)
-    arguments = ["run", write_input(tmp_path), "--out", stopped, "--no-plot", *layout]
+    arguments = ["run", write_input(tmp_path), "--out", without_4p_psfs(unbroken, out, 1), "--no-plot", *layout]
     for kind, options in [("mpio", ["--walltime", "0:00:00"]), ("per-rank", ["--walltime", "0:00:00"]), ("mpio", [])]:
-        unfinished = sweeps(stopped)
+        unfinished = sweeps(out)
         outcome = execute(*launchers[kind], *arguments, *options)
         assert outcome.code == (75 if options else 0) and "damaged" not in outcome.out, outcome
-        assert unfinished and all(f"Resuming {name} at shell {n}" in outcome.out for name, n in unfinished.items())
-        assert any(stopped.glob("checkpoints/*.part")) == (kind == "per-rank")
-    assert deviation(stopped, unbroken) < TOLERANCE
+        assert all(f"Resuming {name} at shell {n}" in outcome.out for name, n in unfinished.items())
+        assert bool(sweeps(out)) == bool(options)
+        assert any(out.glob("checkpoints/*.part")) == (kind == "per-rank")
+    assert deviation(out, unbroken) < TOLERANCE
 
 
 @pytest.mark.mpio

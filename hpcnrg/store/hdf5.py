@@ -1,5 +1,6 @@
 """Whole-or-nothing HDF5 files. This is the only module that imports h5py."""
 
+import ctypes
 import errno
 import io
 import os
@@ -12,7 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpcnrg.arrays import Array
+from hpcnrg.arrays import Real
 from hpcnrg.errors import HpcnrgError, InputError
 
 FORMAT_VERSION = 1
@@ -57,15 +58,24 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
+def _reserve(descriptor: int, size: int) -> None:
+    """Claim `size` bytes for a file. This also sees quotas."""
+    # Where a file system cannot do it, os.posix_fallocate would write to every block instead.
+    allocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None)
+    if allocate and allocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size)) == 0:
+        return
+    if allocate and (number := ctypes.get_errno()) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        raise OSError(number, os.strerror(number))
+    disk = os.fstatvfs(descriptor)
+    if disk.f_blocks and disk.f_bavail * disk.f_frsize < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
 def check_room(path: Path, size: int) -> None:
-    """Fail before the work of filling a file, and without filling the disk. This also sees quotas."""
+    """Fail before the work of filling a file, and without filling the disk."""
     try:
         with path.open("wb") as file:
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(file.fileno(), 0, size + 2**16)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # some file systems cannot reserve space
-            raise
+            _reserve(file.fileno(), size + 2**16)
     finally:
         with suppress(OSError):
             path.unlink()
@@ -109,35 +119,48 @@ class _Draft(io.FileIO):
 
 
 @contextmanager
-def created(path: Path, size: int) -> Iterator[Any]:
-    """A new file of about `size` bytes. It replaces `path` once it is complete and on disk."""
-    name = temporary(path, new_token())
-    with writing(path):
-        check_room(name, size)
+def drafted(path: Path) -> Iterator[Any]:
+    with _Draft(path, "w+") as draft:
         try:
-            with _Draft(name, "w+") as draft:
-                try:
-                    with h5py.File(draft, "w", libver=_FORMAT) as file:
-                        yield file
-                finally:
-                    if draft.failure:
-                        raise draft.failure
-            publish(name, path)
+            with h5py.File(draft, "w", libver=_FORMAT) as file:
+                yield file
         finally:
-            with suppress(OSError):
-                name.unlink()
+            if draft.failure:
+                raise draft.failure
 
 
 @contextmanager
-def created_together(path: Path, native: Any) -> Iterator[Any]:
+def created(path: Path, size: int) -> Iterator[Any]:
+    """A new file of about `size` bytes. It replaces `path` once it is complete and on disk."""
+    draft = temporary(path, new_token())
+    with writing(path):
+        check_room(draft, size)
+        try:
+            with drafted(draft) as file:
+                yield file
+            publish(draft, path)
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def fill_holes(path: Path) -> None:
+    """Claim the room of all that is yet to be written inside a file."""
+    with path.open("r+b") as file:
+        _reserve(file.fileno(), path.stat().st_size)
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def opened_together(path: Path, native: Any) -> Iterator[Any]:
     try:
-        with h5py.File(path, "w", driver="mpio", comm=native, libver=_FORMAT) as file:
+        with h5py.File(path, "r+", driver="mpio", comm=native, libver=_FORMAT) as file:
             yield file
     except RuntimeError as error:
         raise OSError(str(error)) from error
 
 
-def write_together(dataset: Any, offset: int, data: Array, longest: int) -> None:
+def write_together(dataset: Any, offset: int, data: Real, longest: int) -> None:
     """A collective write of each rank's part of a flat dataset. `longest` is the largest part's length."""
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
@@ -149,4 +172,4 @@ def write_together(dataset: Any, offset: int, data: Array, longest: int) -> None
         else:  # a rank with nothing to write must still take part
             in_file.select_none()
             in_memory.select_none()
-        dataset.id.write(in_memory, in_file, piece if len(piece) else np.zeros(1, data.dtype), dxpl=transfer)
+        dataset.id.write(in_memory, in_file, piece if len(piece) else np.zeros(1), dxpl=transfer)

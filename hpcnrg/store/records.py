@@ -130,7 +130,7 @@ def _lay_out(file: Any, length: int, index: Any) -> Any:
     file.attrs["format_version"] = hdf5.FORMAT_VERSION
     if index is not None:
         file.attrs["index_checksum"] = _checksum(index)
-        file.create_dataset("index", index.shape, np.uint8)
+        file.create_dataset("index", data=index)
     return file.create_dataset("data", (length,), np.float64, fill_time="never")
 
 
@@ -138,8 +138,6 @@ def _write_alone(path: Path, arrays: Mapping[str, Real], index: Any) -> None:
     length = sum(array.size for array in arrays.values())
     with hdf5.created(path, 8 * length + (0 if index is None else len(index))) as file:
         data, offset = _lay_out(file, length, index), 0
-        if index is not None:
-            file["index"][:] = index
         for array in arrays.values():
             if array.size:
                 data[offset : offset + array.size] = array.ravel()
@@ -151,14 +149,15 @@ def _write_together(
 ) -> None:
     draft, flat = hdf5.temporary(path, token), flatten(arrays)
     with hdf5.writing(path):
-        if comm.rank == 0:
-            hdf5.check_room(draft, 8 * sum(lengths) + len(index))
-        comm.barrier()
         try:
-            with hdf5.created_together(draft, comm.native) as file:
-                data = _lay_out(file, sum(lengths), index)
-                hdf5.write_together(data, sum(lengths[: comm.rank]), flat, max(lengths))
-                hdf5.write_together(file["index"], 0, index if comm.rank == 0 else index[:0], len(index))
+            # Parallel HDF5 crashes on a full disk, so one rank first lays out the file and claims its room.
+            if comm.rank == 0:
+                with hdf5.drafted(draft) as file:
+                    _lay_out(file, sum(lengths), index)[-1:] = 0.0  # the first write places the dataset
+                hdf5.fill_holes(draft)
+            comm.barrier()
+            with hdf5.opened_together(draft, comm.native) as file:
+                hdf5.write_together(file["data"], sum(lengths[: comm.rank]), flat, max(lengths))
                 file.flush()
             comm.barrier()
             _read_back(draft, arrays)
