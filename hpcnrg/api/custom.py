@@ -65,6 +65,7 @@ class ImpuritySolver:
     ) -> None:
         self._hamiltonian, self._comm = hamiltonian, connect(comm)
         self._reporter = Reporter(self._comm, progress)
+        self._last_real: Any = None  # a formalism keeps its broadened kernels, which the next call often needs again
         with self._comm.shared_fate():
             tables = {"bath": bath, "nrg": nrg, "psf": psf, "parallel": parallel, "checkpoint": checkpoint}
             self._calculation = _calculation(hamiltonian, orbital, T, validated(Numerics, tables))
@@ -137,7 +138,9 @@ class ImpuritySolver:
         grid = calculation.fine_grid if len(operators) == 2 else calculation.grid
         coarseness = spacing_over_width(broadening, grid, np.abs(given).sum(axis=0).max())
         self._warn({f"{name}_spacing_over_width": coarseness}, depth=4)
-        return self._correlator(kind(broadening), operators, given, connected)
+        if type(self._last_real) is not kind or self._last_real.broadening != broadening:
+            self._last_real = kind(broadening)
+        return self._correlator(self._last_real, operators, given, connected)
 
     def _correlator(
         self, formalism: Formalism, operators: Sequence[Operator], given: list[Array], connected: bool

@@ -18,6 +18,15 @@ from hpcnrg.errors import InputError
 MAX_BYTES = 16 * 2**20
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
+_STRING_OR_COMMENT = re.compile(r"""("(?:[^"\\\n]|\\.)*+"|'[^'\n]*'|#.*)""")
+_TYPOGRAPHY = str.maketrans({"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-"})
+# Python's True, and the 1., .5 and 1d-3 of Python and Fortran
+_VALUE = re.compile(
+    r"(?<![\w.])(?:(?P<truth>true|false)|"
+    r"(?=\.?\d)(?P<whole>\d*+)(?:\.(?P<fraction>\d*+))?(?:[de](?P<exponent>[+-]?\d++))?)(?![\w.])",
+    re.IGNORECASE | re.ASCII,
+)
+
 
 def read_input(source: Source, overrides: Sequence[str] = ()) -> tuple[Input, Path]:
     """The input, and the folder that its paths are relative to. Overrides have the form table.key=value."""
@@ -40,10 +49,28 @@ def validated(kind: type[AnyTable], data: Mapping[str, Any], prefix: str = "") -
         raise InputError(_explain(errors.errors()[0], prefix)) from None
 
 
+def _parse_toml(text: str) -> dict[str, Any]:
+    """Valid TOML is never touched. Otherwise, spellings that can mean only one thing are respelt."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        pieces = _STRING_OR_COMMENT.split(text)
+        pieces[::2] = [_VALUE.sub(_respelt, code.translate(_TYPOGRAPHY)) for code in pieces[::2]]
+        return tomllib.loads("".join(pieces))
+
+
+def _respelt(value: re.Match[str]) -> str:
+    if value["truth"]:
+        return value["truth"].lower()
+    if value["fraction"] is None and not value["exponent"]:
+        return value[0]
+    return f"{value['whole'] or 0}.{value['fraction'] or 0}e{value['exponent'] or 0}"
+
+
 def _read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, "input file", MAX_BYTES)
     try:
-        return tomllib.loads(text)
+        return _parse_toml(text)
     except (ValueError, RecursionError) as error:
         number = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip()[:60] if number else ""
@@ -59,7 +86,7 @@ def _parse_override(override: str) -> dict[str, Any]:
     if not equals or len(keys) < 2 or not all(keys):
         raise InputError(f"--set {override!r} is not of the form table.key=value, such as model.U=0.3.")
     try:
-        (value,) = tomllib.loads(f"value = {text}").values()
+        (value,) = _parse_toml(f"value = {text}").values()
     except (ValueError, RecursionError):
         value = text.strip()  # the shell has eaten the quotes
     for key in reversed(keys):
@@ -128,8 +155,9 @@ def _unknown(key: str, names: Mapping[str, str], prefix: str) -> str:
     ]
     close = difflib.get_close_matches(key.lower(), names, n=1)
     initial = [name for name in names if name.startswith(key[:1].lower()) and len(name) == 1]
-    if homes and not (close and prefix):
+    if homes:
         remedy = f"It belongs under {' or '.join(f'[{home}]' for home in homes)}."
+        remedy += f" Or did you mean {prefix}{names[close[0]]}?" if close and prefix else ""
     elif close or initial:
         remedy = f"Did you mean {prefix}{names[(close or initial)[0]]}?"
     else:
@@ -150,9 +178,11 @@ def _explain(error: Any, prefix: str) -> str:
     if error["type"] == "too_short":
         return f"{key} is empty. Give it at least one value."
     demand = re.sub(r"^(Input|List) should", "must", error["msg"]).replace("a valid ", "a ").replace("a int", "an int")
-    demand = re.sub(r"(-?1)(0{6,})", lambda match: f"{match[1]}e{len(match[2])}", demand)
+    demand = re.sub(r"[\d.]{7,}", lambda match: f"{float(match[0]):g}", demand)
     if error["type"] == "model_type":
         in_grid = "[other]" in error["loc"]
         demand = "must be a list, or { min = ..., max = ..., points = ... }" if in_grid else f"must be a table, [{key}]"
     given = repr(error["input"])
-    return f"{key} {demand}, but is {given if len(given) < 50 else given[:46] + '...'}. Change it."
+    quoted = isinstance(error["input"], str) and error["type"] in ("float_type", "int_type", "bool_type")
+    remedy = "Write one, without quotes" if quoted else "Change it"
+    return f"{key} {demand}, but is {given if len(given) < 50 else given[:46] + '...'}. {remedy}."

@@ -1,6 +1,7 @@
 """Maps of the vertex and the connected correlator on the plane (nu, nu'), at one transfer frequency."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -29,7 +30,7 @@ def vertex(result: Result, group: str, index: int | None = None) -> Figure:
     nu, spins = result[f"{group}/nu"], drawing.distinct_spins(result, f"{group}/F")
     columns = []
     for quantity in ("F", "G_con"):
-        planes = np.array([result[f"{group}/{quantity}/{spin}"][index] for spin in spins])
+        planes: Any = np.array([result[f"{group}/{quantity}/{spin}"][index] for spin in spins])
         keldysh = _FULLY_RETARDED[quantity] * (group == "keldysh")
         split = drawing.parts(planes[(..., *(int(k) - 1 for k in keldysh))])
         columns += [(part, quantity, keldysh, v) for part, v in split.items() if part == "Re" or v.any()]
