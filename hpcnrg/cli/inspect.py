@@ -15,12 +15,9 @@ def estimate(arguments: Namespace) -> None:
     found = budget.estimate(job.setup, job.catalog, job.tasks, arguments.ranks, limit, cost.Machine(flops=rate))
     stages = ", ".join(f"{name} {progress.clock(seconds)}" for name, seconds in found.seconds.items())
     print(job.describe())
-    print(
-        f"Ranks: {arguments.ranks}, in teams of {found.plan.block_groups} block x {found.plan.slice_groups} slice groups"
-    )
-    print(
-        f"Time: {progress.clock(sum(found.seconds.values()))} ({stages}), on cores like this one ({rate / 1e9:.0f} GFlop/s)"
-    )
+    plan, total = found.plan, progress.clock(sum(found.seconds.values()))
+    print(f"Ranks: {arguments.ranks}, in teams of {plan.block_groups} block x {plan.slice_groups} slice groups")
+    print(f"Time: {total} ({stages}), on cores like this one ({rate / 1e9:.0f} GFlop/s)")
     print(f"Memory per rank: {budget.gigabytes(found.memory)}")
     print(f"Disk: {budget.gigabytes(found.disk)}")
     if not found.piloted:

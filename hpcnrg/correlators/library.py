@@ -85,20 +85,21 @@ class Library:
 
         Weight beyond the grid lands on its end points. The edge weight is the largest share of any histogram there.
         """
-        size, shifts = len(self.grid), len(self._densities)
-        marginals, worst = {}, 0.0
-        for irreps, task in self.tasks.items():
-            if len(irreps) == 4:
-                marginal = np.zeros((shifts, size, self.catalog.invariants(task)))
-                weights = np.zeros(2)
-                for z, (a, planes) in ((z, item) for z in range(shifts) for item in self._planes(z, task)):
-                    marginal[z, a] = planes.sum(axis=(1, 2))
-                    absolute = np.abs(planes).sum(axis=0)
-                    inside = absolute[1:-1, 1:-1].sum() if 0 < a < size - 1 else 0.0
-                    weights += absolute.sum() - inside, absolute.sum()
-                edge, total = self.comm.sum(weights)
-                marginals[irreps], worst = self.comm.sum(marginal), max(worst, edge / (total or 1.0))
-        return marginals, worst
+        found = {irreps: self._scan(task) for irreps, task in self.tasks.items() if len(irreps) == 4}
+        edge_weight = max((edge for _, edge in found.values()), default=0.0)
+        return {irreps: marginal for irreps, (marginal, _) in found.items()}, edge_weight
+
+    def _scan(self, task: Task) -> tuple[Real, float]:
+        size, weights = len(self.grid), np.zeros(2)
+        marginal = np.zeros((len(self._densities), size, self.catalog.invariants(task)))
+        for z in range(len(marginal)):
+            for a, planes in self._planes(z, task):
+                marginal[z, a] = planes.sum(axis=(1, 2))
+                absolute = np.abs(planes).sum(axis=0)
+                inside = absolute[1:-1, 1:-1].sum() if 0 < a < size - 1 else 0.0
+                weights += absolute.sum() - inside, absolute.sum()
+        edge, total = self.comm.sum(weights)
+        return self.comm.sum(marginal), edge / (total or 1.0)
 
     def marginal(self, operators: Sequence[Real]) -> Real:
         """A 4p PSF summed over e2 and e3, with axes (z, e1). `scan` must have been read on all ranks."""

@@ -1,6 +1,7 @@
 """What this machine offers: memory, threads, compiled kernels and a GPU."""
 
 import resource
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -56,6 +57,11 @@ def memory_per_rank(table: ParallelTable, comm: Comm) -> float:
     share = _node_memory() / comm.on_node()[1]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(comm.allgather(share if address_space == resource.RLIM_INFINITY else min(share, address_space)))
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def dgemm_rate(size: int = 1000, repeats: int = 5) -> float:

@@ -1,6 +1,8 @@
 """A whole run of a built-in model: input, checks, PSFs, result."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,16 +12,17 @@ from hpcnrg.arrays import Real
 from hpcnrg.calculation import Setup
 from hpcnrg.config.schema import Input
 from hpcnrg.driver import budget
-from hpcnrg.driver.machine import make_kernels, memory_per_rank, one_thread_per_rank
+from hpcnrg.driver.machine import make_kernels, memory_per_rank, one_thread_per_rank, peak_memory
 from hpcnrg.driver.progress import Reporter
 from hpcnrg.driver.solver import Solver, opened
 from hpcnrg.errors import InputError, Stopped
+from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.post import assemble
 from hpcnrg.post.context import Context
 from hpcnrg.post.overview import FLOW_LEVELS
 from hpcnrg.psf.catalog import Catalog, Task
-from hpcnrg.store.result import writing_result
+from hpcnrg.store.result import ResultWriter, writing_result
 from hpcnrg.store.shells import read_sectors
 
 
@@ -63,7 +66,17 @@ def execute(job: Job, root: Path, reporter: Reporter, stop: StopRequest, backend
         reporter.say(f"hpcnrg on {comm.size} rank{'s' * (comm.size > 1)}: {job.describe()}")
         if kernels:
             solver.complete(kernels, stop, limit)
-        _post_process(job.setup, solver, stop, int(sum(size for size, _ in grids.values())) + 2**20, start)
+        solved = time.monotonic()
+        with _post_processed(job.setup, solver, stop, int(sum(size for size, _ in grids.values())) + 2**20) as out:
+            checkpoints = max(comm.allgather(solver.seconds_saving))
+            out.annotate(
+                run={
+                    "ranks": comm.size,
+                    "seconds": {"total": time.monotonic() - start, "psfs": solved - start, "checkpoints": checkpoints},
+                    "peak_bytes_per_rank": max(comm.allgather(peak_memory())),
+                    "operations": sum(comm.allgather(kernels.operations if isinstance(kernels, CpuKernels) else 0)),
+                }
+            )
 
 
 def _require_complete(solver: Solver) -> None:
@@ -89,7 +102,9 @@ def _lowest_levels(solver: Solver) -> list[Real]:
     return [np.sort(levels)[:FLOW_LEVELS] for levels in spectra]
 
 
-def _post_process(setup: Setup, solver: Solver, stop: StopRequest, size: int, start: float) -> None:
+@contextmanager
+def _post_processed(setup: Setup, solver: Solver, stop: StopRequest, size: int) -> Iterator[ResultWriter]:
+    """Yields the result, complete but still open."""
     comm, root, library = solver.comm, solver.folder.root, solver.library()
 
     def give_way() -> None:
@@ -108,8 +123,4 @@ def _post_process(setup: Setup, solver: Solver, stop: StopRequest, size: int, st
         writing_result(root, size, comm.rank == 0) as out,
     ):
         assemble.write(Context(setup, library, solver.summaries(), out), levels, advance, invariants)
-        seconds = {
-            "total": time.monotonic() - start,
-            "checkpoints": max(comm.allgather(solver.seconds_saving)),
-        }
-        out.annotate(run={"ranks": comm.size, "seconds": seconds})
+        yield out

@@ -82,6 +82,9 @@ def write_rixs(context: Context) -> None:
         spectra[spin_name(s, t)], elastic = xray.scattering(psf, library.grid, omega_in, omega_loss, broadening)
         out.put(f"rixs/elastic/{spin_name(s, t)}", elastic, "omega_in")
     largest = np.max(list(spectra.values()), axis=(0, 2))[:, None]
+    context.checks["negative_rixs"] = max(
+        0.0, *((-i / np.where(largest > 0, largest, np.inf)).max() for i in spectra.values())
+    )
     for name, intensity in spectra.items():
         out.put(f"rixs/intensity/{name}", intensity, "omega_in, omega_loss")
         out.put(

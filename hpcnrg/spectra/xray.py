@@ -1,7 +1,8 @@
 """X-ray absorption and resonant inelastic scattering. T_s = d_s p^+, and energies count from the threshold.
 
 I_XAS(w) = -Im/pi sum S[T_s, T_s^+](e) / (w - e + i Gamma_p)
-I_RIXS(w, loss) = sum S[T_s, T_s'^+, T_s', T_s^+](e1, e2, e3) delta(loss - e2) / ((w - e1 - i Gamma_p)(w - e3 + i Gamma_p))
+I_RIXS(w, loss) = sum S[T_s, T_s'^+, T_s', T_s^+](e1, e2, e3) delta(loss - e2)
+                  / ((w - e1 - i Gamma_p) (w - e3 + i Gamma_p))
 """
 
 import numpy as np

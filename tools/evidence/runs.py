@@ -9,6 +9,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import h5py
+
 import hpcnrg
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -43,6 +45,12 @@ def solved(name: str, example: str, changes: Changes | None = None) -> hpcnrg.Re
     """The result, from stored PSFs where there are any."""
     _launch(name, example, changes or {}, RANKS, "run")
     return hpcnrg.load(STORE / name)
+
+
+def usage(name: str) -> dict[str, Any]:
+    """What the last command recorded about itself."""
+    with h5py.File(STORE / name / "result.h5") as file:
+        return json.loads(file.attrs["run"])
 
 
 def _launch(name: str, example: str, changes: Changes, ranks: int, command: str) -> float:

@@ -1,0 +1,35 @@
+import sys
+
+from hpcnrg.parallel.environment import limit_threads
+
+limit_threads()  # before NumPy loads
+
+from tools.evidence import bethe, identities, keldysh, report, speed, xray  # noqa: E402
+
+CASES = {
+    "bench": [
+        speed.psf,
+        speed.su2,
+        speed.quickstart,
+        speed.paper,
+        speed.two_ranks,
+        speed.cold,
+        speed.doubled,
+        speed.keldysh_plane,
+        speed.rixs,
+        speed.cluster_model,
+    ],
+    "validate": [
+        bethe.bethe_states,
+        bethe.bethe,
+        identities.identities,
+        keldysh.retarded,
+        keldysh.fluctuation_dissipation,
+        keldysh.weak_coupling,
+        xray.mahan,
+        xray.core_hole,
+    ],
+}
+
+script = sys.argv.pop(1)
+sys.exit(report.main(f"tools/{script}", CASES[script]))

@@ -1,0 +1,161 @@
+"""Time and memory. Limits are stated for cores whose dgemm reaches 60 GFlop/s, and scaled to this machine's."""
+
+import json
+import subprocess
+import sys
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from hpcnrg.config.reader import read_input
+from hpcnrg.driver import budget
+from hpcnrg.driver.cost import Machine
+from hpcnrg.driver.machine import dgemm_rate
+from hpcnrg.driver.pipeline import Job
+from tools.evidence import report
+from tools.evidence.runs import ROOT, Changes, arguments, launcher, solved, timed, usage
+
+REFERENCE_RATE = 60e9
+
+
+@cache
+def rate() -> float:
+    return dgemm_rate(1500, 9)
+
+
+def time_limit(name: str, seconds: float, limit: float) -> None:
+    scaled = limit * REFERENCE_RATE / rate()
+    text = f"{seconds:.3g} s, {rate() / 1e9:.0f} GFlop/s"
+    report.value(
+        f"{name} (limit {limit:g} s at 60 GFlop/s)",
+        text,
+        f"{seconds / scaled:.2f} of {scaled:.3g} s",
+        seconds <= scaled,
+    )
+
+
+def memory_limit(name: str, gigabytes: float) -> None:
+    report.at_most("memory per rank", usage(name)["peak_bytes_per_rank"] / 1e9, gigabytes, "GB")
+
+
+@cache
+def _one_psf(states: int, ranks: int) -> dict[str, float]:
+    words = [*launcher(ranks), "-m", "tools.evidence.one_psf", str(states)]
+    return json.loads(subprocess.run(words, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def _estimate(example: str, changes: Changes, ranks: int, machine: Machine) -> budget.Estimate:
+    path, *overrides = arguments(example, changes)
+    job = Job.of(*read_input(Path(path), [word.removeprefix("--set=") for word in overrides]))
+    return budget.estimate(job.setup, job.catalog, job.tasks, ranks, np.inf, machine)
+
+
+def psf() -> None:
+    """One abelian 4p PSF with 19 sites on one core, and shared by 2 and 4 ranks."""
+    for states, limit in ((100, 0.6), (900, 40)):
+        time_limit(f"{states} states", _one_psf(states, 1)["seconds"], limit)
+        report.value("its diagonalization", f"{_one_psf(states, 1)['diagonalization']:.3g} s")
+    alone = _one_psf(900, 1)
+    report.at_most("900 states: memory", alone["bytes"] / 1e9, 3, "GB")
+    report.at_least("900 states: speed-up on 2 ranks", alone["seconds"] / _one_psf(900, 2)["seconds"], 1.6)
+    share = _one_psf(900, 4)["bytes_above_idle"] / alone["bytes_above_idle"]
+    report.at_most("900 states: memory per rank on 4 ranks, over that on 1", share, 0.4)
+
+
+def su2() -> None:
+    """Both spin components by the direct estimator at 900 states, with and without SU(2)."""
+    changes = {"nrg.keep": 900, "vertex.estimator": "direct"}
+    seconds = {name: timed(name, "02", changes | {"nrg.symmetry": name}) for name in ("su2", "abelian")}
+    report.at_least(f"speed-up, from {seconds['abelian']:.0f} s", seconds["abelian"] / seconds["su2"], 3)
+    memory = [usage(name)["peak_bytes_per_rank"] for name in seconds]
+    report.at_most(f"memory per rank, over the abelian {memory[1] / 1e9:.2f} GB", memory[0] / memory[1], 1)
+
+
+def quickstart() -> None:
+    """The quick start on two ranks, and the help text."""
+    time_limit("quick start", timed("quickstart", "01"), 30)
+    start = time.monotonic()
+    subprocess.run([Path(sys.executable).with_name("hpcnrg"), "--help"], stdout=subprocess.DEVNULL, check=True)
+    report.at_most("hpcnrg --help", time.monotonic() - start, 0.5, "s")
+
+
+@cache
+def _paper_seconds() -> float:
+    return timed("paper", "02")
+
+
+def paper() -> None:
+    """The paper's Matsubara vertex on two ranks, and `hpcnrg estimate` for it."""
+    time_limit("whole run", _paper_seconds(), 600)
+    memory_limit("paper", 4)
+    used = usage("paper")
+    sustained = used["operations"] / used["ranks"] / used["seconds"]["psfs"]
+    report.at_least("useful operations per second up to the last PSF, over dgemm", sustained / rate(), 0.5)
+    report.at_most("share of checkpoints", 100 * used["seconds"]["checkpoints"] / _paper_seconds(), 3, "%")
+    predicted = _estimate("02", {}, used["ranks"], Machine(flops=rate()))
+    ratios = sum(predicted.seconds.values()) / _paper_seconds(), predicted.memory / used["peak_bytes_per_rank"]
+    for name, ratio in zip(("time", "memory"), ratios, strict=True):
+        report.value(f"estimated {name} over measured", f"{ratio:.2f}", "within 1.5 times", 1 / 1.5 <= ratio <= 1.5)
+
+
+def two_ranks() -> None:
+    """The paper's case on one rank, against two."""
+    report.at_least("speed-up", timed("paper_one_rank", "02", ranks=1) / _paper_seconds(), 1.8)
+
+
+def cold() -> None:
+    """The paper's case at T = 1e-8, against 1e-4."""
+    report.at_most("cost ratio", timed("paper_cold", "02", {"model.T": 1e-8}) / _paper_seconds(), 6)
+    memory_limit("paper_cold", 4)
+
+
+def doubled() -> None:
+    """The paper's case with 300 multiplets, against 150."""
+    report.at_most("cost ratio", _paper_seconds() / timed("paper_150", "02", {"nrg.keep_multiplets": 150}), 8)
+
+
+def keldysh_plane() -> None:
+    """A Keldysh plane with 16 components and both spins, from the stored PSFs of the paper's size."""
+    solved("keldysh", "05", {"keldysh.nu": [0.0], "zero_temperature.nu": [0.0]})
+    seconds = {}
+    for points in (201, 636):
+        changes = {"keldysh.nu.points": points, "zero_temperature.nu": [0.0]}
+        seconds[points] = timed("keldysh", "05", changes, command="post")
+        if points == 201:
+            time_limit("201 x 201 points", seconds[points], 60)
+            memory_limit("keldysh", 4)
+    report.at_most("cost ratio for ten times the points", seconds[636] / seconds[201], 10)
+
+
+def rixs() -> None:
+    """The RIXS maps of both models on two ranks."""
+    time_limit("Mahan", timed("mahan", "06"), 60)
+    time_limit("Anderson", timed("core_hole", "07"), 600)
+    memory_limit("core_hole", 4)
+
+
+def cluster_model() -> None:
+    """Parallel efficiency as the scheduler's cost model predicts it. Nothing is measured."""
+    cases = {
+        "paper's case": {},
+        "nz = 4, 12 bins, 1000 multiplets, off half filling": {
+            "nrg.nz": 4,
+            "psf.bins_per_decade": 12,
+            "nrg.keep_multiplets": 1000,
+            "model.eps_d": -0.08,
+        },
+    }
+    machine = Machine(flops=REFERENCE_RATE)
+    for name, changes in cases.items():
+        alone = _estimate("02", changes, 1, machine).seconds
+        print(f"  {name}: {sum(alone.values()):.0f} s on one rank")
+        for ranks in (64, 128, 256, 512, 1024):
+            found = _estimate("02", changes, ranks, machine)
+            seconds = sum(found.seconds.values())
+            sweeps, whole = alone["PSFs"] / found.seconds["PSFs"], sum(alone.values()) / seconds
+            report.value(
+                f"{ranks} ranks, teams of {found.plan.block_groups} x {found.plan.slice_groups}: {seconds:.1f} s",
+                f"PSFs {sweeps / ranks:.0%}, all {whole / ranks:.0%}",
+            )
