@@ -8,6 +8,8 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
+import warnings
 from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -90,6 +92,14 @@ def call(*arguments):
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
         code = main(list(map(str, arguments)))
     return Outcome(code, out.getvalue(), err.getvalue())
+
+
+def run_serially(world, text, out):
+    """Collective: rank 0 runs an input on its own."""
+    with world.split(world.rank) as alone, warnings.catch_warnings(action="ignore", category=UserWarning):
+        if world.rank == 0:
+            hpcnrg.run(tomllib.loads(text), out, alone.native)
+    world.barrier()
 
 
 def mpiexec(ranks):
@@ -199,7 +209,7 @@ def execute(*command, **options):
 def pytest_on_ranks(ranks, *files, prefix=()):
     """Run files of tests/mpi. `-m mpi4py` ends all ranks when a test fails on one."""
     plugins = ["-p", "pytest_mpi", "-p", "no:cacheprovider"]
-    command = [sys.executable, "-m", "mpi4py", "-m", "pytest", "-xq", "--with-mpi", *plugins]
+    command = [sys.executable, "-m", "mpi4py", "-m", "pytest", "-xq", "--color=no", "--with-mpi", *plugins]
     paths = [ROOT / "tests" / "mpi" / name for name in files]
     outcome = execute(*prefix, *mpiexec(ranks), *command, *paths, env={"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}, cwd=ROOT)
     assert outcome.code == 0, outcome.out + outcome.err

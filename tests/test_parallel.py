@@ -52,6 +52,12 @@ def test_a_signal_stops_all_ranks_at_a_checkpoint(run, out, number, target):
     assert "incomplete and not running" in call("status", out).out
 
 
+def test_a_second_ctrl_c_ends_the_process_at_once():
+    script = "s = StopRequest(); s.listen(); raise_signal(SIGINT); print('alive', flush=True); raise_signal(SIGINT)"
+    outcome = execute(sys.executable, "-c", f"from signal import *; from hpcnrg.parallel.stop import *; {script}")
+    assert outcome == (-signal.SIGINT, "alive\n", "")
+
+
 def test_a_second_job_is_refused_until_the_first_is_dead(run, out):
     with Job(*HPCNRG, *run, *LONG) as job:
         assert job.wait_for(lambda: any(out.glob("checkpoints/*.h5")))
@@ -108,11 +114,9 @@ def test_an_error_on_one_rank_ends_all_with_one_message(run, others):
     assert outcome.err.count("Traceback") == 1
 
 
-@pytest.mark.parametrize(
-    "variables", [("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")]
-)
-def test_serial_copies_from_a_foreign_launcher_are_refused_with_one_message(run, out, variables):
-    size, rank = variables
+def test_serial_copies_from_a_foreign_launcher_are_refused_with_one_message(run, out):
+    """CI does the same with the real launchers of another MPI and of SLURM."""
+    size, rank = "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"
     with (
         Job(*HPCNRG, *run, env={size: "2", rank: "0"}) as first,
         Job(*HPCNRG, *run, env={size: "2", rank: "1"}) as second,

@@ -47,7 +47,7 @@ def _reading(record: Path, file: Path, what: str) -> Iterator[Any]:
 
 
 def _checksum(array: Any) -> int:
-    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
 
 
 @dataclass(frozen=True)

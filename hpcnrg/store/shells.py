@@ -34,7 +34,7 @@ def pack_shells(shells: Sequence[Shell], summary: Summary, comm: Comm) -> tuple[
 
 
 def read_summary(record: Record) -> Summary:
-    return Summary(**record.read(["local_density"]), **record.meta["summary"])
+    return Summary(local_density=record.read(["local_density"])["local_density"], **record.meta["summary"])
 
 
 def read_sectors(record: Record, n: int) -> dict[tuple[int, ...], Sector]:

@@ -1,14 +1,11 @@
 import shutil
 import tempfile
-import tomllib
-import warnings
 from pathlib import Path
 
 import pytest
 
-import hpcnrg
 from hpcnrg.parallel.launch import connect
-from tests.commands import TINY
+from tests.commands import TINY, run_serially
 
 
 @pytest.fixture
@@ -32,8 +29,5 @@ def unbroken(tmp_path_factory):
     """The output folder of a serial run of the tiny input."""
     world = connect()
     path = world.from_root(lambda: tmp_path_factory.mktemp("unbroken"))
-    with world.split(world.rank) as alone, warnings.catch_warnings(action="ignore", category=UserWarning):
-        if world.rank == 0:
-            hpcnrg.run(tomllib.loads(TINY), path, alone.native)
-    world.barrier()
+    run_serially(world, TINY, path)
     return path

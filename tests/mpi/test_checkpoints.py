@@ -1,5 +1,6 @@
 """Checkpoints that several ranks write, by every kind of output that this h5py has. Needs 3 ranks."""
 
+import shutil
 from itertools import cycle
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 from hpcnrg.store import hdf5, records
 from hpcnrg.store.records import Damaged, Record
-from tests.commands import call, deviation, settings, sweeps, tokens, without_4p_psfs, write_input
+from tests.commands import TINY, call, deviation, run_serially, settings, sweeps, tokens, without_4p_psfs, write_input
 
 KINDS = ["per-rank", "mpio"] if hdf5.HAS_MPIO else ["per-rank"]
 
@@ -40,21 +41,27 @@ def test_a_lost_part_is_damage(world, shared):
     world.barrier()
 
 
-def test_a_run_may_change_its_layout_and_its_kind_of_file_at_every_shell(world, shared, unbroken, record_property):
-    source, out = world.from_root(lambda: (write_input(shared), without_4p_psfs(unbroken, shared / "out", 2)))
-    layouts, kinds = cycle([(3, 1), (3, 3), (2, 1), (2, 2), (1, 1)]), cycle(KINDS)
-    finished, resumed, code = {}, [], 75
-    while code == 75:
-        ranks, blocks = next(layouts)
-        options = settings(parallel__ranks_per_psf=ranks, parallel__block_groups=blocks, checkpoint__io=next(kinds))
-        code = call("run", source, "--out", out, "--no-plot", "--walltime", "0:00:00", *options).code
-        now, unfinished = world.from_root(lambda: (tokens(out), sweeps(out)))
-        assert finished.items() <= now.items()
-        assert now != finished or not resumed or unfinished != resumed[-1] or code == 0, "no progress"
-        finished = now
-        resumed.append(unfinished)
-    assert code == 0
-    assert len({shell for state in resumed for shell in state.values()}) >= 3
-    record_property("deviation", found := deviation(out, unbroken))
+@pytest.mark.parametrize(
+    "field, layouts", [(0.0, [(3, 1), (3, 3), (2, 1), (1, 1)]), (0.05, [(2, 2), (1, 1), (3, 1), (3, 3)])]
+)
+def test_a_sweep_may_change_its_layout_and_its_kind_of_file_at_every_shell(
+    world, shared, field, layouts, record_property
+):
+    """The asymmetric estimator has families of one and of two members, so no two axes can be confused."""
+    text = TINY.replace("U = 0.5", f"U = 0.5\nfield = {field}").replace("direct", "asymmetric")
+    text = text.replace("keep = 20", "keep = 8").replace("sites = 5", "sites = 4").replace("interval = 0", "")
+    source, out, kinds = world.from_root(lambda: write_input(shared, text)), shared / "out", cycle(KINDS)
+    run_serially(world, text, shared / "unbroken")
+    if world.rank == 0:  # the three ranks share a new diagonalization, too
+        shutil.rmtree(without_4p_psfs(shared / "unbroken", out, 1) / "checkpoints")
+    finished, history = world.from_root(lambda: tokens(out)), []
+    for step, (ranks, blocks) in enumerate([layouts[0], *layouts]):
+        layout = settings(parallel__ranks_per_psf=ranks, parallel__block_groups=blocks, checkpoint__io=next(kinds))
+        walltime = ["--walltime", "0:00:00"] if step < len(layouts) else []
+        code = call("run", source, "--out", out, "--no-plot", *layout, *walltime).code
+        history.append((code, *world.from_root(lambda: sweeps(out)).values()))
+    assert history == [(75,), (75, 2), (75, 3), (75, 4), (0,)]
+    assert finished.items() < tokens(out).items()
+    record_property("deviation", found := deviation(out, shared / "unbroken"))
     assert found < 1e-10
     world.barrier()

@@ -33,18 +33,3 @@ def test_one_two_and_three_ranks_give_the_same_symmetric_vertex(world, shared, r
     for size in "23":
         record_property("deviation", found := deviation(shared / size, shared / "1"))
         assert found < TOLERANCE
-
-
-def test_blocks_of_one_chain_and_slices_of_one_psf_in_a_field(world, shared, record_property):
-    """With one value of z, all ranks share the diagonalization. With teams of two, the third rank has no team."""
-    tables = tomllib.loads(TINY)
-    tables["model"] |= {"field": 0.05}
-    tables["nrg"] |= {"sites": 3, "keep": 12}
-    tables["checkpoint"] = {}
-    with world.split(world.rank) as alone:
-        if world.rank == 0:
-            hpcnrg.run(tables, shared / "serial", alone.native)
-    world.barrier()
-    hpcnrg.run(tables | {"parallel": {"ranks_per_psf": 2, "block_groups": 1}}, shared / "split")
-    record_property("deviation", found := deviation(shared / "split", shared / "serial"))
-    assert found < TOLERANCE
