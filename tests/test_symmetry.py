@@ -97,9 +97,7 @@ def test_invariants_and_crossing_give_every_component_of_a_trace(spins):
             for four in set(SYMMETRY.neighbours(three, c)) & set(SYMMETRY.fuse(one, d)):
                 path = (one, two, three, four, one)
                 matrices = [operator(path[i], k, path[i + 1]) for i, k in enumerate(ks)]
-                c_bar, d_bar = (
-                    np.einsum("mn,nij->mji", SYMMETRY.conjugation(k), m) for k, m in zip(ks[2:], matrices[2:], strict=True)
-                )
+                c_bar, d_bar = (np.einsum("mn,nij->mji", SYMMETRY.conjugation(ks[i]), matrices[i]) for i in (2, 3))
                 pairs = [
                     np.einsum(
                         "aij,bjl,ba,xim,yml,yx->",

@@ -31,7 +31,7 @@ class Lorentzian:
 
     def retarded(self, omega: Real, grid: Grid, multiple: int = 1) -> Complex:
         e = grid.energies
-        return 1 / (omega[:, None] - e + 1j * (multiple * self.gamma + self.b * np.abs(e)))
+        return np.reciprocal(omega[:, None] - e + 1j * (multiple * self.gamma + self.b * np.abs(e)), dtype=complex)
 
     def width(self, energy: float) -> float:
         return self.gamma + self.b * abs(energy)

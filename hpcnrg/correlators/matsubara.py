@@ -51,7 +51,7 @@ def _factor(grid: Grid, z: Integers) -> AxisKernel:
     def function(n: Integers) -> Complex:
         denominators = 1j * np.pi * temperature * n[:, None] - e
         denominators[n == 0, grid.below] = -temperature
-        return np.where(n[:, None] == 0, expit(e / temperature), 1.0) / denominators
+        return np.asarray(np.where(n[:, None] == 0, expit(e / temperature), 1.0) / denominators, complex)
 
     return AxisKernel(z, function, len(grid))
 

@@ -23,6 +23,7 @@ from hpcnrg.symmetry.symmetry import Irrep, Symmetry
 
 IDLE_BYTES = 0.2e9  # Python, NumPy, numba and MPI
 _NEIGHBOUR = 0.8  # the mean size of a coupled sector, relative to the sector's own
+_ROW_SPAN = 0.6  # the slices that one row of a block reaches, relative to those of the whole shell
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,6 @@ class Machine:
     flops: float = 30e9
     bytes_per_second: float = 1e9  # into one rank, with all ranks of its node receiving
     latency: float = 2e-5  # of one step of a collective
-    efficiency: float = 0.85
     flops_per_number: float = 40.0  # allocating, clearing and copying
     flops_per_block: float = 6e6  # Python
 
@@ -51,6 +51,35 @@ class ShellLoad:
         active = {q: active_rows(s, calculation.numerics.psf.tolerance) for q, s in sectors.items()}
         counts = np.array([(len(s), s.kept, active[q]) for q, s in sectors.items()], float).T
         return cls(counts[0], counts[1], counts[2], Reach.of(dict(sectors), active, calculation.grid))
+
+    @property
+    def cold(self) -> Real:
+        """Kept multiplets with thermal weight."""
+        return np.minimum(self.active, self.kept)
+
+    @property
+    def hot(self) -> Real:
+        """Discarded multiplets with thermal weight."""
+        return self.active - self.cold
+
+    @property
+    def outer(self) -> range:
+        return hull(*self.reach[:2])
+
+
+@dataclass
+class _Work:
+    """For each sector: arithmetic, numbers written to memory, numbers received, and blocks handled in Python."""
+
+    flops: Real
+    numbers: Real
+    received: Real
+    blocks: Real
+
+
+def _lift_depth(rows: Real, load: ShellLoad) -> Real:
+    """Products per element of a lift to this many rows: one on each side, with about four old sectors per new one."""
+    return load.size * (1 + _NEIGHBOUR / 4 * load.size / np.maximum(rows, load.size / 2))
 
 
 def guessed_loads(calculation: Calculation) -> list[ShellLoad]:
@@ -104,7 +133,7 @@ class SweepCost:
         for load, last in zip(loads, loads[:0:-1], strict=False):
             self._ab.append(hull(self._ab[-1], load.reach.active_kept_to_discarded))
             self._bc.append(hull(self._bc[-1], load.reach.kept_to_discarded))
-            self._later.insert(0, hull(self._later[0], *last.reach[:2]))
+            self._later.insert(0, hull(self._later[0], last.outer))
 
     def _own(self, slices: range) -> int:
         return ceil(len(slices) / self.slices)
@@ -119,66 +148,76 @@ class SweepCost:
 
     def _shell(self, n: int) -> float:
         load, machine = self.loads[n], self.machine
-        size, kept, active = load.size, load.kept, load.active
-        wide, wide_kept = _NEIGHBOUR * size, _NEIGHBOUR * kept
-        cold, hot = np.minimum(active, kept), np.maximum(active - kept, 0)
-        later, upward = self._later[n], hull(self._ab[n], load.reach.active_kept_to_discarded)
-        thermal, outer = hull(self._ab[n], load.reach.discarded_to_any), hull(*load.reach[:2])
-        operators = self.fan * self.first * size * wide
-        everywhere = self.points * (2 * operators * 1.3 * size + 3 * machine.flops_per_number * operators)
-        everywhere += self.points * self.fan * machine.flops_per_block / 3
-        flops, numbers, received, blocks = np.zeros((4, len(size)))
-        if self.points > 2 and (self._bc[n] or outer):
-            environment = self._own(hull(later, outer)) * (self.first + self.last) * self.fan * active * wide
-            flops += 2 * environment * (wide_kept + cold)
-            numbers += 4 * environment
-            received += len(later) * (self.first + self.last) * self.fan * cold * wide_kept * self.blocks
-            d = self._own(self._bc[n]) * self.middle if self.points == 4 else self.middle
-            span = 0.6 * len(outer)
-            inner = 4 * (cold * (wide - wide_kept) * (wide + wide_kept) + hot * wide**2)
-            rest = (
-                cold * (2 * 8 * self.first * len(later) * wide_kept / 4 + 8 * self.first * wide)
-                + hot * span * 4 * self.first * wide
-            )
-            flops += self.triples * 2 * ceil(d / LANES) * LANES * self.last * (inner + rest + 8 * span * active * wide)
-            blocks += (2 * self.fan + self.triples) * (active > 0)
-        if self.points == 4 and (self._bc[n] or outer):
-            middle = self.middle_blocks * self._own(self._bc[n]) * self.middle * size * wide
-            sides = (
-                self.pair_blocks * self._own(hull(upward, later, thermal)) * (self.left + self.right) * active * wide
-            )
-            lifted = self.pair_blocks * self._own(self._ab[n]) * (self.left + self.right) * active * wide
-            flops += 2 * middle * (size + 0.4 * wide) + 2 * lifted * np.maximum(size * 0.7, active + 0.4 * wide)
-            kept_rows = self._own(hull(upward, later)) * len(upward) + self._own(upward) * len(later)
-            products = cold * (wide - wide_kept) * kept_rows + hot * wide * self._own(thermal) * len(thermal)
-            flops += self.pair_blocks * 8 * self.left * self.right * products
-            sparse = self.triples * 8 * (self.left + self.right + self.middle) * np.maximum(active, kept) * wide**2
-            flops += 2 * sparse * min(1, 4 / self.slices)
-            gathered = (
-                self.pair_blocks
-                * self.right
-                * (cold * (wide - wide_kept) * (len(upward) + len(later)) + hot * wide * len(thermal))
-            )
-            numbers += 2 * middle + 4 * sides + (4 + 3 * (self.slices > 1)) * gathered
-            received += gathered
-            blocks += 3 * self.pair_blocks * (active > 0) + self.middle_blocks
-        work = flops / machine.efficiency + machine.flops_per_number * numbers + machine.flops_per_block * blocks
-        seconds = work / machine.flops
+        work = _Work(*np.zeros((4, len(load.size))))
+        if self.points > 2 and (self._bc[n] or load.outer):
+            self._add_environments(work, n)
+            self._add_triangles(work, n)
+            if self.points == 4:
+                self._add_composites(work, n)
+                self._add_pairs(work, n)
+        seconds = work.flops + machine.flops_per_number * work.numbers
+        seconds = (seconds + machine.flops_per_block * work.blocks) / machine.flops
         if self.slices > 1:
-            steps = 3 * log2(self.slices) * 2 * self.pair_blocks * (active > 0)
-            seconds += 8 * received / machine.bytes_per_second + steps * machine.latency
+            steps = 6 * log2(self.slices) * self.pair_blocks * (load.active > 0)
+            seconds += 8 * work.received / machine.bytes_per_second + steps * machine.latency
         busiest = seconds.sum()
         if self.blocks > 1:
-            owners = balance(dict(enumerate(size**2 * (active + kept))), [0.0] * self.blocks)
-            busiest = np.bincount([owners[i] for i in range(len(size))], seconds).max()
+            owners = balance(dict(enumerate(load.size**2 * (load.active + load.kept))), [0.0] * self.blocks)
+            busiest = np.bincount([owners[i] for i in range(len(load.size))], seconds).max()
             busiest += 8 * self._composites(n) / machine.bytes_per_second
-        return float(busiest + everywhere.sum() / machine.flops)
+        return float(busiest + self._operator_flops(load) / machine.flops)
+
+    def _operator_flops(self, load: ShellLoad) -> float:
+        """Lifting the plain operators, which every rank of a team does in full."""
+        elements = self.fan * self.first * _NEIGHBOUR * load.size**2
+        flops = elements * (2.6 * load.size + 3 * self.machine.flops_per_number)
+        return self.points * float((flops + self.fan * self.machine.flops_per_block / 3).sum())
+
+    def _add_environments(self, work: _Work, n: int) -> None:
+        load, later, legs = self.loads[n], self._later[n], self.fan * (self.first + self.last)
+        elements = legs * self._own(hull(later, load.outer)) * load.active * _NEIGHBOUR * load.size
+        work.flops += 2 * elements * (_NEIGHBOUR * load.kept + load.cold)
+        work.numbers += 4 * elements
+        work.received += legs * len(later) * load.cold * _NEIGHBOUR * load.kept * self.blocks
+        work.blocks += 2 * self.fan * (load.active > 0)
+
+    def _add_triangles(self, work: _Work, n: int) -> None:
+        load, span = self.loads[n], _ROW_SPAN * len(self.loads[n].outer)
+        columns, kept = _NEIGHBOUR * load.size, _NEIGHBOUR * load.kept
+        inner = 4 * (load.cold * (columns**2 - kept**2) + load.hot * columns**2)
+        outer = span * self.first * (2 * load.cold * len(self._later[n]) * kept + 4 * load.active * columns)
+        labels = self.middle * (self._own(self._bc[n]) if self.points == 4 else 1)
+        work.flops += 2 * self.triples * ceil(labels / LANES) * LANES * self.last * (inner + outer)
+        work.blocks += self.triples * (load.active > 0)
+
+    def _add_composites(self, work: _Work, n: int) -> None:
+        """Lifting the three composites, and the sparse products that they gain."""
+        load = self.loads[n]
+        columns = _NEIGHBOUR * load.size
+        middle = self.middle_blocks * self._own(self._bc[n]) * self.middle * load.size * columns
+        outer = self.pair_blocks * self._own(self._ab[n]) * (self.left + self.right) * load.active * columns
+        work.flops += 2 * middle * _lift_depth(load.size, load) + 2 * outer * _lift_depth(load.active, load)
+        rows = (self.left + self.right) * load.active + self.middle * load.kept / 4
+        work.flops += 16 * self.triples * rows * columns**2 * min(1, 4 / self.slices)
+        work.numbers += 2 * middle
+        work.blocks += self.middle_blocks
+
+    def _add_pairs(self, work: _Work, n: int) -> None:
+        load, later = self.loads[n], self._later[n]
+        upward, thermal = (hull(self._ab[n], reach) for reach in load.reach[:2])
+        cold, hot = _NEIGHBOUR * load.cold * (load.size - load.kept), _NEIGHBOUR * load.hot * load.size
+        cold_labels = self._own(hull(upward, later)) * len(upward) + self._own(upward) * len(later)
+        products = cold * cold_labels + hot * self._own(thermal) * len(thermal)
+        work.flops += 8 * self.pair_blocks * self.left * self.right * products
+        gathered = self.pair_blocks * self.right * (cold * (len(upward) + len(later)) + hot * len(thermal))
+        sides = self.pair_blocks * (self.left + self.right) * self._own(hull(upward, later, thermal)) * (cold + hot)
+        work.numbers += 4 * sides + (4 + 3 * (self.slices > 1)) * gathered
+        work.received += gathered
+        work.blocks += 3 * self.pair_blocks * (load.active > 0)
 
     def _composites(self, n: int) -> float:
         load = self.loads[n]
-        outer = (
-            self.pair_blocks * self._own(self._ab[n]) * (self.left + self.right) * np.minimum(load.active, load.kept)
-        )
+        outer = self.pair_blocks * self._own(self._ab[n]) * (self.left + self.right) * load.cold
         middle = self.middle_blocks * self._own(self._bc[n]) * self.middle * load.kept
         return float((outer + middle) @ load.kept * _NEIGHBOUR)
 
@@ -187,11 +226,9 @@ class SweepCost:
         environments = peak = 0.0
         for n in reversed(range(len(self.loads))):
             load = self.loads[n]
-            kept_block = (
-                self.fan * (self.first + self.last) * _NEIGHBOUR * np.minimum(load.active, load.kept) @ load.kept
-            )
+            kept_block = self.fan * (self.first + self.last) * _NEIGHBOUR * float(load.cold @ load.kept)
             environments += kept_block * self._own(self._later[n])
-            operators = (1 + (self.points + 1) * self.fan * self.first * _NEIGHBOUR) * load.size @ load.size
+            operators = (1 + (self.points + 1) * self.fan * self.first * _NEIGHBOUR) * float(load.size @ load.size)
             slices = hull(self._bc[n], self._later[n], *load.reach)
             labels = self.left * (4 * self._own(slices) + 2 * len(slices) * (self.slices > 1)) * (self.points == 4)
             block = labels * load.size.max() * max(load.active.max(), load.size.max() / 2)
@@ -204,4 +241,4 @@ class SweepCost:
 def diagonalization_cost(loads: Sequence[ShellLoad], machine: Machine) -> tuple[float, float]:
     """Seconds and bytes, on one rank."""
     flops = sum(20 * (load.size**3).sum() + 8 * machine.flops_per_block * len(load.size) for load in loads)
-    return flops / machine.flops, 8 * sum(load.size @ load.size + load.kept @ load.kept for load in loads)
+    return flops / machine.flops, 8 * sum(float(load.size @ load.size + load.kept @ load.kept) for load in loads)

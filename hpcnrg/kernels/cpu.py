@@ -1,6 +1,7 @@
 """The kernels on a CPU: BLAS and the compiled sparse loops."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def _slots(slices: range) -> Integers:
 class CpuKernels:
     """`operations` counts the useful floating-point operations so far, without padding."""
 
-    xp = np
+    xp: Any = np
 
     def __init__(self) -> None:
         self.operations = 0

@@ -22,8 +22,7 @@ class Sharing:
     weights: Real
 
 
-class Sliced(Protocol):
-    """A block O[i, member, j] w_a(E_j - E_i), in whatever form the kernels like."""
+Sliced = Any  # a block O[i, member, j] w_a(E_j - E_i), in whatever form the kernels like
 
 
 class PairSum(Protocol):

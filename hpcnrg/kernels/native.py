@@ -9,12 +9,13 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic, models, register_model
+from numba.extending import get_cython_function_address, models, register_model
 
 from hpcnrg.arrays import Real
 
 LANES = 8  # with the four slices of a stencil: eight AVX2 accumulators, enough to hide the FMA latency
 
+intrinsic: Any = numba.extending.intrinsic  # it drops the first argument, which its annotations do not say
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -97,7 +98,7 @@ def fma(_: Any, array: Any, offset: Any, vector: Any, total: Any) -> Any:
 
 # A named symbol, unlike a ctypes pointer, can be cached.
 llvmlite.binding.add_symbol("hpcnrg_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
-_dgemm = types.ExternalFunction("hpcnrg_dgemm", types.void(*[types.uintp] * 13))
+_dgemm: Any = types.ExternalFunction("hpcnrg_dgemm", types.void(*[types.uintp] * 13))
 
 
 @compiled("UniTuple(int64, 2)(float64[:, :])")

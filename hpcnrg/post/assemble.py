@@ -7,7 +7,7 @@ from hpcnrg.arrays import Real
 from hpcnrg.calculation import Setup
 from hpcnrg.config.schema import Input, grid_points
 from hpcnrg.post import checks, overview, spectral, vertex
-from hpcnrg.post.context import Context, Requests
+from hpcnrg.post.context import Context, Requests, scaled
 
 
 def requests(setup: Setup) -> Requests:
@@ -81,8 +81,7 @@ def write(context: Context, levels: list[Real], advance: Callable[[float], None]
     parts |= {name: part for name, part in optional.items() if getattr(settings, name)}
     work = flops(setup, invariants)
     for name, part in parts.items():
-        weight = work.get(name, 0.0) / sum(work.values())
-        context.advance = partial(lambda weight, share: advance(weight * share), weight)
+        context.advance = scaled(advance, work.get(name, 0.0) / sum(work.values()))
         part(context)
         context.library.on_step()
     for name, value in context.checks.items():

@@ -11,7 +11,7 @@ from hpcnrg.config.schema import NrgTable
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.nrg.density import Summary
-from hpcnrg.post.context import Context, spin_name, vertex_components
+from hpcnrg.post.context import Context, scaled, spin_name, vertex_components
 from hpcnrg.spectra.xray import scattering_operators
 from hpcnrg.vertex.estimators import frequencies, vertex_parts
 
@@ -112,7 +112,7 @@ def _probe_vertex(context: Context, library: Library, share: float) -> Complex:
     """F at the lowest Matsubara frequencies, with axes (component, m = -1..1, nu, nu')."""
     planes = [frequencies("ph", omega, _PROBE_NU) for omega in (0, 2)]
     components = vertex_components(context.setup)
-    found = vertex_parts(library, Matsubara(), components, planes, None, lambda x: context.advance(x * share))
+    found = vertex_parts(library, Matsubara(), components, planes, None, scaled(context.advance, share))
     vertex = np.array([[np.squeeze(sum(parts.values())) for parts in per_plane] for per_plane in found])
     return np.concatenate([vertex[:, 1:, ::-1, ::-1].conj(), vertex], axis=1)  # PSFs are real
 

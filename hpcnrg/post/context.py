@@ -22,6 +22,11 @@ def spin_name(*spins: int) -> str:
     return "_".join(SPINS[s] for s in spins)
 
 
+def scaled(advance: Callable[[float], None], weight: float) -> Callable[[float], None]:
+    """The progress of a step that is this share of the whole."""
+    return lambda share: advance(weight * share)
+
+
 def vertex_components(setup: Setup) -> list[Component]:
     d, estimator = setup.model.annihilators, setup.input.vertex.estimator
     return [Component(estimator, d[s], d[t], setup.model.interaction) for s, t in setup.spin_pairs]

@@ -12,7 +12,7 @@ from hpcnrg.correlators.connected import FirstPair, from_sum_rule
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
-from hpcnrg.post.context import Context, Requests, spin_name, vertex_components
+from hpcnrg.post.context import Context, Requests, scaled, spin_name, vertex_components
 from hpcnrg.spectra import response
 from hpcnrg.spectra.propagator import from_retarded
 from hpcnrg.vertex.estimators import Frequencies, attach_legs, frequencies, vertex_parts
@@ -58,15 +58,8 @@ class _Planes:
         step = max(1, BATCH_POINTS // (len(components) * len(self.nu) ** 2 * self.formalism.indices**4))
         for start in range(0, len(self.omega), step):
             planes = [frequencies(setup.input.vertex.convention, w, self.nu) for w in self.omega[start : start + step]]
-            share = len(planes) / len(self.omega)
-            found = vertex_parts(
-                context.library,
-                self.formalism,
-                components,
-                planes,
-                first_pair,
-                lambda x, s=share: context.advance(x * s),
-            )
+            advance = scaled(context.advance, len(planes) / len(self.omega))
+            found = vertex_parts(context.library, self.formalism, components, planes, first_pair, advance)
             for (i, spins), j in ((item, j) for item in enumerate(setup.spin_pairs) for j in range(len(planes))):
                 parts, found[i][j] = found[i][j], {}
                 for name, values in parts.items() if len(parts) > 1 else ():

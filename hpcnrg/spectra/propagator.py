@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcnrg.arrays import Complex, Integers, Real
+from hpcnrg.arrays import Array, Complex, Integers, Real
 from hpcnrg.correlators.broadening import Broadening
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
@@ -39,7 +39,7 @@ class Propagator:
     def retarded(self, omega: Real, broadening: Broadening) -> Solution:
         return self._solve(Keldysh(broadening), omega, omega + 1e-9j * self.library.grid.temperature)
 
-    def _solve(self, formalism: Matsubara | Keldysh, frequencies: Real | Integers, z: Complex) -> Solution:
+    def _solve(self, formalism: Matsubara | Keldysh, frequencies: Array, z: Array) -> Solution:
         d = self.model.annihilators[self.spin]
         functions = OneParticle.of(self.library, formalism, d, self.model.interaction, frequencies.reshape(-1, 1))
         direct = functions.g[:, 0, -1, 0].reshape(z.shape)

@@ -11,6 +11,7 @@ from hpcnrg.symmetry.symmetry import Irrep, Symmetry
 
 # (bra sector, ket sector) -> reduced matrix elements with axes (bra, member, ket)
 Blocks = dict[tuple[Irrep, Irrep], Real]
+_SMALL = 8  # states: finding the best order of a contraction would take longer than doing it
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class LocalSpace:
                 family.matrices,
                 self.multiplets[ket],
                 coupling / self.symmetry.dimension(bra),
-                optimize=True,
+                optimize=self.size > _SMALL,
             )
             for bra, ket, coupling in self._couplings(family.irrep)
         }
@@ -75,7 +76,7 @@ class LocalSpace:
                 blocks[bra, ket],
                 self.multiplets[ket],
                 coupling,
-                optimize=True,
+                optimize=self.size > _SMALL,
             )
             for bra, ket, coupling in self._couplings(irrep)
             if (bra, ket) in blocks

@@ -53,7 +53,8 @@ class OneParticle:
         k = formalism.indices
         blocks = few_point(library, formalism, legs).reshape(*nu.shape, 2, k, 2, k)
         hartree = float(library.means(anticommutator(left[1], d.T)).mean())
-        return cls(*(blocks[:, :, i, :, j] for i, j in ((0, 0), (1, 0), (0, 1), (1, 1))), hartree)
+        (g, q_right), (q_left, q_both) = blocks.transpose(2, 4, 0, 1, 3, 5)
+        return cls(g, q_left, q_right, q_both, hartree)
 
     @property
     def _x(self) -> Real:

@@ -4,7 +4,7 @@ from hpcnrg.parallel.environment import limit_threads
 
 limit_threads()  # before NumPy loads
 
-from tools.evidence import bethe, identities, keldysh, report, speed, xray  # noqa: E402
+from tools.evidence import bethe, figures, identities, keldysh, report, speed, xray  # noqa: E402
 
 CASES = {
     "bench": [
@@ -22,6 +22,7 @@ CASES = {
     "validate": [
         bethe.bethe_states,
         bethe.bethe,
+        bethe.convergence,
         identities.identities,
         keldysh.retarded,
         keldysh.fluctuation_dissipation,
@@ -29,6 +30,7 @@ CASES = {
         xray.mahan,
         xray.core_hole,
     ],
+    "figures": [figures.matsubara, figures.weak_coupling, figures.strong_coupling, figures.spectra],
 }
 
 script = sys.argv.pop(1)

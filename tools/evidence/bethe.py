@@ -41,3 +41,25 @@ def bethe() -> None:
         vertex, z = errors(u, run(u, "300_multiplets", {}))
         report.percent(f"u = {u}, 300 multiplets: F", vertex, 0.01)
         report.percent(f"u = {u}, 300 multiplets: Z", z, 0.01)
+
+
+def convergence() -> None:
+    """u = 2 from 100 multiplets, Lambda = 4, nz = 2 and 8 bins per decade, with one setting changed at a time."""
+    variations: list[Changes] = [
+        {},
+        {"nrg.keep_multiplets": 50},
+        {"nrg.keep_multiplets": 200},
+        {"nrg.Lambda": 3},
+        {"nrg.Lambda": 8},
+        {"nrg.nz": 1},
+        {"nrg.nz": 4},
+        {"psf.bins_per_decade": 4},
+        {"psf.bins_per_decade": 12},
+        {"psf.tolerance": 1e-10},
+        {"nrg.sites": 21},
+    ]
+    for changes in variations:
+        label = "".join(f"{key.split('.')[1]}={value:g}" for key, value in changes.items()) or "base"
+        result = run(2, label, {"nrg.keep_multiplets": 100} | changes)
+        vertex, z = errors(2, result)
+        report.value(label, f"F {vertex:+.3%}  Z {z:+.3%}  discarded weight {result['checks/discarded_weight']:.0e}")
