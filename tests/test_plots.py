@@ -80,11 +80,11 @@ def test_a_folder_gets_the_pictures_of_its_present_result(tmp_path):
     """At U = 0 the vertex vanishes, which leaves no colour scale."""
     wilson = {
         **SMALL,
-        "model": {"U": 0.0, "T": 0.1, "field": 0.1},
+        "model": {"U": 0.0, "T": 0.1},
         "bath": {"Delta": 0.1},
         "nrg": {"sites": 2, "nz": 1},
     }
-    hpcnrg.run({**wilson, "matsubara": {"n": 2, "m": 1}}, tmp_path)
+    hpcnrg.run({**wilson, "matsubara": {"n": 1}}, tmp_path)
     paths = plot(tmp_path)
     overview = {"psf_2p", "psf_4p", "energy_flow", "hybridization"}
     assert {path.stem for path in paths} == {"matsubara_vertex", "matsubara_functions", *overview}

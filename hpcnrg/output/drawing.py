@@ -66,9 +66,12 @@ def _tick_decades(axis: Any, smallest: float, ends: tuple[float, float], count: 
     decades = sum(log10(abs(end) / smallest) for end in ends if end)
     step = max(1, ceil(decades / count))
     top = floor(log10(max(map(abs, ends))) + 1e-9)
-    bottom = ceil(log10(smallest) + (0.7 * step - 0.2) * has_zero - 1e-9)
-    ticks = [sign * 10.0**exponent for exponent in range(top, bottom - 1, -step) for sign in (-1, 1)]
-    ticks += [0.0] * bool(has_zero)
+    bottom = ceil(log10(smallest) + (0.5 * step - 0.1) * has_zero - 1e-9)
+    choices = (
+        [sign * 10.0**exponent for exponent in range(first, bottom - 1, -step) for sign in (-1, 1)]
+        for first in range(top, top - step, -1)
+    )
+    ticks = max(choices, key=lambda choice: sum(ends[0] <= tick <= ends[1] for tick in choice)) + [0.0] * bool(has_zero)
     axis.set_major_locator(FixedLocator(sorted(ticks)))
     axis.set_major_formatter(FuncFormatter(_power))
     axis.set_minor_locator(NullLocator())
