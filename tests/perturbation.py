@@ -41,9 +41,7 @@ class SecondOrder:
         occupied = -step * expit(-e / self.T) * self.g(e + 1e-30j).imag / np.pi
         retarded = np.array([-occupied @ (self.g(e + w + 1e-30j) + self.g(e - w + 1e-30j).conj()) for w in distinct])
         # The emission rate itself, since Im(retarded) times the Bose function is 0/0 at omega = 0.
-        lesser = np.array(
-            [-2j * occupied @ (expit((e - w) / self.T) * self.g(e - w + 1e-30j).imag) for w in distinct]
-        )
+        lesser = np.array([-2j * occupied @ (expit((e - w) / self.T) * self.g(e - w + 1e-30j).imag) for w in distinct])
         greater = lesser + 2j * retarded.imag
         matrix = np.moveaxis([[retarded + lesser, lesser], [greater, greater - retarded]], 2, 0)
         return matrix[place.reshape(np.shape(omega))]
