@@ -51,7 +51,7 @@ def _factor(grid: Grid, z: Integers) -> AxisKernel:
     def function(n: Integers) -> Complex:
         denominators = 1j * np.pi * temperature * n[:, None] - e
         denominators[n == 0, grid.below] = -temperature
-        return np.asarray(np.where(n[:, None] == 0, expit(e / temperature), 1.0) / denominators, complex)
+        return grid.unbiased(np.asarray(np.where(n[:, None] == 0, expit(e / temperature), 1.0) / denominators))
 
     return AxisKernel(z, function, len(grid))
 
@@ -82,10 +82,10 @@ def _thermal_part(psf: Real, grid: Grid, others: Sequence[Integers]) -> Complex:
     step = max(1, _STEP_NUMBERS // (psf[0, 0].size * (max(map(len, distinct)) if every_pair else places[0].size)))
     for start in range(0, count, step):
         part = slice(start, min(start + step, count))
-        poles = [1 / (gap + e[part, None, None]) for gap in gaps]
+        poles = [grid.unbiased(1 / (gap + e[part, None, None])) for gap in gaps]
         total = total + term(psf[part], weights[part, None, None] * poles[0], *poles[1:])
     for squared in range(len(others)):  # the limit x -> 0
-        poles = [gap[None] ** (-2 if i == squared else -1) for i, gap in enumerate(gaps)]
+        poles = [grid.unbiased(gap[None] ** (-2 if i == squared else -1)) for i, gap in enumerate(gaps)]
         total = total - term(psf[None, grid.below], *poles) / 2
     return total
 

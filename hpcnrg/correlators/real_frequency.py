@@ -39,7 +39,9 @@ class ZeroTemperature:
             # All orders and operators of a plane ask for the same few tables.
             key = (grid, multiple, (omega + 0.0).tobytes())  # the sum turns -0.0 into 0.0
             table = self._tables.pop(key, None)
-            self._tables[key] = table = self.broadening.retarded(omega, grid, multiple) if table is None else table
+            self._tables[key] = table = (
+                grid.unbiased(self.broadening.retarded(omega, grid, multiple)) if table is None else table
+            )
             while len(self._tables) > _CACHED_KERNELS or sum(t.size for t in self._tables.values()) > _CACHED_NUMBERS:
                 del self._tables[next(iter(self._tables))]
             return table.conj() if advanced else table

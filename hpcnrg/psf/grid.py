@@ -6,12 +6,14 @@ from math import asinh, ceil, log
 
 import numpy as np
 
-from hpcnrg.arrays import Integers, Real
+from hpcnrg.arrays import Complex, Integers, Real
 from hpcnrg.kernels.interface import Sharing
 from hpcnrg.kernels.native import compiled
 
 # A transition that lowers the energy by more than this many T starts from a state of weight below 1e-13.
 _THERMAL_REACH = 30.0
+# In units of T. Nearer to zero, degenerate levels put weight exactly on a point, where interpolation has no error.
+_UNBIASED_FROM = 5.0
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,35 @@ class Grid:
         dense = np.zeros((len(bra), len(ket), len(self)))
         np.put_along_axis(dense, sharing.first[..., None] + np.arange(4), sharing.weights, axis=2)
         return dense
+
+    def unbiased(self, kernel: Complex) -> Complex:
+        """The values to use for a kernel that is sampled at the grid points, along its last axis.
+
+        The error of cubic interpolation has one sign, that of the fourth derivative, so it adds up over a spectrum.
+        Adding its mean over the two adjacent intervals leaves only the part that averages out.
+        """
+        first, weights = self._mean_error
+        corrected = kernel.copy()
+        for t, column in enumerate(weights.T):
+            corrected[..., first + 2 : first + 2 + len(column)] += (
+                column * kernel[..., first + t : first + t + len(column)]
+            )
+        return corrected
+
+    @cached_property
+    def _mean_error(self) -> tuple[int, Real]:
+        """A first point, and for each run of five from there a fourth difference, scaled to be right for 1/e."""
+        first = int(np.searchsorted(self.energies, _UNBIASED_FROM * self.temperature))
+        if not self.cubic or first + 5 > len(self):
+            return 0, np.zeros((0, 5))
+        runs = np.lib.stride_tricks.sliding_window_view(self.energies[first:], 5)
+        runs = runs / runs[:, 2:3]
+        error = np.zeros(len(runs))
+        for stencil in (runs[:, :4], runs[:, 1:]):
+            inside = np.geomspace(stencil[:, 1], stencil[:, 2], 33)[1::2]
+            error += (1 - inside[..., None] / stencil).prod(axis=2).mean(axis=0) / 2
+        difference = 1 / np.prod(runs[:, :, None] - runs[:, None, :] + np.eye(5), axis=2)
+        return first, (error * runs.prod(axis=1))[:, None] * difference
 
     @cached_property
     def sums(self) -> Sharing:

@@ -30,7 +30,7 @@ def lifetime_broadening(gamma_p: float, b: float, temperature: float) -> LogGaus
 
 def _kernel(broadening: LogGaussian, grid: Grid, omega: Real, conjugate: bool = False) -> AxisKernel:
     def function(values: Real) -> np.ndarray:
-        retarded = broadening.retarded(values, grid)
+        retarded = grid.unbiased(broadening.retarded(values, grid))
         return retarded.conj() if conjugate else retarded
 
     return AxisKernel(omega[:, None], function, len(grid))
