@@ -26,7 +26,7 @@ def compiled(signature: str) -> Callable[[Any], Any]:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
         try:
             return numba.njit(signature, cache=True, **options)(function)
-        except (RuntimeError, OSError):  # no folder to cache in, or it is full
+        except Exception:  # no folder to cache in, a full one, or a damaged cache. Any other error recurs below
             return numba.njit(signature, **options)(function)
 
     return decorate

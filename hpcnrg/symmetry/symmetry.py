@@ -26,6 +26,7 @@ class Symmetry:
         self.fuse = cache(self._fuse)
         self.recouple = cache(self._recouple)
         self.neighbours = cache(self._neighbours)
+        self.clebsch_gordan = cache(self._clebsch_gordan)
 
     def _dimension(self, a: Irrep) -> int:
         return prod(group.dimension(x) for group, x in zip(self.groups, a, strict=True))
@@ -46,7 +47,7 @@ class Symmetry:
     def swap(self, *irreps: Irrep) -> float:
         return prod(group.swap(*labels) for group, *labels in zip(self.groups, *irreps, strict=True))
 
-    def clebsch_gordan(self, *irreps: Irrep) -> Real:
+    def _clebsch_gordan(self, *irreps: Irrep) -> Real:
         tables = (group.clebsch_gordan(*labels) for group, *labels in zip(self.groups, *irreps, strict=True))
         return reduce(np.kron, tables)
 

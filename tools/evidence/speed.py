@@ -65,8 +65,8 @@ def psf() -> None:
 
 
 def su2() -> None:
-    """Both spin components by the direct estimator at 900 states, with and without SU(2)."""
-    changes = {"nrg.keep": 900, "vertex.estimator": "direct"}
+    """Both spin components by the direct estimator at 900 states and nz = 1, with and without SU(2)."""
+    changes = {"nrg.keep": 900, "nrg.nz": 1, "vertex.estimator": "direct"}
     seconds = {name: timed(name, "02", changes | {"nrg.symmetry": name}) for name in ("su2", "abelian")}
     report.at_least(f"speed-up, from {seconds['abelian']:.0f} s", seconds["abelian"] / seconds["su2"], 3)
     memory = [usage(name)["peak_bytes_per_rank"] for name in seconds]
