@@ -79,10 +79,15 @@ def test_improved_estimators_are_exact_for_retarded_components_at_any_width(tmp_
 
 
 @pytest.fixture(scope="module")
-def weak():
+def weak_run():
     side = np.geomspace(1e-3, 0.3, 6)
     grid = {"nu": [*-side[::-1], 0.0, *side], "omega": [0.0, 0.04]}
-    return hpcnrg.run(box(0.005, 150, 2.5, T=1e-3, nrg={"nz": 4}, keldysh=grid))["keldysh"]
+    return hpcnrg.run(box(0.005, 150, 2.5, T=1e-3, nrg={"nz": 4}, keldysh=grid, zero_temperature=grid))
+
+
+@pytest.fixture
+def weak(weak_run):
+    return weak_run["keldysh"]
 
 
 def test_weak_coupling_agrees_with_second_order_in_all_components(weak):
@@ -114,6 +119,16 @@ def test_legs_are_reattached_from_the_best_propagator(weak):
     g = theory.g(nu + 1e-30j)
     first_order = 0.005 / 2 * np.outer(g * g, g.conj() * g)  # legs 1, 2 and 4 are retarded, and 3 is advanced
     assert_close_to_largest(weak["G_con/up_dn"][0, ..., 1, 0, 0, 0], first_order, 0.02)  # second order
+
+
+def test_the_zero_temperature_vertex_is_the_time_ordered_one_of_second_order(weak_run):
+    result, theory = weak_run["zero_temperature"], SecondOrder(0.005, 0.1, 1e-3)
+    nu = result["nu"]
+    same, opposite = np.swapaxes([theory.contour(omega, nu) for omega in result["omega"]], 0, 1)[..., 0, 0, 0, 0]
+    assert_close_to_largest(result["F/up_up"], same, 0.1)  # as for Keldysh
+    assert_close_to_largest(result["F/up_dn"] - 0.005, opposite, 0.1)
+    g = theory.g(nu + np.where(nu >= 0, 1e-30j, -1e-30j))
+    assert_close_to_largest(result["G_con/up_dn"][0], 0.005 * np.outer(g**2, g**2), 0.03)  # second order
 
 
 @pytest.mark.parametrize(("eps_d", "field"), [(-0.1, 0.0), (-0.06, 0.01)])

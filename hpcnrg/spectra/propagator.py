@@ -50,8 +50,8 @@ class Propagator:
 
 def from_retarded(retarded: Complex, omega: Real, temperature: float, indices: int) -> Complex:
     """The Keldysh matrix or the time-ordered function, by the fluctuation-dissipation theorem."""
+    if indices == 1:  # at T = 0, as the formalism demands. It jumps at omega = 0, where we take the limit from above
+        return np.where(omega >= 0, retarded, retarded.conj())[..., None, None]
     occupation = np.tanh(omega / (2 * temperature))
-    if indices == 1:
-        return (retarded.real + 1j * occupation * retarded.imag)[..., None, None]
     rows = [[np.zeros_like(retarded), retarded.conj()], [retarded, 2j * occupation * retarded.imag]]
     return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
