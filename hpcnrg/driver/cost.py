@@ -14,7 +14,6 @@ from hpcnrg.arrays import Real
 from hpcnrg.calculation import Calculation
 from hpcnrg.kernels.native import LANES
 from hpcnrg.nrg.shell import Sector
-from hpcnrg.parallel.team import balance
 from hpcnrg.psf.catalog import Task
 from hpcnrg.psf.stack import NOWHERE, hull
 from hpcnrg.psf.view import Reach, active_rows
@@ -162,9 +161,9 @@ class SweepCost:
             seconds += 8 * work.received / machine.bytes_per_second + steps * machine.latency
         busiest = seconds.sum()
         if self.blocks > 1:
-            owners = balance(dict(enumerate(load.size**2 * (load.active + load.kept))), [0.0] * self.blocks)
-            busiest = np.bincount([owners[i] for i in range(len(load.size))], seconds).max()
-            busiest += 8 * self._composites(n) / machine.bytes_per_second
+            parts = max(1, self.pair_blocks)  # ranks share out a sector's blocks
+            busiest = max(busiest / self.blocks, seconds.max() / parts) + seconds.mean() / parts / 2
+            busiest += 16 * self._composites(n) / machine.bytes_per_second
         return float(busiest + self._operator_flops(load) / machine.flops)
 
     def _operator_flops(self, load: ShellLoad) -> float:
@@ -178,7 +177,7 @@ class SweepCost:
         elements = legs * self._own(hull(later, load.outer)) * load.active * _NEIGHBOUR * load.size
         work.flops += 2 * elements * (_NEIGHBOUR * load.kept + load.cold)
         work.numbers += 4 * elements
-        work.received += legs * len(later) * load.cold * _NEIGHBOUR * load.kept * self.blocks
+        work.received += legs * len(later) * load.cold * _NEIGHBOUR * load.kept * self.triples / self.fan
         work.blocks += 2 * self.fan * (load.active > 0)
 
     def _add_triangles(self, work: _Work, n: int) -> None:
@@ -211,7 +210,7 @@ class SweepCost:
         work.flops += 8 * self.pair_blocks * self.left * self.right * products
         gathered = self.pair_blocks * self.right * (cold * (len(upward) + len(later)) + hot * len(thermal))
         sides = self.pair_blocks * (self.left + self.right) * self._own(hull(upward, later, thermal)) * (cold + hot)
-        work.numbers += 4 * sides + (4 + 3 * (self.slices > 1)) * gathered
+        work.numbers += 6 * sides + (1 + 2 * (self.slices > 1)) * gathered
         work.received += gathered
         work.blocks += 3 * self.pair_blocks * (load.active > 0)
 
@@ -230,10 +229,9 @@ class SweepCost:
             environments += kept_block * self._own(self._later[n])
             operators = (1 + (self.points + 1) * self.fan * self.first * _NEIGHBOUR) * float(load.size @ load.size)
             slices = hull(self._bc[n], self._later[n], *load.reach)
-            labels = self.left * (4 * self._own(slices) + 2 * len(slices) * (self.slices > 1)) * (self.points == 4)
+            labels = 4 * self.left * self._own(slices) * (self.points == 4)
             block = labels * load.size.max() * max(load.active.max(), load.size.max() / 2)
-            gathered = kept_block * len(self._later[n]) * (self.slices > 1)
-            peak = max(peak, environments + operators + 2 * self._composites(n) + max(block, 2 * gathered))
+            peak = max(peak, environments + operators + 2 * self._composites(n) + block)
         histograms = self.histogram_bytes / self.slices
         return max(8 * peak + 2.6 * histograms, 4 * histograms)
 

@@ -77,20 +77,17 @@ class Comm:
         result: Any = action() if self.rank == 0 else None
         return self.broadcast(result)
 
-    def allgather_blocks(self, blocks: Mapping[Key, Real]) -> list[dict[Key, Real]]:
-        """Each rank's named arrays, in one message."""
-        if self.size == 1:
-            return [dict(blocks)]
-        layouts = self.allgather({key: block.shape for key, block in blocks.items()})
-        parts = self.allgather_arrays(flatten(blocks))
-        return [unflatten(flat, shapes) for flat, shapes in zip(parts, layouts, strict=True)]
-
     def sum_blocks(self, blocks: Mapping[Key, Real]) -> dict[Key, Real]:
         """The sum of named arrays over the ranks that have them."""
-        total: dict[Key, Real] = {}
-        for part in self.allgather_blocks(blocks):
-            for key, block in part.items():
-                total[key] = total[key] + block if key in total else block
+        if self.size == 1:
+            return dict(blocks)
+        layouts = self.allgather({key: block.shape for key, block in blocks.items()})
+        shapes = {key: shape for layout in layouts for key, shape in layout.items()}
+        flat = np.zeros(sum(map(prod, shapes.values())))
+        total = unflatten(flat, shapes)
+        for key, block in blocks.items():
+            total[key][...] = block
+        self.sum(flat)
         return total
 
 

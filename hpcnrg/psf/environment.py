@@ -64,19 +64,18 @@ def _fold(view: ShellView, previous: ShellView, leg: Leg, is_first: bool) -> Sta
     slices = hull(leg.environment.slices, view.outer_slices)
     own = view.team.own(slices)
     folded: DeviceBlocks = {}
-    for bra in view.mine:
-        for ket in view.kets(bra, leg.family.irrep) if view.active[bra] else ():
-            right = view.vectors[ket].T[:, None, :]
-            half = view.kernels.zeros((view.active[bra], len(own) * len(leg.family), right.shape[2]))
-            for region in view.regions((bra, ket)) if (bra, ket) in leg.operator else ():
-                # The discarded block of rho is diagonal, so it commutes with the slicing.
-                early = is_first or not region.from_kept
-                sliced = view.sliced(leg.operator, region, weighted=early)
-                view.kernels.add_product(half[region.rows, ...], own, sliced, right[region.columns, ...])
-                if not early:
-                    half[region.rows, ...] = view.weighted(region, half[region.rows, ...])
-            if (later := leg.environment.blocks.get((bra, ket))) is not None:
-                product = view.times(later, right[: view.kept[ket], ...])
-                view.add_stack(half[: later.shape[0], ...], slices, product, leg.environment.slices)
-            view.fold(folded, half, leg.family.irrep, (bra, ket), previous.active_kept)
-    return view.merge_blocks(slices, folded)
+    for bra, ket in view.my_pairs(leg.family.irrep, lambda bra, ket: view.lift_cost(bra, ket, view.active[bra])):
+        right = view.vectors[ket].T[:, None, :]
+        half = view.kernels.zeros((view.active[bra], len(own) * len(leg.family), right.shape[2]))
+        for region in view.regions((bra, ket)) if (bra, ket) in leg.operator else ():
+            # The discarded block of rho is diagonal, so it commutes with the slicing.
+            early = is_first or not region.from_kept
+            sliced = view.sliced(leg.operator, region, weighted=early)
+            view.kernels.add_product(half[region.rows, ...], own, sliced, right[region.columns, ...])
+            if not early:
+                half[region.rows, ...] = view.weighted(region, half[region.rows, ...])
+        if (later := leg.environment.blocks.get((bra, ket))) is not None:
+            product = view.times(later, right[: view.kept[ket], ...])
+            view.add_stack(half[: later.shape[0], ...], slices, product, leg.environment.slices)
+        view.fold(folded, half, leg.family.irrep, (bra, ket), previous.active_kept)
+    return view.merged(Stack(slices, folded))

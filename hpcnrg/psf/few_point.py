@@ -15,7 +15,7 @@ from hpcnrg.nrg.transport import DeviceBlocks
 from hpcnrg.parallel.team import ALONE, Team
 from hpcnrg.psf.environment import Leg, environments
 from hpcnrg.psf.grid import Grid
-from hpcnrg.psf.triangles import Triangles, with_all_slices
+from hpcnrg.psf.triangles import Triangles
 from hpcnrg.psf.view import Problem, ShellView
 from hpcnrg.symmetry.space import Family
 
@@ -61,7 +61,7 @@ def three_point(problem: Problem, families: Sequence[Family]) -> Real:
     size = len(problem.grid)
     histogram = problem.kernels.zeros((size * len(last), size * len(first), len(middle)))
     for n, view, (a, b, c) in walk(problem, [first, middle, last], since=min(later)):
-        legs = with_all_slices(view, Leg(first, a, later[n][0]), Leg(last, c, later.pop(n)[1]))
+        legs = Leg(first, a, later[n][0]), Leg(last, c, later.pop(n)[1])
         triangles = Triangles(view, *legs, middle.irrep, len(middle))
         for pair, block in b.items():
             triangles.add(pair, block)

@@ -18,10 +18,11 @@ from hpcnrg.psf.environment import Leg, environments
 from hpcnrg.psf.few_point import walk
 from hpcnrg.psf.pairs import Pairs, Side
 from hpcnrg.psf.stack import Stack, hull, labels
-from hpcnrg.psf.triangles import Triangles, with_all_slices
+from hpcnrg.psf.triangles import Triangles
 from hpcnrg.psf.view import Problem, Region
 from hpcnrg.symmetry.invariants import crossing_matrix, pair_channels, triangle_channels
 from hpcnrg.symmetry.space import Family
+from hpcnrg.symmetry.symmetry import Irrep
 
 
 @dataclass
@@ -76,33 +77,40 @@ class FourPointSweep:
                 state.ab[i], state.cd[i] = pairs.sweep()
                 pairs.add_to(state.pairs[i])
                 del pairs
-            first, last = with_all_slices(view, first, last)
             for i, channel in enumerate(self.triangle_channels):
                 middle = Side(view, Leg(b, operators[1], Stack()), c, operators[2], channel, state.bc[i])
                 state.bc[i] = self._triangles(first, middle, last, state.triangles[i])
             del first, middle, last, operators
+            for stacks in (state.ab, state.bc, state.cd):  # only now, so that the ranks wait for each other once
+                for i in range(len(stacks)):
+                    stacks[i] = view.merged(stacks[i])
             state.next_shell = n + 1
             after_shell(state)
         return self._assemble(state)
 
     def _triangles(self, first: Leg, middle: Side, last: Leg, histogram: DeviceArray) -> Stack:
-        """Add the triangles of X_BC to the histogram, and return X_BC for the next shell."""
+        """Add the triangles of X_BC to the histogram, and return this rank's part of the next X_BC."""
         view, old = middle.view, middle.composite
         own = self.team.own(old.slices)
         triangles = Triangles(view, first, last, middle.channel, len(own) * middle.members)
         slices = hull(old.slices, view.reach.kept_to_discarded)
         blocks: DeviceBlocks = {}
-        for two in view.mine:
-            for four in view.kets(two, middle.channel):
-                lifted = view.lift(old.blocks, middle.channel, (two, four), len(view.sectors[two]))
-                if lifted is not None:
-                    triangles.add((two, four), lifted)
-                if view.kept[two] and view.kept[four] and (lifted is not None or middle.grows((two, four))):
-                    kept = Region((two, four), slice(0, view.kept[two]), slice(0, view.kept[four]), True)
-                    start = None if lifted is None else lifted[kept.rows, :, kept.columns]
-                    blocks[two, four] = middle.product(kept, slices, start)
+
+        def cost(two: Irrep, four: Irrep) -> float:
+            return view.lift_cost(two, four, len(view.sectors[two])) + triangles.cost(two, four)
+
+        for two, four in view.my_pairs(middle.channel, cost):
+            lifted = view.lift(old.blocks, middle.channel, (two, four), len(view.sectors[two]))
+            if lifted is not None:
+                triangles.add((two, four), lifted)
+            if view.kept[two] and view.kept[four] and (lifted is not None or middle.grows((two, four))):
+                kept = Region((two, four), slice(0, view.kept[two]), slice(0, view.kept[four]), True)
+                start = None if lifted is None else lifted[kept.rows, :, kept.columns]
+                blocks[two, four] = middle.product(kept, slices, start)
+                del start
+            del lifted
         triangles.add_to(histogram, labels(own, self.own, middle.members))
-        return view.merge_blocks(slices, blocks)
+        return Stack(slices, blocks)
 
     def _assemble(self, state: SweepState) -> Real:
         """S[a, b, c] = pairs + sum_d w_b(e_a + e_d) triangles[a, d, c], recoupled to the pair channels."""

@@ -11,13 +11,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from hpcnrg.arrays import DeviceArray
-from hpcnrg.kernels.interface import PairSum
+from hpcnrg.kernels.interface import PairSum, Sharing
 from hpcnrg.nrg.transport import DeviceBlocks, Pair
 from hpcnrg.psf.environment import Leg
 from hpcnrg.psf.stack import Stack, hull, labels
 from hpcnrg.psf.view import Region, ShellView
 from hpcnrg.symmetry.space import Family
 from hpcnrg.symmetry.symmetry import Irrep
+
+_GATHERED_NUMBERS = 2**20
 
 
 @dataclass(frozen=True)
@@ -91,21 +93,27 @@ class Pairs:
         self._sums: dict[tuple[range, range], PairSum] = {}
 
     def sweep(self) -> tuple[Stack, Stack]:
-        """Sum the terms, and return the next X_AB and X_CD."""
+        """Sum this rank's terms, and return its part of the next X_AB and X_CD."""
         view, left, right = self.view, self.left, self.right
         next_left: DeviceBlocks = {}
         next_right: DeviceBlocks = {}
-        for one in view.mine:
-            for three in view.kets(one, left.channel) if view.active[one] else ():
-                pair = (one, three)
-                lifted = left.lifted(pair), right.lifted(pair)
-                if view.active_kept[one]:
-                    blocks = self._from_kept(pair, *lifted)
-                    if view.kept[three]:
-                        next_left[pair], next_right[pair] = (view.copy(b[:, :, : view.kept[three]]) for b in blocks)
-                if region := view.from_discarded(pair):
-                    self._from_discarded(region, *(None if x is None else x[region.rows, ...] for x in lifted))
-        return view.merge_blocks(left.kept_slices, next_left), view.merge_blocks(right.kept_slices, next_right)
+        for pair in view.my_pairs(left.channel, self._cost):
+            (one, three), lifted = pair, (left.lifted(pair), right.lifted(pair))
+            if view.active_kept[one]:
+                blocks = self._from_kept(pair, *lifted)
+                if view.kept[three]:
+                    next_left[pair], next_right[pair] = (view.copy(b[:, :, : view.kept[three]]) for b in blocks)
+                del blocks
+            if region := view.from_discarded(pair):
+                self._from_discarded(region, *(None if x is None else x[region.rows, ...] for x in lifted))
+            del lifted
+        return Stack(left.kept_slices, next_left), Stack(right.kept_slices, next_right)
+
+    def _cost(self, one: Irrep, three: Irrep) -> float:
+        view = self.view
+        count = len(hull(self.left.kept_slices, view.outer_slices)) * self.left.members
+        terms = 2 * count * (view.active[one] + view.active_kept[one]) * len(view.sectors[three])
+        return view.lift_cost(one, three, view.active[one]) + terms
 
     def _from_kept(self, pair: Pair, ab: DeviceArray | None, cd: DeviceArray | None) -> tuple[DeviceArray, DeviceArray]:
         view, left, right = self.view, self.left, self.right
@@ -137,16 +145,21 @@ class Pairs:
         self._add(region, weighted, left.thermal_slices, other, right.thermal_slices)
 
     def _add(self, region: Region, left: DeviceArray, a: range, right: DeviceArray, c: range) -> None:
-        view = self.view
-        right = view.gather_slices({region.pair: right}, c, self.right.members)[region.pair]
+        """R comes from all ranks of the slice group, a few rows at a time, so that no rank holds it whole."""
+        view, (rows, _, columns), c_labels = self.view, right.shape, len(c) * self.right.members
         if (a, c) not in self._sums:
-            self._sums[a, c] = view.kernels.pair_sum(view.outer_slices, right.shape[1], left.shape[1])
-        factor = view.symmetry.trace_factor(region.pair[0], self.left.channel)
-        self._sums[a, c].add(left, right, view.sharing(region), factor)
+            self._sums[a, c] = view.kernels.pair_sum(view.outer_slices, left.shape[1], c_labels)
+        factor, sharing = view.symmetry.trace_factor(region.pair[0], self.left.channel), view.sharing(region)
+        step = rows if view.team.slices.size == 1 else max(1, _GATHERED_NUMBERS // max(1, c_labels * columns))
+        for start in range(0, rows, step):
+            part = slice(start, min(start + step, rows))
+            gathered = view.gather_slices(right[part, ...], c, self.right.members)
+            # The kernel weights its second operand, so that one should be the smaller.
+            self._sums[a, c].add(gathered, left[part, ...], Sharing(sharing.first[part], sharing.weights[part]), factor)
 
     def add_to(self, histogram: DeviceArray) -> None:
         """`histogram` has axes (b, c label, a label), with this rank's slices of a."""
         b, everything, own = self.view.outer_slices, range(len(self.view.grid)), self.view.team.own
         for (a, c), terms in self._sums.items():
-            c_labels = labels(c, everything, self.right.members)
-            histogram[b.start : b.stop, c_labels, labels(own(a), own(everything), self.left.members)] += terms.total()
+            places = labels(c, everything, self.right.members), labels(own(a), own(everything), self.left.members)
+            histogram[b.start : b.stop, *places] += self.view.xp.moveaxis(terms.total(), 1, 2)

@@ -1,6 +1,6 @@
 """One shell as the sweeps see it: on the device, with its density matrix and its transition energies."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -86,9 +86,16 @@ class ShellView(Transport):
         }
         self.reach = Reach.of(self.sectors, self.active, self.grid)
         self.outer_slices = hull(self.reach.active_kept_to_discarded, self.reach.discarded_to_any)
-        self.mine = my_share(
-            {q: len(s) ** 2 * float(self.active[q] + s.kept) for q, s in self.sectors.items()}, team.blocks
-        )
+
+    def my_pairs(self, irrep: Irrep, cost: Callable[[Irrep, Irrep], float]) -> list[Pair]:
+        """This rank's share of the blocks of an operator. Those that cost nothing are left out."""
+        costs = {(bra, ket): cost(bra, ket) for bra in self.sectors for ket in self.kets(bra, irrep)}
+        return my_share({pair: value for pair, value in costs.items() if value}, self.team.blocks)
+
+    def lift_cost(self, bra: Irrep, ket: Irrep, rows: int) -> float:
+        """Multiplications per label. The first product is block diagonal in about four states of the site."""
+        columns = len(self.sectors[ket])
+        return len(self.sectors[bra]) * columns * (rows + columns / 4) if rows else 0.0
 
     def from_kept(self, pair: Pair, rows: int | None = None) -> Region | None:
         """Transitions from the active kept states, or from the first `rows`, to discarded ones."""
@@ -136,24 +143,21 @@ class ShellView(Transport):
         self.kernels.multiply(out, left, self.xp.reshape(self.copy(right), (inner, members * columns)), factor, False)
         return self.xp.reshape(out, (rows, count * members, columns))
 
-    def gather_slices(self, blocks: DeviceBlocks, slices: range, members: int) -> DeviceBlocks:
-        """All slices of blocks of which every rank in the slice group has its share."""
+    def gather_slices(self, block: DeviceArray, slices: range, members: int) -> DeviceArray:
+        """All slices of a block of which every rank in the slice group has its share."""
         if self.team.slices.size == 1:
-            return blocks
-        parts = self.team.slices.allgather_blocks({pair: self.kernels.to_host(b) for pair, b in blocks.items()})
-        gathered = {}
-        for pair, block in blocks.items():
-            rows, _, columns = block.shape
-            whole = np.empty((rows, len(slices), members * columns))
-            for rank, part in enumerate(parts):
-                if own := self.team.own(slices, rank):
-                    whole[:, own.start - slices.start :: own.step] = part[pair].reshape(rows, len(own), -1)
-            gathered[pair] = self.kernels.asarray(whole.reshape(rows, len(slices) * members, columns))
-        return gathered
+            return block
+        rows, _, columns = block.shape
+        whole = np.empty((rows, len(slices), members * columns))
+        for rank, part in enumerate(self.team.slices.allgather_arrays(self.kernels.to_host(block))):
+            if own := self.team.own(slices, rank):
+                whole[:, own.start - slices.start :: own.step] = part.reshape(rows, len(own), -1)
+        return self.kernels.asarray(whole.reshape(rows, len(slices) * members, columns))
 
-    def merge_blocks(self, slices: range, blocks: DeviceBlocks) -> Stack:
-        """A stack from the contributions of every rank in the block group."""
+    def merged(self, stack: Stack) -> Stack:
+        """The sum of what the ranks of the block group have contributed to a stack."""
+        blocks = stack.blocks
         if self.team.blocks.size > 1:
             total = self.team.blocks.sum_blocks({pair: self.kernels.to_host(b) for pair, b in blocks.items()})
             blocks = {pair: self.kernels.asarray(block) for pair, block in total.items()}
-        return Stack(slices, dict(sorted(blocks.items())))
+        return Stack(stack.slices, dict(sorted(blocks.items())))

@@ -8,7 +8,8 @@ from tools.evidence import bethe, figures, identities, keldysh, report, speed, x
 
 CASES = {
     "bench": [
-        speed.psf,
+        speed.small_psf,
+        speed.large_psf,
         speed.su2,
         speed.quickstart,
         speed.paper,

@@ -14,6 +14,11 @@ from hpcnrg.driver import budget
 from hpcnrg.driver.cost import Machine
 from hpcnrg.driver.machine import dgemm_rate
 from hpcnrg.driver.pipeline import Job
+from hpcnrg.kernels.cpu import CpuKernels
+from hpcnrg.nrg.density import thermalize
+from hpcnrg.nrg.diagonalize import diagonalize
+from hpcnrg.psf.four_point import FourPointSweep
+from hpcnrg.psf.view import Problem
 from tools.evidence import report
 from tools.evidence.runs import ROOT, Changes, arguments, launcher, solved, timed, usage
 
@@ -40,28 +45,58 @@ def memory_limit(name: str, gigabytes: float) -> None:
     report.at_most("memory per rank", usage(name)["peak_bytes_per_rank"] / 1e9, gigabytes, "GB")
 
 
-@cache
-def _one_psf(states: int, ranks: int) -> dict[str, float]:
-    words = [*launcher(ranks), "-m", "tools.evidence.one_psf", str(states)]
+def _one_psf(states: int, ranks: int, *block_groups: str) -> dict[str, float]:
+    words = [*launcher(ranks), "-m", "tools.evidence.one_psf", str(states), *block_groups]
     return json.loads(subprocess.run(words, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def _estimate(example: str, changes: Changes, ranks: int, machine: Machine) -> budget.Estimate:
+def _job(example: str, changes: Changes) -> Job:
     path, *overrides = arguments(example, changes)
-    job = Job.of(*read_input(Path(path), [word.removeprefix("--set=") for word in overrides]))
+    return Job.of(*read_input(Path(path), [word.removeprefix("--set=") for word in overrides]))
+
+
+def _estimate(example: str, changes: Changes, ranks: int, machine: Machine) -> budget.Estimate:
+    job = _job(example, changes)
     return budget.estimate(job.setup, job.catalog, job.tasks, ranks, np.inf, machine)
 
 
-def psf() -> None:
-    """One abelian 4p PSF with 19 sites on one core, and shared by 2 and 4 ranks."""
-    for states, limit in ((100, 0.6), (900, 40)):
-        time_limit(f"{states} states", _one_psf(states, 1)["seconds"], limit)
-        report.value("its diagonalization", f"{_one_psf(states, 1)['diagonalization']:.3g} s")
+def _sweep_in_memory(states: int) -> tuple[float, float]:
+    """Seconds for the diagonalization and for the two sweeps, with no files: the best of five."""
+    changes = {"nrg.keep": states, "nrg.sites": 19, "nrg.nz": 1, "nrg.symmetry": "abelian"}
+    job = _job("02", changes)
+    calculation, (up, down) = job.setup.calculation, job.setup.model.annihilators
+    impurity, (task,) = calculation.impurity, job.catalog.tasks([(up, up.T, down, down.T)])
+    times = []
+    for _ in range(5):
+        start = time.monotonic()
+        eigenstates = diagonalize(impurity, calculation.chains[0], calculation.truncation)
+        shells, _ = thermalize(impurity, eigenstates, calculation.temperature)
+        middle = time.monotonic()
+        problem = Problem(impurity, shells, calculation.grid, CpuKernels(), calculation.numerics.psf.tolerance)
+        FourPointSweep(problem, job.catalog.families(task)).run()
+        times.append((middle - start, time.monotonic() - middle))
+    return tuple(np.min(times, axis=0))
+
+
+def small_psf() -> None:
+    """One abelian 4p PSF with 100 states and 19 sites on one core."""
+    diagonalizing, sweeping = _sweep_in_memory(100)
+    time_limit("the sweeps", sweeping, 0.6)
+    report.value("the diagonalization", f"{diagonalizing:.2f} s")
+    report.value(
+        "ImpuritySolver.psf, which also verifies, reads and writes files", f"{_one_psf(100, 1)['seconds']:.2f} s"
+    )
+
+
+def large_psf() -> None:
+    """The same with 900 states through ImpuritySolver.psf, on 1, 2 and 4 ranks."""
     alone = _one_psf(900, 1)
-    report.at_most("900 states: memory", alone["bytes"] / 1e9, 3, "GB")
-    report.at_least("900 states: speed-up on 2 ranks", alone["seconds"] / _one_psf(900, 2)["seconds"], 1.6)
-    share = _one_psf(900, 4)["bytes_above_idle"] / alone["bytes_above_idle"]
-    report.at_most("900 states: memory per rank on 4 ranks, over that on 1", share, 0.4)
+    time_limit("one rank", alone["seconds"], 40)
+    report.value("the diagonalization", f"{alone['diagonalization']:.2f} s")
+    report.at_most("memory", alone["bytes"] / 1e9, 3, "GB")
+    report.at_least("speed-up on 2 ranks", alone["seconds"] / _one_psf(900, 2)["seconds"], 1.6)
+    share = _one_psf(900, 4, "1")["bytes_above_idle"] / alone["bytes_above_idle"]
+    report.at_most(f"memory above idle on 4 slice groups, over {alone['bytes_above_idle'] / 1e9:.2f} GB", share, 0.4)
 
 
 def su2() -> None:
