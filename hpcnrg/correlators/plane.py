@@ -15,12 +15,20 @@ _TABLE_NUMBERS = 2**22  # beyond this, a kernel is evaluated a few rows at a tim
 _STEP_NUMBERS = 2**18  # an intermediate of this size stays in the cache
 
 
+def _without_round_off(z: Array) -> Array:
+    """Sums on an even grid differ in their last bits, and would each cost an evaluation of the kernel."""
+    if z.dtype.kind != "f":
+        return z
+    mantissa, exponent = np.frexp(z)
+    return np.ldexp(np.rint(np.ldexp(mantissa, 42)), exponent - 42)
+
+
 class AxisKernel:
     """K[row, column, grid point] = function(z[row, column]), with `points` grid points."""
 
     def __init__(self, z: Array, function: Callable[[Array], Complex], points: int) -> None:
         self.z, self._function = z, function
-        self._distinct, index = np.unique(z, return_inverse=True)
+        self._distinct, index = np.unique(_without_round_off(z), return_inverse=True)
         self._index = index.reshape(z.shape)
         self._step = max(1, _TABLE_NUMBERS // points)
         self._table = function(self._distinct) if len(self._distinct) <= self._step else None

@@ -13,11 +13,8 @@ def summary(folder: Path) -> str:
     values = [f"{name} = {result['observables'][name]:.6g}" for name in names if name in result["observables"]]
     lines = [f"Observables: {', '.join(values)}"]
     if "lowest_vertex" in result["observables"]:
-        vertex = result["observables/lowest_vertex"]
-        spins = [
-            f"F_{name} = {np.real_if_close(vertex[name], 1e6):.5g}" for name in ("up_up", "up_dn") if name in vertex
-        ]
-        lines.append(f"Vertex at omega = 0, nu = -nu' = pi T: {', '.join(spins)}")
+        name, value = max(result["observables/lowest_vertex"].items())  # up_dn, or the spinless up_up
+        lines.append(f"Vertex at omega = 0, nu = -nu' = pi T: F_{name} = {np.real_if_close(value, 1e6):.5g}")
     if "threshold" in result["observables"]:
         lines.append(f"Threshold, without eps_p: {result['observables/threshold']:.6g}")
     lines.append("Checks: " + ", ".join(f"{name} = {value:.1g}" for name, value in result["checks"].items()))

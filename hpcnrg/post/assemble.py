@@ -54,7 +54,7 @@ def flops(setup: Setup, invariants: int) -> dict[str, float]:
         return orders * (count * terms * (choices * convolving + 3e8) + choices * bins**3 * 150)
 
     reading = 200.0 * invariants * bins**3
-    work = {"checks": shifts * (planes(len((-1, 0, 1)), 6, 1) + 3 * reading) + 1e10}
+    work = {"checks": shifts * (planes(2, 6, 1) / 2 + 3 * reading) + 1e10}
     for name, (count, points, indices) in _planes(settings).items():
         work[name] = planes(count, points, 3 if indices > 1 else 1) + shifts * reading
     return work

@@ -6,7 +6,6 @@ from itertools import permutations
 import numpy as np
 
 from hpcnrg.arrays import Complex
-from hpcnrg.calculation import Setup
 from hpcnrg.config.schema import NrgTable
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
@@ -76,9 +75,9 @@ def of_chains(summaries: list[Summary], finite: bool) -> dict[str, float]:
 def measure(context: Context) -> None:
     setup, library, checks = context.setup, context.library, context.checks
     d = setup.model.annihilators
-    pairs = [library.few_point(order, fine=True) for x in d for order in ((x, x.T), (x.T, x))]
-    checks["sum_rule_2p"] = float(np.abs(np.reshape(np.sum(pairs, axis=2), (len(d), 2, -1)).sum(axis=1) - 1).max())
-    checks["off_grid_weight"] = max(library.scan[1], float(np.abs(pairs)[..., [0, -1]].sum(axis=2).max()))
+    psfs = [library.few_point(order, fine=True) for x in d for order in ((x, x.T), (x.T, x))]
+    checks["sum_rule_2p"] = float(np.abs(np.reshape(np.sum(psfs, axis=2), (len(d), 2, -1)).sum(axis=1) - 1).max())
+    checks["off_grid_weight"] = max(library.scan[1], float(np.abs(psfs)[..., [0, -1]].sum(axis=2).max()))
     checks |= of_chains(context.summaries, not setup.bath.continuum)
 
     orders: list[tuple] = []
@@ -93,10 +92,11 @@ def measure(context: Context) -> None:
 
     singles = [library.only(z) for z in library.shifts]
     if setup.input.wants_vertex:
-        probes = np.array([_probe_vertex(context, single, 1 / len(singles)) for single in singles])
-        for spins, vertex in zip(setup.spin_pairs, probes.mean(axis=0), strict=True):
+        pairs = [(s, t) for s, t in setup.spin_pairs if s != t] or setup.spin_pairs
+        probes = np.array([_probe_vertex(context, single, pairs) for single in singles])
+        for spins, vertex in zip(pairs, probes.mean(axis=0), strict=True):
             context.out.put(f"observables/lowest_vertex/{spin_name(*spins)}", vertex[1, 3, 2])
-        checks["crossing"] = _crossing(setup, probes.mean(axis=0))
+        checks["crossing"] = _crossing(probes.mean(axis=0))
     else:
         probes = np.array(
             [[context.propagator(s, library=one).matsubara(_PROBE_NU).g for s in setup.spins] for one in singles]
@@ -108,25 +108,26 @@ def _relative(difference: Complex, values: Complex) -> float:
     return float(np.abs(difference).max() / (np.abs(values).max() or 1.0))
 
 
-def _probe_vertex(context: Context, library: Library, share: float) -> Complex:
+def _probe_vertex(context: Context, library: Library, pairs: list[tuple[int, int]]) -> Complex:
     """F at the lowest Matsubara frequencies, with axes (component, m = -1..1, nu, nu')."""
     planes = [frequencies("ph", omega, _PROBE_NU) for omega in (0, 2)]
-    components = vertex_components(context.setup)
+    components = [vertex_components(context.setup)[context.setup.spin_pairs.index(pair)] for pair in pairs]
+    share = 1 / len(context.library.shifts)
     found = vertex_parts(library, Matsubara(), components, planes, None, scaled(context.advance, share))
     vertex = np.array([[np.squeeze(sum(parts.values())) for parts in per_plane] for per_plane in found])
     return np.concatenate([vertex[:, 1:, ::-1, ::-1].conj(), vertex], axis=1)  # PSFs are real
 
 
-def _crossing(setup: Setup, vertex: Complex) -> float:
-    """The violation of three exchanges of legs, relative to the largest value.
+def _crossing(vertex: Complex) -> float:
+    """The violation of two exchanges of legs, relative to the largest value. The components are up_dn, or also dn_up.
 
-    The symmetric and the direct estimator obey the first two by construction. The third, of incoming with
-    outgoing legs, relates different PSFs for every estimator.
+    The symmetric and the direct estimator obey the exchange of the two particles by construction. That of incoming
+    with outgoing legs relates different PSFs for every estimator.
     """
-    differences = []
-    for i, (s, t) in enumerate(setup.spin_pairs):
-        swapped = vertex[setup.spin_pairs.index((t, s)) if (t, s) in setup.spin_pairs else i]
-        differences += [vertex[i, 1] - swapped[1].T, vertex[i, 2, :-1, :-1] - swapped[0, 1:, 1:].T]
-        differences.append(np.diag(vertex[i, 1]) * (s == t))
-        differences.append(vertex[i, 2, :-1, :-1] - vertex[i, 0, 1:, 1:])
+    swapped = vertex[::-1].swapaxes(2, 3)
+    differences = [
+        vertex[:, 1] - swapped[:, 1],
+        vertex[:, 2, :-1, :-1] - swapped[:, 0, 1:, 1:],
+        vertex[:, 2, :-1, :-1] - vertex[:, 0, 1:, 1:],
+    ]
     return max(_relative(difference, vertex) for difference in differences)

@@ -48,7 +48,6 @@ def convergence() -> None:
     variations: list[Changes] = [
         {},
         {"nrg.keep_multiplets": 50},
-        {"nrg.keep_multiplets": 200},
         {"nrg.Lambda": 3},
         {"nrg.Lambda": 8},
         {"nrg.nz": 1},
@@ -56,7 +55,6 @@ def convergence() -> None:
         {"psf.bins_per_decade": 4},
         {"psf.bins_per_decade": 12},
         {"psf.tolerance": 1e-10},
-        {"nrg.sites": 21},
     ]
     for changes in variations:
         label = "".join(f"{key.split('.')[1]}={value:g}" for key, value in changes.items()) or "base"

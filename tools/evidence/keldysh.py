@@ -16,7 +16,7 @@ def fluctuation_dissipation() -> None:
     """U/Delta = 5 at the paper's size, on frequencies from T/10 to D."""
     side = np.geomspace(1e-5, 1.0, 21)
     grid = {"keldysh.nu": [*(-side[::-1]).tolist(), 0.0, *side.tolist()], "keldysh.omega": [0.0, 3e-4, 5e-3, 0.1]}
-    result = solved("keldysh", "05", grid | {"zero_temperature.nu": [0.0]})["keldysh"]
+    result = solved("keldysh", "05", grid)["keldysh"]
     for spins in ("up_up", "up_dn"):
         for omega, vertex in zip(result["omega"], result[f"F/{spins}"], strict=True):
             excess = np.abs(kms.violation(vertex, omega, result["nu"], 1e-4)).max()

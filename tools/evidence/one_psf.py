@@ -1,4 +1,4 @@
-"""python -m tools.evidence.one_psf STATES [BLOCK_GROUPS]: the cost of one abelian 4p PSF on all ranks of the job, as JSON."""
+"""python -m tools.evidence.one_psf STATES [BLOCK_GROUPS]: the cost of one 4p PSF on all ranks, as JSON."""
 
 import json
 import sys

@@ -43,7 +43,7 @@ def timed(name: str, example: str, changes: Changes | None = None, ranks: int = 
 
 def solved(name: str, example: str, changes: Changes | None = None) -> hpcnrg.Result:
     """The result, from stored PSFs where there are any."""
-    _launch(name, example, changes or {}, RANKS, "run")
+    _launch(name, example, changes or {}, RANKS, "run", pictures=False)
     return hpcnrg.load(STORE / name)
 
 
@@ -53,9 +53,10 @@ def usage(name: str) -> dict[str, Any]:
         return json.loads(file.attrs["run"])
 
 
-def _launch(name: str, example: str, changes: Changes, ranks: int, command: str) -> float:
+def _launch(name: str, example: str, changes: Changes, ranks: int, command: str, pictures: bool = True) -> float:
     STORE.mkdir(parents=True, exist_ok=True)
     words = [*launcher(ranks), "-m", "hpcnrg", command, *arguments(example, changes), "--out", str(STORE / name)]
+    words += ["--no-plot"] * (command == "post" or not pictures)
     start = time.monotonic()
     with (STORE / f"{name}.log").open("a") as log:
         subprocess.run(words, stdout=log, stdin=subprocess.DEVNULL, check=True)

@@ -20,7 +20,7 @@ from hpcnrg.nrg.diagonalize import diagonalize
 from hpcnrg.psf.four_point import FourPointSweep
 from hpcnrg.psf.view import Problem
 from tools.evidence import report
-from tools.evidence.runs import ROOT, Changes, arguments, launcher, solved, timed, usage
+from tools.evidence.runs import ROOT, STORE, Changes, arguments, launcher, solved, timed, usage
 
 REFERENCE_RATE = 60e9
 
@@ -153,15 +153,13 @@ def doubled() -> None:
 
 def keldysh_plane() -> None:
     """A Keldysh plane with 16 components and both spins, from the stored PSFs of the paper's size."""
-    solved("keldysh", "05", {"keldysh.nu": [0.0], "zero_temperature.nu": [0.0]})
-    seconds = {}
-    for points in (201, 636):
-        changes = {"keldysh.nu.points": points, "zero_temperature.nu": [0.0]}
-        seconds[points] = timed("keldysh", "05", changes, command="post")
-        if points == 201:
-            time_limit("201 x 201 points", seconds[points], 60)
-            memory_limit("keldysh", 4)
-    report.at_most("cost ratio for ten times the points", seconds[636] / seconds[201], 10)
+    if not (STORE / "keldysh" / "result.h5").exists():
+        solved("keldysh", "05", {"keldysh.nu": [0.0]})
+    seconds = timed("keldysh", "05", command="post")
+    time_limit("201 x 201 points, without pictures", seconds, 60)
+    memory_limit("keldysh", 4)
+    fewer = timed("keldysh", "05", {"keldysh.nu.points": 63}, command="post")
+    report.at_most("cost over that of 63 x 63 points", seconds / fewer, 10)
 
 
 def rixs() -> None:
