@@ -164,13 +164,16 @@ class SweepCost:
             parts = max(1, self.pair_blocks)  # ranks share out a sector's blocks
             busiest = max(busiest / self.blocks, seconds.max() / parts) + seconds.mean() / parts / 2
             busiest += 16 * self._composites(n) / machine.bytes_per_second
-        return float(busiest + self._operator_flops(load) / machine.flops)
+        return float(busiest + self._operator_seconds(load))
 
-    def _operator_flops(self, load: ShellLoad) -> float:
-        """Lifting the plain operators, which every rank of a team does in full."""
-        elements = self.fan * self.first * _NEIGHBOUR * load.size**2
-        flops = elements * (2.6 * load.size + 3 * self.machine.flops_per_number)
-        return self.points * float((flops + self.fan * self.machine.flops_per_block / 3).sum())
+    def _operator_seconds(self, load: ShellLoad) -> float:
+        """Lifting the plain operators, which every rank of a team needs in full."""
+        machine, ranks = self.machine, self.blocks * self.slices
+        elements = self.points * self.fan * self.first * _NEIGHBOUR * load.size**2
+        flops = elements * (2.6 * load.size + 3 * machine.flops_per_number)
+        flops += self.points * self.fan * machine.flops_per_block / 3
+        busiest = max(flops.sum() / ranks, flops.max() / self.points / self.fan)
+        return float(busiest / machine.flops + 16 * elements.sum() * (ranks > 1) / machine.bytes_per_second)
 
     def _add_environments(self, work: _Work, n: int) -> None:
         load, later, legs = self.loads[n], self._later[n], self.fan * (self.first + self.last)

@@ -8,7 +8,7 @@ The last operator D enters as its conjugate D~, so that state 1 is the row index
 
 from dataclasses import dataclass
 
-from hpcnrg.nrg.transport import DeviceBlocks, Transport
+from hpcnrg.nrg.transport import DeviceBlocks
 from hpcnrg.parallel.team import Team
 from hpcnrg.psf.stack import Stack, hull
 from hpcnrg.psf.view import Problem, ShellView
@@ -24,23 +24,21 @@ class Leg:
     environment: Stack
 
 
-def kept_operators(problem: Problem, families: list[Family]) -> tuple[list[list[DeviceBlocks]], int]:
+def kept_operators(problem: Problem, families: list[Family], team: Team) -> tuple[list[list[DeviceBlocks]], int]:
     """[n][f]: the blocks that lift to family f in shell n. Also the first shell that discards states."""
     history = [[problem.start(family) for family in families]]
     first = len(problem.shells) - 1
     for n in range(len(problem.shells) - 1):
-        shell = problem.shells[n]
-        first = min(first, n) if shell.discards else first
-        transport = Transport(shell, problem.impurity.symmetry, problem.kernels)
-        rows = {q: sector.kept for q, sector in shell.sectors.items()}
-        lifted = (transport.lift_all(old, f.irrep, rows) for old, f in zip(history[-1], families, strict=True))
-        history.append([transport.kept_part(blocks) for blocks in lifted])
+        view = ShellView(problem, n, team)
+        first = min(first, n) if view.discards else first
+        lifted = (view.whole_operator(old, f.irrep, view.kept) for old, f in zip(history[-1], families, strict=True))
+        history.append([view.kept_part(blocks) for blocks in lifted])
     return history, first
 
 
 def environments(problem: Problem, first: Family, last: Family, team: Team, since: int = 0) -> dict[int, list[Stack]]:
     """[n]: Y_A and Y_D in shell n, from the first shell that discards states or from `since`."""
-    history, start = kept_operators(problem, [first, last])
+    history, start = kept_operators(problem, [first, last], team)
     end = len(problem.shells) - 1
     found = {end: [Stack(), Stack()]}
     view = ShellView(problem, end, team)
@@ -50,7 +48,7 @@ def environments(problem: Problem, first: Family, last: Family, team: Team, sinc
             _fold(
                 view,
                 previous,
-                Leg(family, view.lift_all(old, family.irrep, view.active), environment),
+                Leg(family, view.whole_operator(old, family.irrep, view.active), environment),
                 side == 0,
             )
             for side, (family, old, environment) in enumerate(zip((first, last), history.pop(), found[n], strict=True))

@@ -29,7 +29,7 @@ def walk(
     for n in range(len(problem.shells)):
         view = ShellView(problem, n, team)
         rows = None if n >= since else view.kept
-        operators = {key: view.lift_all(old, key[0], rows) for key, old in kept.items()}
+        operators = {key: view.whole_operator(old, key[0], rows) for key, old in kept.items()}
         if n >= since:
             yield n, view, [operators[key] for key in keys]
         kept = {key: view.kept_part(blocks) for key, blocks in operators.items()}

@@ -1,6 +1,6 @@
 """One shell as the sweeps see it: on the device, with its density matrix and its transition energies."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from hpcnrg.kernels.interface import Kernels, Sharing, Sliced
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.shell import Sector, Shell
 from hpcnrg.nrg.transport import DeviceBlocks, Pair, Transport
+from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.team import ALONE, Team, my_share
 from hpcnrg.psf.grid import Grid
 from hpcnrg.psf.stack import NOWHERE, Stack, hull, labels
@@ -92,6 +93,17 @@ class ShellView(Transport):
         costs = {(bra, ket): cost(bra, ket) for bra in self.sectors for ket in self.kets(bra, irrep)}
         return my_share({pair: value for pair, value in costs.items() if value}, self.team.blocks)
 
+    def whole_operator(self, old: DeviceBlocks, irrep: Irrep, rows: Mapping[Irrep, int] | None = None) -> DeviceBlocks:
+        """`lift_all`, with the work shared out over the team. Every rank gets every block."""
+        ranks = self.team.everyone
+        if ranks.size == 1 or not all(sector.segments for sector in self.sectors.values()):
+            return self.lift_all(old, irrep, rows)
+        heights = rows or {q: len(sector) for q, sector in self.sectors.items()}
+        pairs = [(bra, ket) for bra in self.sectors if heights[bra] for ket in self.kets(bra, irrep)]
+        mine = my_share({pair: self.lift_cost(*pair, heights[pair[0]]) for pair in pairs}, ranks)
+        lifted = {pair: self.lift(old, irrep, pair, heights[pair[0]]) for pair in mine}
+        return self._summed({pair: block for pair, block in lifted.items() if block is not None}, ranks)
+
     def lift_cost(self, bra: Irrep, ket: Irrep, rows: int) -> float:
         """Multiplications per label. The first product is block diagonal in about four states of the site."""
         columns = len(self.sectors[ket])
@@ -156,8 +168,10 @@ class ShellView(Transport):
 
     def merged(self, stack: Stack) -> Stack:
         """The sum of what the ranks of the block group have contributed to a stack."""
-        blocks = stack.blocks
-        if self.team.blocks.size > 1:
-            total = self.team.blocks.sum_blocks({pair: self.kernels.to_host(b) for pair, b in blocks.items()})
+        return Stack(stack.slices, self._summed(stack.blocks, self.team.blocks))
+
+    def _summed(self, blocks: DeviceBlocks, ranks: Comm) -> DeviceBlocks:
+        if ranks.size > 1:
+            total = ranks.sum_blocks({pair: self.kernels.to_host(block) for pair, block in blocks.items()})
             blocks = {pair: self.kernels.asarray(block) for pair, block in total.items()}
-        return Stack(stack.slices, dict(sorted(blocks.items())))
+        return dict(sorted(blocks.items()))
