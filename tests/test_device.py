@@ -67,7 +67,7 @@ def test_device_sweeps_equal_those_on_the_cpu(kernels, symmetry, order, record_p
     families = solved.catalog.families(max(solved.catalog.tasks([ORDERS[order]]), key=solved.catalog.invariants))
     expected = sweep(solved.problem, families)
     error = np.abs(sweep(replace(solved.problem, kernels=kernels), families) - expected).max()
-    record_property("deviation", error)
+    record_property("deviation", float(error))
     assert np.abs(expected).max() > 1e-3 and error < TOLERANCE
 
 

@@ -51,7 +51,11 @@ LIMITS = {
     "xas_spacing_over_width": (0.7, "[xas] is sharper than the grid", "Raise xas.b or xas.Gamma_p"),
     "keldysh_spacing_over_width": (0.7, "[keldysh] is sharper than the grid", _FINER),
     "zero_temperature_spacing_over_width": (0.7, "[zero_temperature] is sharper than the grid", _FINER),
-    "negative_rixs": (1e-3, "the RIXS intensity is negative somewhere", _FINER),
+    "negative_rixs": (
+        1e-3,
+        "the RIXS intensity is negative somewhere",
+        "Raise psf.bins_per_decade or {keep}, or keep rixs.omega_loss above 100 T",
+    ),
     "rixs_spacing_over_width": (0.8, "[rixs] is sharper in omega_in than the grid", _FINER),
     "rixs_loss_spacing_over_width": (0.8, "[rixs] is sharper in omega_loss than the grid", _FINER),
 }
