@@ -82,7 +82,7 @@ def test_improved_estimators_are_exact_for_retarded_components_at_any_width(tmp_
 def weak_run():
     side = np.geomspace(1e-3, 0.3, 6)
     grid = {"nu": [*-side[::-1], 0.0, *side], "omega": [0.0, 0.04]}
-    return hpcnrg.run(box(0.005, 150, 2.5, T=1e-3, nrg={"nz": 4}, keldysh=grid, zero_temperature=grid))
+    return hpcnrg.run(box(0.005, 150, 5, T=1e-3, nrg={"nz": 4}, keldysh=grid, zero_temperature=grid))
 
 
 @pytest.fixture
