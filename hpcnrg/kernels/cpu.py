@@ -1,5 +1,6 @@
 """The kernels on a CPU: BLAS and the compiled sparse loops."""
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from hpcnrg.arrays import Array, Integers, Real
 from hpcnrg.kernels import loops
 from hpcnrg.kernels.interface import Sharing
-from hpcnrg.kernels.native import LANES, gemm
+from hpcnrg.kernels.native import LANES, WIDE, aligned_zeros, gemm
 
 Packed = tuple[Real, Integers, Integers, Integers]
 
@@ -27,6 +28,10 @@ def _slots(slices: range) -> Integers:
     slots = np.full(MAX_SLICES, -1)
     slots[list(slices)] = np.arange(len(slices))
     return slots
+
+
+def _aligned(shape: tuple[int, ...]) -> Real:
+    return aligned_zeros(math.prod(shape)).reshape(shape)
 
 
 class CpuKernels:
@@ -68,26 +73,25 @@ class CpuKernels:
 
 class _PairSum:
     def __init__(self, kernels: CpuKernels, b: range, right_labels: int, left_labels: int) -> None:
-        self._kernels, self._lowest = kernels, b.start
-        self._sum = np.zeros((len(b), right_labels, left_labels))
-        self._matrix = self._sum.reshape(len(b) * right_labels, left_labels)
+        self._kernels, self._lowest, self._left_labels = kernels, b.start, left_labels
+        self._sum = _aligned((len(b), right_labels, left_labels + -left_labels % WIDE))
 
     def add(self, left: Real, right: Real, sharing: Sharing, factor: float) -> None:
         if left.size and right.size:
             self._kernels.operations += loops.add_pairs(
-                self._matrix, self._lowest, left, right, sharing.first, sharing.weights, factor
+                self._sum, self._lowest, left, right, sharing.first, sharing.weights, factor
             )
 
     def total(self) -> Real:
-        return self._sum
+        return self._sum[:, :, : self._left_labels]
 
 
 class _TriangleSum:
     def __init__(self, kernels: CpuKernels, slices: range, c_members: int, a_members: int, d_labels: int) -> None:
         self._kernels, self._origin = kernels, slices.start
         self._shape = (len(slices) * c_members, len(slices) * a_members, d_labels)
-        # Dense operands go in groups of four labels, so up to three zeros land beyond the last one.
-        self._sum = np.zeros((-(-d_labels // LANES), self._shape[0] + 3, self._shape[1] + 3, LANES))
+        # Labels go in groups of at most four, so up to three zeros land beyond the last one.
+        self._sum = _aligned((-(-d_labels // LANES), self._shape[0] + 3, self._shape[1] + 3, LANES))
 
     def add(
         self,

@@ -10,11 +10,11 @@ import numpy as np
 from numba import njit
 
 from hpcnrg.arrays import Integers, Real
-from hpcnrg.kernels.native import LANES, compiled, fma, gemm, load, plus, store, zero
+from hpcnrg.kernels.native import DEPTH, LANES, WIDE, aligned_zeros, compiled, fma, load, plus, store, zero
 
 _PACKED = "float64[:, :, :, ::1], int64[::1], int64[::1], int64[:, ::1]"
 _SHARING = "int64[:, ::1], float64[:, :, ::1]"
-_PAIR_BATCH = 256  # elements per dgemm: the gathered operands stay in the L2 cache
+_PAIR_BATCH = 97  # a bundle of each element fits in the L1 cache. Odd, so that rows fall in different cache sets
 _TILE_BYTES = 200_000  # of the middle operator, which every row of a triangle reads again
 
 
@@ -45,10 +45,16 @@ def pack(block: Real, first: Integers, weights: Real) -> tuple[Real, Integers, I
 
 
 @njit(inline="always")
-def _accumulate(sums: tuple, coefficients: Real, at: int, data: Real, offset: int, step: int, count: int) -> tuple:
+def _zeros() -> tuple:
+    return zero(), zero(), zero(), zero()
+
+
+@njit(inline="always")
+def _accumulate(sums: tuple, coefficients: Real, at: int, data: Real, offset: int, stride: int, count: int) -> tuple:
+    """Add `count` consecutive bundles of `data`, each times its four coefficients."""
     s0, s1, s2, s3 = sums
     for n in range(count):
-        x = load(data, offset + n * step)
+        x = load(data, offset + n * LANES, stride)
         s0 = fma(coefficients, at + 4 * n, x, s0)
         s1 = fma(coefficients, at + 4 * n + 1, x, s1)
         s2 = fma(coefficients, at + 4 * n + 2, x, s2)
@@ -57,8 +63,21 @@ def _accumulate(sums: tuple, coefficients: Real, at: int, data: Real, offset: in
 
 
 @njit(inline="always")
-def _add_to(array: Real, offset: int, value: object) -> None:
-    store(array, offset, plus(load(array, offset), value))
+def _add_to(array: Real, offset: int, stride: int, bundle: object) -> None:
+    store(array, offset, stride, plus(load(array, offset, stride), bundle))
+
+
+@njit(inline="always")
+def _add_four(array: Real, offset: int, step: int, stride: int, sums: tuple) -> None:
+    _add_to(array, offset, stride, sums[0])
+    _add_to(array, offset + step, stride, sums[1])
+    _add_to(array, offset + 2 * step, stride, sums[2])
+    _add_to(array, offset + 3 * step, stride, sums[3])
+
+
+@njit(inline="always")
+def _round_up(count: int, unit: int) -> int:
+    return -(-count // unit) * unit
 
 
 @compiled(f"int64(float64[:, :, ::1], int64[::1], {_PACKED}, float64[:, :, :])")
@@ -76,88 +95,97 @@ def add_product(
     width = right.shape[1] * right.shape[2]
     flat = out.reshape(-1)
     row_size = out.shape[1] * out.shape[2]
-    strip = np.zeros((columns, LANES))
-    partial = np.empty(LANES)
+    stride = columns * LANES
+    strips = aligned_zeros(_round_up(width, WIDE) * columns)
+    for j in range(columns):
+        for other in range(right.shape[1]):
+            for column in range(right.shape[2]):
+                place = other * right.shape[2] + column
+                strips[place // LANES * stride + j * LANES + place % LANES] = right[j, other, column]
+    partial = np.empty(WIDE)
     used = 0
-    for start in range(0, width, LANES):
-        lanes = min(LANES, width - start)
-        for lane in range(lanes):
-            other, column = divmod(start + lane, right.shape[2])
-            for j in range(columns):
-                strip[j, lane] = right[j, other, column]
-        for i in range(rows):
-            for member in range(members):
-                at = 4 * (i * members + member) * columns
-                sums = (zero(), zero(), zero(), zero())
+    for i in range(rows):
+        for member in range(members):
+            at = 4 * (i * members + member) * columns
+            for start in range(0, width, WIDE):
+                lanes = min(WIDE, width - start)
+                sums = _zeros()
                 for s in range(spans[i]):
                     a, j = lowest[i] + s, bounds[i, s]
                     count = bounds[i, s + 1] - j
                     if count and max(slots[a], slots[a + 1], slots[a + 2], slots[a + 3]) >= 0:
-                        sums = _accumulate(sums, coefficients, at + 4 * j, strip, j * LANES, LANES, count)
+                        source = start * columns + j * LANES
+                        sums = _accumulate(sums, coefficients, at + 4 * j, strips, source, stride, count)
                     if slots[a] >= 0:
                         used += lanes * (bounds[i, s + 1] - bounds[i, max(s - 3, 0)])
                         offset = i * row_size + (slots[a] * members + member) * width + start
-                        if lanes == LANES:
-                            _add_to(flat, offset, sums[0])
+                        if lanes == WIDE:
+                            _add_to(flat, offset, LANES, sums[0])
                         else:
-                            store(partial, 0, sums[0])
+                            store(partial, 0, LANES, sums[0])
                             for lane in range(lanes):
                                 flat[offset + lane] += partial[lane]
                     sums = (sums[1], sums[2], sums[3], zero())
     return 2 * used
 
 
-@compiled(f"int64(float64[:, ::1], int64, float64[:, :, :], float64[:, :, :], {_SHARING}, float64)")
+@njit(inline="always")
+def _add_batch(out: Real, lefts: Real, rights: Real, count: int) -> None:
+    """out[t, right label, left label] += sum_n rights[right label, n, t] lefts[n, left label]."""
+    _, labels, pitch = out.shape
+    for start in range(0, pitch, WIDE):
+        for label in range(labels):
+            at, source = 4 * label * _PAIR_BATCH, start * _PAIR_BATCH
+            sums = _accumulate(_zeros(), rights, at, lefts, source, _PAIR_BATCH * LANES, count)
+            _add_four(out, label * pitch + start, labels * pitch, LANES, sums)
+
+
+@compiled(f"int64(float64[:, :, ::1], int64, float64[:, :, :], float64[:, :, :], {_SHARING}, float64)")
 def add_pairs(out: Real, lowest: int, left: Real, right: Real, first: Integers, weights: Real, factor: float) -> int:
-    """out[(b - lowest, right label), left label]: one dgemm per batch of elements with the same stencil."""
-    rows, left_labels, columns = left.shape
-    right_labels = right.shape[1]
-    lefts = np.empty((_PAIR_BATCH, left_labels))
-    rights = np.empty((_PAIR_BATCH, 4 * right_labels))
+    """out[b - lowest, right label, left label], in batches of elements with one stencil. WIDE divides its last axis."""
+    rows, _, columns = left.shape
+    lefts = aligned_zeros(out.shape[2] * _PAIR_BATCH).reshape(-1, _PAIR_BATCH, LANES)
+    rights = aligned_zeros(right.shape[1] * _PAIR_BATCH * 4).reshape(-1, _PAIR_BATCH, 4)
     cursor = np.zeros(rows, np.int64)
-    operations = 0
     for b in range(first.min(), first.max() + 1):
-        target = out[(b - lowest) * right_labels : (b - lowest + 4) * right_labels]
         filled = 0
         for i in range(rows):
             while cursor[i] < columns and first[i, cursor[i]] == b:
                 j = cursor[i]
                 cursor[i] += 1
-                for label in range(left_labels):
-                    lefts[filled, label] = left[i, label, j]
+                for label in range(left.shape[1]):
+                    lefts[label // LANES, filled, label % LANES] = factor * left[i, label, j]
                 w0, w1, w2, w3 = weights[i, j, 0], weights[i, j, 1], weights[i, j, 2], weights[i, j, 3]
-                for label in range(right_labels):
+                for label in range(right.shape[1]):
                     x = right[i, label, j]
-                    rights[filled, label] = w0 * x
-                    rights[filled, right_labels + label] = w1 * x
-                    rights[filled, 2 * right_labels + label] = w2 * x
-                    rights[filled, 3 * right_labels + label] = w3 * x
+                    rights[label, filled, 0] = w0 * x
+                    rights[label, filled, 1] = w1 * x
+                    rights[label, filled, 2] = w2 * x
+                    rights[label, filled, 3] = w3 * x
                 filled += 1
                 if filled == _PAIR_BATCH:
-                    operations += gemm(target, rights.T, lefts, factor, True)
+                    _add_batch(out[b - lowest :], lefts, rights, filled)
                     filled = 0
         if filled:
-            operations += gemm(target, rights[:filled].T, lefts[:filled], factor, True)
-    return operations
+            _add_batch(out[b - lowest :], lefts, rights, filled)
+    return 8 * left.size * right.shape[1]
 
 
 @njit(inline="always")
 def _contract_inner(
-    half: Real, tile: Real, width: int, i: int, coefficients: Real, span: int, bounds: Integers
+    half: Real, pitch: int, tile: Real, width: int, i: int, coefficients: Real, span: int, bounds: Integers
 ) -> None:
-    """half[(slice, member), j] = sum_l inner[i, (slice, member), l] tile[j, l]."""
+    """half[(slice, member), j] = sum_l inner[i, (slice, member), l] tile[j, l]. Rows of `half` are `pitch` apart."""
     _, members, columns, _ = coefficients.shape
-    for j in range(width):
+    for j in range(0, width, DEPTH):
         for member in range(members):
             at = 4 * (i * members + member) * columns
-            sums = (zero(), zero(), zero(), zero())
+            sums = _zeros()
             for s in range(span):
                 begin = bounds[i, s]
-                count = bounds[i, s + 1] - begin
-                sums = _accumulate(
-                    sums, coefficients, at + 4 * begin, tile, (j * columns + begin) * LANES, LANES, count
-                )
-                store(half, ((s * members + member) * half.shape[1] + j) * LANES, sums[0])
+                source, count = (j * columns + begin) * LANES, bounds[i, s + 1] - begin
+                sums = _accumulate(sums, coefficients, at + 4 * begin, tile, source, columns * LANES, count)
+                store(half, (s * members + member) * pitch + j * LANES, LANES, sums[0])
                 sums = (sums[1], sums[2], sums[3], zero())
 
 
@@ -197,20 +225,24 @@ def add_triangles(
             for j in range(dense_columns):
                 packed[i, label // 4, j, label % 4] = dense[i, label, j]
     tiles = -(-columns // max(32, _TILE_BYTES // (8 * LANES * length)))
-    tile_width = -(-columns // tiles)
-    tile = np.zeros((tile_width, length, LANES))
-    half = np.empty((inner_bounds.shape[1] * inner_members, tile_width, LANES))
+    tile_width = _round_up(-(-columns // tiles), DEPTH)
+    pitch = tile_width * LANES
+    tile = aligned_zeros(length * pitch)
+    half = aligned_zeros((inner_bounds.shape[1] * inner_members + DEPTH) * pitch)
+    tile_axes = tile.reshape(tile_width, length, LANES)
     for d in range(0, d_labels, LANES):
         for begin in range(0, columns, tile_width):
             width = min(tile_width, columns - begin)
             for j in range(width):
                 for lane in range(min(LANES, d_labels - d)):
                     for column in range(length):
-                        tile[j, column, lane] = factor * middle[begin + j, d + lane, column]
+                        tile_axes[j, column, lane] = factor * middle[begin + j, d + lane, column]
             dense_count = min(width, dense_columns - begin)
             shift = begin - dense_columns  # the tile's first column, counted within `outer`
             for i in range(rows):
-                _contract_inner(half, tile, width, i, inner, inner_spans[i], inner_bounds)
+                _contract_inner(half, pitch, tile, width, i, inner, inner_spans[i], inner_bounds)
+                labels = inner_spans[i] * inner_members
+                half[labels * pitch : _round_up(labels, DEPTH) * pitch] = 0  # fills the last bundle
                 low, high = 0, 0
                 if sparse_columns and shift + width > 0:
                     while outer_bounds[i, low + 1] <= max(shift, 0):
@@ -219,29 +251,24 @@ def add_triangles(
                     while outer_bounds[i, high] < shift + width:
                         high += 1
                     high += 3
-                for label in range(inner_spans[i] * inner_members):
-                    source = label * tile_width * LANES
+                for label in range(0, labels, DEPTH):
+                    source = label * pitch
                     target = d // LANES * d_step + ((inner_lowest[i] - origin) * inner_members + label) * inner_step
                     for group in range(groups if dense_count > 0 else 0):
                         at = 4 * ((i * groups + group) * dense_columns + begin)
-                        sums = _accumulate(
-                            (zero(), zero(), zero(), zero()), packed, at, half, source, LANES, dense_count
-                        )
-                        _add_to(out, target + 4 * group * outer_step, sums[0])
-                        _add_to(out, target + (4 * group + 1) * outer_step, sums[1])
-                        _add_to(out, target + (4 * group + 2) * outer_step, sums[2])
-                        _add_to(out, target + (4 * group + 3) * outer_step, sums[3])
+                        sums = _accumulate(_zeros(), packed, at, half, source, pitch, dense_count)
+                        _add_four(out, target + 4 * group * outer_step, outer_step, inner_step, sums)
                     for member in range(outer_members if high else 0):
                         at = 4 * (i * outer_members + member) * sparse_columns
                         place = target + ((outer_lowest[i] - origin) * outer_members + member) * outer_step
-                        sums = (zero(), zero(), zero(), zero())
+                        sums = _zeros()
                         for s in range(low, high):
                             j = max(outer_bounds[i, s], shift)
                             count = min(outer_bounds[i, s + 1], shift + width) - j
                             sums = _accumulate(
-                                sums, outer, at + 4 * j, half, source + (j - shift) * LANES, LANES, count
+                                sums, outer, at + 4 * j, half, source + (j - shift) * LANES, pitch, count
                             )
-                            _add_to(out, place + s * outer_members * outer_step, sums[0])
+                            _add_to(out, place + s * outer_members * outer_step, inner_step, sums[0])
                             sums = (sums[1], sums[2], sums[3], zero())
     outer_terms = dense_labels * dense_columns + 4 * outer_members * sparse_columns
     return 2 * d_labels * inner_members * (4 * rows * length * columns + inner_spans.sum() * outer_terms)

@@ -9,14 +9,26 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import get_cython_function_address, models, register_model
 
 from hpcnrg.arrays import Real
 
-LANES = 8  # with the four slices of a stencil: eight AVX2 accumulators, enough to hide the FMA latency
+
+def _has_avx512() -> bool:
+    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    return "+avx512f" in (get_host_cpu_features() if features is None else features)
+
+
+# The loops work on bundles of DEPTH vectors, and keep four of them, one for each slice of a stencil. That makes eight
+# AVX2 accumulators, or twelve with AVX-512: enough to hide the latency of the FMA, and few enough for the registers.
+LANES = 8
+DEPTH = 3 if _has_avx512() else 1
+WIDE = DEPTH * LANES
 
 intrinsic: Any = numba.extending.intrinsic  # it drops the first argument, which its annotations do not say
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_BUNDLE = ir.ArrayType(_VECTOR, DEPTH)
 
 
 def compiled(signature: str) -> Callable[[Any], Any]:
@@ -32,68 +44,93 @@ def compiled(signature: str) -> Callable[[Any], Any]:
     return decorate
 
 
-class _Lanes(types.Type):
+class _Bundle(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="Lanes")
+        super().__init__(name="Bundle")
 
 
-_lanes = _Lanes()
+_bundle = _Bundle()
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
+@register_model(_Bundle)
+class _BundleModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, _BUNDLE)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any = _VECTOR) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), kind.as_pointer())
+def _number_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.gep(context.make_array(signature.args[0])(context, builder, arguments[0]).data, [arguments[1]])
+
+
+def _vector_addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    addresses = [_number_address(context, builder, signature, arguments)]
+    while len(addresses) < DEPTH:
+        addresses.append(builder.gep(addresses[-1], [arguments[2]]))
+    return [builder.bitcast(address, _VECTOR.as_pointer()) for address in addresses]
+
+
+def _vectors(builder: Any, bundle: Any) -> list[Any]:
+    return cgutils.unpack_tuple(builder, bundle, DEPTH)
 
 
 @intrinsic
 def zero(_: Any) -> Any:
-    return _lanes(), lambda *_: ir.Constant(_VECTOR, [0.0] * LANES)
+    return _bundle(), lambda *_: ir.Constant(_BUNDLE, None)
 
 
 @intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
-    """LANES numbers, `offset` numbers into a contiguous array."""
+def load(_: Any, array: Any, offset: Any, stride: Any) -> Any:
+    """DEPTH vectors, `stride` numbers apart, from `offset` numbers into a contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
+        addresses = _vector_addresses(context, builder, signature, arguments)
+        return cgutils.pack_array(builder, [builder.load(address, align=8) for address in addresses])
 
-    return _lanes(array, types.intp), generate
+    return _bundle(array, types.intp, types.intp), generate
 
 
 @intrinsic
-def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+def store(_: Any, array: Any, offset: Any, stride: Any, bundle: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        addresses = _vector_addresses(context, builder, signature, arguments)
+        for address, vector in zip(addresses, _vectors(builder, arguments[3]), strict=True):
+            builder.store(vector, address, align=8)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, _lanes), generate
+    return types.none(array, types.intp, types.intp, _bundle), generate
 
 
 @intrinsic
 def plus(_: Any, left: Any, right: Any) -> Any:
-    return _lanes(_lanes, _lanes), lambda _, builder, __, arguments: builder.fadd(*arguments)
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return cgutils.pack_array(builder, list(map(builder.fadd, *(_vectors(builder, x) for x in arguments))))
+
+    return _bundle(_bundle, _bundle), generate
 
 
 @intrinsic
-def fma(_: Any, array: Any, offset: Any, vector: Any, total: Any) -> Any:
-    """total + vector times the one number at `offset` of a contiguous array."""
+def fma(_: Any, array: Any, offset: Any, bundle: Any, total: Any) -> Any:
+    """total + bundle times the one number at `offset` of a contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        scalar = builder.load(_address(context, builder, signature, arguments, ir.DoubleType()))
+        scalar = builder.load(_number_address(context, builder, signature, arguments))
         undefined = ir.Constant(_VECTOR, ir.Undefined)
         first = builder.insert_element(undefined, scalar, ir.IntType(32)(0))
         spread = builder.shuffle_vector(first, undefined, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
         kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64")
-        return builder.call(function, [spread, arguments[2], arguments[3]])
+        operands = zip(_vectors(builder, arguments[2]), _vectors(builder, arguments[3]), strict=True)
+        return cgutils.pack_array(builder, [builder.call(function, [spread, *pair]) for pair in operands])
 
-    return _lanes(array, types.intp, _lanes, _lanes), generate
+    return _bundle(array, types.intp, _bundle, _bundle), generate
+
+
+@compiled("float64[::1](int64)")
+def aligned_zeros(size: int) -> Real:
+    """Starts on a cache line, so that no vector straddles two."""
+    numbers = np.zeros(size + LANES)
+    start = (LANES - np.int64(numbers.ctypes.data) // 8 % LANES) % LANES
+    return numbers[start : start + size]
 
 
 # A named symbol, unlike a ctypes pointer, can be cached.
