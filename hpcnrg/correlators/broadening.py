@@ -79,29 +79,47 @@ def _table(broadening: LogGaussian, grid: Grid, gamma: float, reach: int) -> Cub
     return CubicSpline(position, broadening._evaluate(gamma * np.sinh(position), grid, gamma))
 
 
-@compiled("complex128(complex128)")
-def _trigamma(z: complex) -> complex:
-    """For Re z > 0: the recurrence, then the asymptotic series."""
-    total = 0j
-    while z.real**2 + z.imag**2 < 100:
-        total += 1 / (z * z)
-        z += 1
-    r = z.conjugate() * (1 / (z.real**2 + z.imag**2))
-    s = r * r
-    series = 1 / 6 + s * (-1 / 30 + s * (1 / 42 + s * (-1 / 30 + s * (5 / 66 - s * (691 / 2730)))))
-    return total + r * (1 + r * (0.5 + r * series))
+@compiled("void(float64[::1], float64[::1], complex128, float64, float64[::1])")
+def _add_trigamma(real: Real, imaginary: Real, weight: complex, x: float, y: Real) -> None:
+    """Add weight psi'(x + i y) for x > 0: the recurrence, then the asymptotic series. Both loops vectorize."""
+    while x < 10:
+        for i in range(len(y)):
+            r = complex(x, -y[i]) * (1 / (x * x + y[i] * y[i]))
+            term = weight * r * r
+            real[i] += term.real
+            imaginary[i] += term.imag
+        x += 1
+    for i in range(len(y)):
+        r = complex(x, -y[i]) * (1 / (x * x + y[i] * y[i]))
+        s = r * r
+        series = 1 / 6 + s * (-1 / 30 + s * (1 / 42 + s * (-1 / 30 + s * (5 / 66 - s * (691 / 2730)))))
+        term = weight * r * (1 + r * (0.5 + r * series))
+        real[i] += term.real
+        imaginary[i] += term.imag
 
 
 @compiled("complex128[:, ::1](float64[::1], float64[::1], complex128[::1], complex128[::1], float64, boolean)")
 def _integrate(
     omega: Real, energies: Real, scales: Complex, weights: Complex, gamma: float, lorentzian: bool
 ) -> Complex:
-    out = np.zeros((len(omega), len(energies)), np.complex128)
-    rate = -0.5j / (np.pi * gamma)
+    out = np.empty((len(omega), len(energies)), np.complex128)
+    rate = 0.5 / (np.pi * gamma)
+    y = np.empty(len(omega))
     for j, e in enumerate(energies):
+        real, imaginary = np.zeros(len(omega)), np.zeros(len(omega))
         for k in range(len(scales)):
             scale, weight = (scales[k], weights[k]) if e >= 0 else (np.conj(scales[k]), np.conj(weights[k]))
-            for i in range(len(omega)):
-                x = omega[i] - e * scale
-                out[i, j] += weight * (1 / (x + 1j * gamma) if lorentzian else rate * _trigamma(0.5 + rate * x))
+            pole = e * scale
+            if lorentzian:
+                for i in range(len(omega)):
+                    x = omega[i] - pole + 1j * gamma
+                    term = weight * x.conjugate() * (1 / (x.real * x.real + x.imag * x.imag))
+                    real[i] += term.real
+                    imaginary[i] += term.imag
+            else:
+                for i in range(len(omega)):
+                    y[i] = rate * (pole.real - omega[i])
+                _add_trigamma(real, imaginary, -1j * rate * weight, 0.5 - rate * pole.imag, y)
+        for i in range(len(omega)):
+            out[i, j] = complex(real[i], imaginary[i])
     return out
