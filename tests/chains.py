@@ -30,7 +30,7 @@ class Solved:
     def invariants(self, task):
         families = self.catalog.families(task)
         if len(families) == 2:
-            return two_point(self.problem, families, [self.problem.grid])[0]
+            return two_point(self.problem, families, self.problem.grid)[0]
         if len(families) == 3:
             return three_point(self.problem, families)
         return FourPointSweep(self.problem, families).run()

@@ -56,7 +56,7 @@ def solve(symmetry):
 
 def sweep(problem, families):
     if len(families) == 2:
-        return two_point(problem, families, [problem.grid])[0]
+        return np.stack(two_point(problem, families, problem.grid))
     return three_point(problem, families) if len(families) == 3 else FourPointSweep(problem, families).run()
 
 

@@ -218,7 +218,7 @@ class Solver:
         if len(families) == 3:
             arrays = {"coarse": three_point(problem, families)}
         else:
-            histograms = two_point(problem, families, [problem.grid, self.calculation.fine_grid])
+            histograms = two_point(problem, families, self.calculation.fine_grid)
             arrays = dict(zip(("coarse", "fine"), histograms, strict=True))
         self._save(self.folder.psf(z, task.name), {}, arrays, SERIAL)
 

@@ -36,23 +36,25 @@ def walk(
         del operators
 
 
-def two_point(problem: Problem, families: Sequence[Family], grids: Sequence[Grid]) -> list[Real]:
-    """One histogram for each grid."""
+def two_point(problem: Problem, families: Sequence[Family], fine_grid: Grid) -> tuple[Real, Real]:
+    """On the common grid, in the form that the 3p and 4p PSFs have; and on the fine one, in a form that is positive.
+
+    The kept block of rho does not commute with the energies. Giving each operator its square root leaves the sum
+    rule alone, and makes the matrix of spectral functions positive, so that the self-energy is causal.
+    """
     first, last = families[0], problem.impurity.space.conjugate(families[1])
-    sums = [problem.kernels.pair_sum(range(len(grid)), len(last), len(first)) for grid in grids]
+    coarse, fine = (problem.kernels.pair_sum(range(len(g)), len(last), len(first)) for g in (problem.grid, fine_grid))
     for _, view, (a, b) in walk(problem, [first, last]):
         for pair in a:
+            factor = view.symmetry.trace_factor(pair[0], first.irrep)
             for region in view.regions(pair) if pair in b else ():
-                left = view.weighted(region, a[pair][region.rows, :, region.columns])
-                right = b[pair][region.rows, :, region.columns]
-                for grid, terms in zip(grids, sums, strict=True):
-                    terms.add(
-                        left,
-                        right,
-                        view.sharing(region, grid),
-                        view.symmetry.trace_factor(pair[0], first.irrep),
-                    )
-    return [problem.kernels.to_host(terms.total()).transpose(0, 2, 1)[:, None] for terms in sums]
+                left, right = (x[pair][region.rows, :, region.columns] for x in (a, b))
+                weighted = view.weighted(region, left)
+                coarse.add(weighted, right, view.sharing(region), factor)
+                halves = view.half_weighted(pair[0], left, right) if region.from_kept else (weighted, right)
+                fine.add(*halves, view.sharing(region, fine_grid), factor)
+    on_common, on_fine = (problem.kernels.to_host(x.total()).transpose(0, 2, 1)[:, None] for x in (coarse, fine))
+    return on_common, on_fine
 
 
 def three_point(problem: Problem, families: Sequence[Family]) -> Real:

@@ -18,6 +18,9 @@ from hpcnrg.psf.stack import NOWHERE, Stack, hull, labels
 from hpcnrg.symmetry.space import Family
 from hpcnrg.symmetry.symmetry import Irrep
 
+# A square root magnifies the round-off of tiny weights. Below this they are split unevenly, with the same product.
+_SMOOTH_BELOW = 1e-10
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -85,6 +88,7 @@ class ShellView(Transport):
         self._density = {
             q: self.kernels.asarray(shell.density[q][:rows, :rows]) for q, rows in self.active_kept.items() if rows
         }
+        self._roots: dict[Irrep, list[DeviceArray]] = {}
         self.reach = Reach.of(self.sectors, self.active, self.grid)
         self.outer_slices = hull(self.reach.active_kept_to_discarded, self.reach.discarded_to_any)
 
@@ -130,12 +134,23 @@ class ShellView(Transport):
         """The density matrix times a block that has the region's rows."""
         bra = region.pair[0]
         if region.from_kept:
-            out = self.kernels.empty((block.shape[0], block.shape[1] * block.shape[2]))
-            self.kernels.multiply(out, self._density[bra], self.xp.reshape(self.copy(block), out.shape), 1.0, False)
-            return self.xp.reshape(out, block.shape)
+            return self._mixed_rows(self._density[bra], block)
         weights = self.sectors[bra].weights
         assert weights is not None
         return self.kernels.asarray(weights[region.rows, None, None]) * block
+
+    def half_weighted(self, bra: Irrep, left: DeviceArray, right: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+        """Two blocks from the active kept states, each times the square root of the density matrix."""
+        if bra not in self._roots:
+            values, vectors = np.linalg.eigh(self.kernels.to_host(self._density[bra]))
+            root = np.sqrt(values + _SMOOTH_BELOW)
+            self._roots[bra] = [self.kernels.asarray(vectors * x @ vectors.T) for x in (values / root, root)]
+        return self._mixed_rows(self._roots[bra][0], left), self._mixed_rows(self._roots[bra][1], right)
+
+    def _mixed_rows(self, matrix: DeviceArray, block: DeviceArray) -> DeviceArray:
+        out = self.kernels.empty((block.shape[0], block.shape[1] * block.shape[2]))
+        self.kernels.multiply(out, matrix, self.xp.reshape(self.copy(block), out.shape), 1.0, False)
+        return self.xp.reshape(out, block.shape)
 
     def sliced(self, operator: DeviceBlocks, region: Region, weighted: bool = False) -> Sliced:
         """w(E_ket - E_bra) O, or w(E_ket - E_bra) (rho O), within a region."""
