@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -190,24 +190,21 @@ class Solver:
         with ExitStack() as stack:
             members = stack.enter_context(comm.split(comm.rank // size))
             team = stack.enter_context(Team.form(members, layout.block_groups if members.size == size else 1))
-            problem, current = None, -1
+            problem = lru_cache(maxsize=1)(partial(self._problem, kernels=kernels))
             small = sorted((job for job, rank in layout.ranks.items() if rank == comm.rank), key=lambda job: job[0])
             for z, task in small:
                 if stop.pending(comm):
                     break
-                if problem is None or z != current:
-                    problem, current = self._problem(z, kernels), z
-                self._small_psf(problem, z, task)
+                self._small_psf(problem(z), z, task)
                 stop.step_done()
                 advance(layout.steps[z, task].sum() / total)
                 comm.poll()
-            del problem
             large = [job for job, owner in layout.teams.items() if owner == comm.rank // size]
             # Begun sweeps come first, or a series of short runs would pile up their checkpoints.
             for job in sorted(large, key=lambda job: not starts[job]):
                 if any(members.allgather(stop.pending(comm))):
                     break
-                sweep = FourPointSweep(self._problem(job[0], kernels), self.catalog.families(job[1]), team)
+                sweep = FourPointSweep(problem(job[0]), self.catalog.families(job[1]), team)
                 try:
                     self._large_psf(sweep, job, starts[job], stop, advance, layout.steps[job] / total)
                 except _Paused:

@@ -1,6 +1,8 @@
 """Moving operators between neighbouring shells: `lift` goes down the chain, and `fold` is its adjoint."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import lru_cache
+from itertools import product
 
 from hpcnrg.arrays import DeviceArray
 from hpcnrg.kernels.interface import Kernels
@@ -9,6 +11,20 @@ from hpcnrg.symmetry.symmetry import Irrep, Symmetry
 
 Pair = tuple[Irrep, Irrep]
 DeviceBlocks = dict[Pair, DeviceArray]  # axes (bra, label, ket); a block may lack its last rows
+Link = tuple[Segment, Segment, float]
+
+
+@lru_cache(maxsize=2**14)
+def _links(
+    symmetry: Symmetry, rows: tuple[Segment, ...], columns: tuple[Segment, ...], new: Pair, irrep: Irrep
+) -> list[Link]:
+    return [
+        (row, column, factor)
+        for row, column in product(rows, columns)
+        if (column.site, column.multiplet) == (row.site, row.multiplet)
+        and column.old in symmetry.neighbours(row.old, irrep)
+        and (factor := symmetry.lift_factor(row.site, (row.old, column.old), new, irrep))
+    ]
 
 
 class Transport:
@@ -21,15 +37,9 @@ class Transport:
     def kets(self, bra: Irrep, irrep: Irrep) -> list[Irrep]:
         return [ket for ket in self.symmetry.neighbours(bra, irrep) if ket in self.sectors]
 
-    def links(self, new: Pair, irrep: Irrep) -> Iterator[tuple[Segment, Segment, float]]:
+    def links(self, new: Pair, irrep: Irrep) -> list[Link]:
         """The pairs of segments that an operator on the old states connects, with the recoupling factor."""
-        for row in self.sectors[new[0]].segments:
-            reached = self.symmetry.neighbours(row.old, irrep)
-            for column in self.sectors[new[1]].segments:
-                if column.site == row.site and column.multiplet == row.multiplet and column.old in reached:
-                    factor = self.symmetry.lift_factor(row.site, (row.old, column.old), new, irrep)
-                    if factor:
-                        yield row, column, factor
+        return _links(self.symmetry, self.sectors[new[0]].segments, self.sectors[new[1]].segments, new, irrep)
 
     def lift(self, old: DeviceBlocks, irrep: Irrep, new: Pair, rows: int) -> DeviceArray | None:
         """The first `rows` rows of the block U^T (1 x O) U, or None if it vanishes."""

@@ -31,7 +31,7 @@ def kept_operators(problem: Problem, families: list[Family], team: Team) -> tupl
     for n in range(len(problem.shells) - 1):
         view = ShellView(problem, n, team)
         first = min(first, n) if view.discards else first
-        lifted = (view.whole_operator(old, f.irrep, view.kept) for old, f in zip(history[-1], families, strict=True))
+        lifted = (view.whole_operator(old, f, view.kept) for old, f in zip(history[-1], families, strict=True))
         history.append([view.kept_part(blocks) for blocks in lifted])
     return history, first
 
@@ -48,7 +48,7 @@ def environments(problem: Problem, first: Family, last: Family, team: Team, sinc
             _fold(
                 view,
                 previous,
-                Leg(family, view.whole_operator(old, family.irrep, view.active), environment),
+                Leg(family, view.whole_operator(old, family, view.active), environment),
                 side == 0,
             )
             for side, (family, old, environment) in enumerate(zip((first, last), history.pop(), found[n], strict=True))

@@ -24,14 +24,14 @@ def walk(
     problem: Problem, families: Sequence[Family], team: Team = ALONE, since: int = 0
 ) -> Iterator[tuple[int, ShellView, list[DeviceBlocks]]]:
     """Each shell from `since` on, with the matrix elements of these families."""
-    keys = [(family.irrep, family.matrices.tobytes()) for family in families]
-    kept = {key: problem.start(family) for key, family in zip(keys, families, strict=True)}
+    distinct = {family.key: family for family in families}
+    kept = {key: problem.start(family) for key, family in distinct.items()}
     for n in range(len(problem.shells)):
         view = ShellView(problem, n, team)
         rows = None if n >= since else view.kept
-        operators = {key: view.whole_operator(old, key[0], rows) for key, old in kept.items()}
+        operators = {key: view.whole_operator(old, distinct[key], rows) for key, old in kept.items()}
         if n >= since:
-            yield n, view, [operators[key] for key in keys]
+            yield n, view, [operators[family.key] for family in families]
         kept = {key: view.kept_part(blocks) for key, blocks in operators.items()}
         del operators
 

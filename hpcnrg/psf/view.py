@@ -1,7 +1,7 @@
 """One shell as the sweeps see it: on the device, with its density matrix and its transition energies."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from hpcnrg.nrg.transport import DeviceBlocks, Pair, Transport
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.team import ALONE, Team, my_share
 from hpcnrg.psf.grid import Grid
+from hpcnrg.psf.memo import OperatorMemo
 from hpcnrg.psf.stack import NOWHERE, Stack, hull, labels
 from hpcnrg.symmetry.space import Family
 from hpcnrg.symmetry.symmetry import Irrep
@@ -31,6 +32,7 @@ class Problem:
     grid: Grid
     kernels: Kernels
     tolerance: float = 0.0
+    memo: OperatorMemo = field(default_factory=OperatorMemo, init=False)
 
     def start(self, family: Family) -> DeviceBlocks:
         return {pair: self.kernels.asarray(block) for pair, block in self.impurity.space.reduce(family).items()}
@@ -82,6 +84,7 @@ class ShellView(Transport):
         shell = problem.shells[n]
         super().__init__(shell, problem.impurity.symmetry, problem.kernels)
         self.grid, self.team, self.discards = problem.grid, team, shell.discards
+        self._n, self._memo = n, problem.memo
         self.active = {q: active_rows(sector, problem.tolerance) for q, sector in self.sectors.items()}
         self.kept = {q: sector.kept for q, sector in self.sectors.items()}
         self.active_kept = {q: min(self.active[q], self.kept[q]) for q in self.sectors}
@@ -97,9 +100,13 @@ class ShellView(Transport):
         costs = {(bra, ket): cost(bra, ket) for bra in self.sectors for ket in self.kets(bra, irrep)}
         return my_share({pair: value for pair, value in costs.items() if value}, self.team.blocks)
 
-    def whole_operator(self, old: DeviceBlocks, irrep: Irrep, rows: Mapping[Irrep, int] | None = None) -> DeviceBlocks:
-        """`lift_all`, with the work shared out over the team. Every rank gets every block."""
-        ranks = self.team.everyone
+    def whole_operator(self, old: DeviceBlocks, family: Family, rows: Mapping[Irrep, int] | None) -> DeviceBlocks:
+        """At least these rows of a family's blocks, on every rank. The team shares out the work."""
+        ranks, irrep, key = self.team.everyone, family.irrep, (self._n, family.key)
+        if ranks.size == 1 and (key in self._memo.known or self._memo.has_room):
+            if key not in self._memo.known:
+                self._memo.add(key, self.lift_all(old, irrep))
+            return self._memo.known[key]
         if ranks.size == 1 or not all(sector.segments for sector in self.sectors.values()):
             return self.lift_all(old, irrep, rows)
         heights = rows or {q: len(sector) for q, sector in self.sectors.items()}

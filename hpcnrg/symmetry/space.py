@@ -24,6 +24,11 @@ class Family:
     def __len__(self) -> int:
         return len(self.matrices)
 
+    @property
+    def key(self) -> tuple[Irrep, bytes]:
+        """The same for families with the same matrices."""
+        return self.irrep, self.matrices.tobytes()
+
 
 class LocalSpace:
     """The states of the impurity or of one bath site.
