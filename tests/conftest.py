@@ -9,6 +9,7 @@ from hpcnrg.parallel.environment import limit_threads
 limit_threads()  # before NumPy loads
 
 OPTIONAL = ("install", "mpio", "slurm")
+SLOWEST_FILES = ("test_vertex.py", "test_real_frequency.py", "test_parallel.py", "test_restart.py")
 
 
 def pytest_addoption(parser):
@@ -21,6 +22,12 @@ def pytest_ignore_collect(collection_path, config):
     if collection_path.name == "mpi" and not config.getoption("--with-mpi"):
         return True
     return None
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files start first, so that the workers finish together."""
+    places = {name: place for place, name in enumerate(SLOWEST_FILES)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
 
 
 def pytest_runtest_setup(item):

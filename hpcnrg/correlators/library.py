@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -72,11 +72,10 @@ class Library:
     def assemble(self, irreps: Irreps, weights: Real | None = None) -> Real:
         """Collective: a task's z-averaged invariants, or the combinations `weights`, with axes (e1, e2, e3, which)."""
         size, task = len(self.grid), self.tasks[irreps]
-        weights = np.eye(self.catalog.invariants(task)) if weights is None else weights
-        whole = np.zeros((size, size * size, len(weights)))
-        for z in self.shifts:
-            for a, planes in self._planes(z, task):
-                whole[a] += planes.reshape(len(planes), -1).T @ (weights.T / len(self.shifts))
+        whole = np.zeros((size, size * size, self.catalog.invariants(task) if weights is None else len(weights)))
+        for alike in zip(*(self._planes(z, task) for z in self.shifts), strict=True):
+            a, total = alike[0][0], reduce(np.add, (planes for _, planes in alike)).reshape(-1, size * size)
+            np.divide((total if weights is None else weights @ total).T, len(self.shifts), out=whole[a])
         return self.comm.sum(whole).reshape(size, size, size, -1)
 
     @cached_property

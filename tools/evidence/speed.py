@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 
@@ -95,6 +96,11 @@ def large_psf() -> None:
     report.value("the diagonalization", f"{alone['diagonalization']:.2f} s")
     report.at_most("memory", alone["bytes"] / 1e9, 3, "GB")
     report.at_least("speed-up on 2 ranks", alone["seconds"] / _one_psf(900, 2)["seconds"], 1.6)
+    with ThreadPoolExecutor() as pool:
+        copies = max(found["seconds"] for found in pool.map(_one_psf, [900, 900], [1, 1]))
+    report.value(
+        "what the machine allows: the gain from two independent copies", f"{2 * alone['seconds'] / copies:.3g}"
+    )
     share = _one_psf(900, 4, "1")["bytes_above_idle"] / alone["bytes_above_idle"]
     report.at_most(f"memory above idle on 4 slice groups, over {alone['bytes_above_idle'] / 1e9:.2f} GB", share, 0.4)
 
