@@ -24,6 +24,7 @@ CASES = {
         bethe.bethe_states,
         bethe.bethe,
         bethe.convergence,
+        bethe.kept_states,
         identities.identities,
         keldysh.retarded,
         keldysh.fluctuation_dissipation,

@@ -43,21 +43,25 @@ def bethe() -> None:
         report.percent(f"u = {u}, 300 multiplets: Z", z, 0.01)
 
 
+def _varied(u: float, changes: Changes) -> hpcnrg.Result:
+    label = "".join(f"{key.split('.')[1]}={value:g}" for key, value in changes.items()) or "base"
+    result = run(u, label, {"nrg.keep_multiplets": 100} | changes)
+    vertex, z = errors(u, result)
+    discarded = result["checks/discarded_weight"]
+    report.value(f"u = {u}, {label}", f"F {vertex:+.3%}  Z {z:+.3%}  discarded weight {discarded:.0e}")
+    return result
+
+
 def convergence() -> None:
-    """u = 2 from 100 multiplets, Lambda = 4, nz = 2 and 8 bins per decade, with one setting changed at a time."""
-    variations: list[Changes] = [
-        {},
-        {"nrg.keep_multiplets": 50},
-        {"nrg.Lambda": 3},
-        {"nrg.Lambda": 8},
-        {"nrg.nz": 1},
-        {"nrg.nz": 4},
-        {"psf.bins_per_decade": 4},
-        {"psf.bins_per_decade": 12},
-        {"psf.tolerance": 1e-10},
-    ]
-    for changes in variations:
-        label = "".join(f"{key.split('.')[1]}={value:g}" for key, value in changes.items()) or "base"
-        result = run(2, label, {"nrg.keep_multiplets": 100} | changes)
-        vertex, z = errors(2, result)
-        report.value(label, f"F {vertex:+.3%}  Z {z:+.3%}  discarded weight {result['checks/discarded_weight']:.0e}")
+    """From 100 multiplets, Lambda = 4, nz = 2 and 8 bins per decade, with one setting changed at a time."""
+    base, pruned = (_varied(1, changes)["matsubara/F/up_dn"] for changes in ({}, {"psf.tolerance": 1e-10}))
+    report.at_most("change of F by that tolerance", np.abs(pruned / base - 1).max(), 1e-3)
+    for key, values in {"nrg.Lambda": (3, 8), "nrg.nz": (1, 4), "psf.bins_per_decade": (4, 12)}.items():
+        for value in values:
+            _varied(1, {key: value})
+
+
+def kept_states() -> None:
+    """u = 2 with 50 and 100 multiplets."""
+    for multiplets in (50, 100):
+        _varied(2, {"nrg.keep_multiplets": multiplets})
