@@ -1,7 +1,7 @@
 """Real-frequency DMFT for the half-filled Hubbard model on the Bethe lattice, then the vertex at its bath.
 
 Run it as `python 11_dmft.py [U]`, or under `mpiexec -n 2`. Energies are in units of the half bandwidth D.
-Cost: about 130 s of processor time at U = 2. The result is in results/11_dmft_U*. The settings are chosen for speed,
+Cost: a few minutes on two cores at U = 2. The result is in results/11_dmft_U*. The settings are chosen for speed,
 and `discarded_weight` is just above its limit: raise both values of `keep` for numbers that you will publish.
 """
 

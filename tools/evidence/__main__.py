@@ -23,6 +23,7 @@ CASES = {
     "validate": [
         bethe.bethe_states,
         bethe.bethe,
+        bethe.bethe_cold,
         bethe.convergence,
         bethe.kept_states,
         identities.identities,

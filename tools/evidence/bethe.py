@@ -39,8 +39,15 @@ def bethe() -> None:
     """u = 0.5, 1 and 2 with 300 multiplets."""
     for u in (1, 2, 0.5):
         vertex, z = errors(u, run(u, "300_multiplets", {}))
-        report.percent(f"u = {u}, 300 multiplets: F", vertex, 0.01)
+        report.percent(f"u = {u}, 300 multiplets: F", vertex, 0.01 if u < 2 else None)
         report.percent(f"u = {u}, 300 multiplets: Z", z, 0.01)
+
+
+def bethe_cold() -> None:
+    """u = 2 at a quarter of the temperature. The reference neglects (T / T_K)^2, which is not small in `bethe`."""
+    vertex, z = errors(2, run(2, "cold", {"model.T": 2.5e-6}))
+    report.percent("u = 2, 300 multiplets: F", vertex, 0.01)
+    report.percent("u = 2, 300 multiplets: Z", z, 0.01)
 
 
 def _varied(u: float, changes: Changes) -> hpcnrg.Result:
