@@ -25,6 +25,7 @@ CASES = {
         bethe.bethe,
         bethe.bethe_cold,
         bethe.convergence,
+        bethe.z_averaging,
         bethe.kept_states,
         identities.identities,
         keldysh.retarded,

@@ -51,7 +51,7 @@ def bethe_cold() -> None:
 
 
 def _varied(u: float, changes: Changes) -> hpcnrg.Result:
-    label = "".join(f"{key.split('.')[1]}={value:g}" for key, value in changes.items()) or "base"
+    label = "_".join(f"{key.split('.')[1]}={value:g}" for key, value in changes.items()) or "base"
     result = run(u, label, {"nrg.keep_multiplets": 100} | changes)
     vertex, z = errors(u, result)
     discarded = result["checks/discarded_weight"]
@@ -66,6 +66,12 @@ def convergence() -> None:
     for key, values in {"nrg.Lambda": (3, 8), "nrg.nz": (1, 4), "psf.bins_per_decade": (4, 12)}.items():
         for value in values:
             _varied(1, {key: value})
+
+
+def z_averaging() -> None:
+    """nz = 1 and 4 at Lambda = 8, where truncation does not hide their effect."""
+    for nz in (1, 4):
+        _varied(1, {"nrg.Lambda": 8, "nrg.nz": nz})
 
 
 def kept_states() -> None:
