@@ -39,7 +39,7 @@ def bethe() -> None:
     """u = 0.5, 1 and 2 with 300 multiplets."""
     for u in (1, 2, 0.5):
         vertex, z = errors(u, run(u, "300_multiplets", {}))
-        report.percent(f"u = {u}, 300 multiplets: F", vertex, 0.01 if u < 2 else None)
+        report.percent(f"u = {u}, 300 multiplets: F", vertex, 0.01)
         report.percent(f"u = {u}, 300 multiplets: Z", z, 0.01)
 
 
