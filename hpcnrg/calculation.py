@@ -1,10 +1,11 @@
 """From a checked input to the things to compute with: model, chains and grids. Nothing here is expensive."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil, log
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,13 @@ from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.psf.grid import Grid
 
 FINE_BINS_PER_DECADE = 96
+_TAILS = "bath.tails"
 _CHAIN_END = 0.4  # the last hopping, in units of T. Two more sites change the vertex by under 1e-4
 _LOWEST_TEMPERATURE = 1e-15  # in units of the largest energy: round-off in the first shells takes over below
+
+
+Physics = Mapping[str, Any]  # input key -> value, for all that the PSFs depend on
+NO_FOLDER: Physics = MappingProxyType({})
 
 
 def digest(*arrays: Real) -> str:
@@ -39,7 +45,10 @@ class Bath:
     physics: dict[str, Any]
 
     @classmethod
-    def build(cls, table: BathTable, nrg: NrgTable, temperature: float, base: Path) -> "Bath":
+    def build(
+        cls, table: BathTable, nrg: NrgTable, temperature: float, base: Path, stored: Physics = NO_FOLDER
+    ) -> "Bath":
+        """`stored` is the physics of the output folder. If its chains have the tails of a table, so do these."""
         unphysical = {"file", "column", "column_dn", "convention", "nu", "values", "values_dn"}
         physics = {f"bath.{k}": v for k, v in table.model_dump(exclude=unphysical, exclude_none=True).items()}
         if table.is_finite:
@@ -52,6 +61,8 @@ class Bath:
                 raise InputError(f"nrg.sites is {nrg.sites}, but this bath has {len(chain.energies)} sites. Remove it.")
             return cls([[chain]], [], physics)
         continuum: list[Hybridization]
+        tails = table.kind != "table" or bool(stored and _TAILS not in stored)
+        physics |= {} if tails else {_TAILS: "dropped"}
         if table.kind == "table":
             samples = _samples(table, base)
             continuum = [Table(*sample) for sample in samples]
@@ -63,7 +74,8 @@ class Bath:
         sites = nrg.sites or max(4, 1 + ceil(2 * log(width / (_CHAIN_END * temperature)) / log(nrg.Lambda)))
         if sites > 1000:
             raise InputError(f"nrg.Lambda = {nrg.Lambda} needs {sites} sites to reach model.T. Raise nrg.Lambda.")
-        chains = [[wilson_chain(h, nrg.Lambda, (z + 1) / nrg.nz, sites) for h in continuum] for z in range(nrg.nz)]
+        shifts = np.arange(1, nrg.nz + 1) / nrg.nz
+        chains = [[wilson_chain(h, nrg.Lambda, z, sites, tails) for h in continuum] for z in shifts.tolist()]
         physics |= {"nrg.Lambda": nrg.Lambda, "nrg.nz": nrg.nz, "nrg.sites": sites}
         return cls([_same_length(spins) for spins in chains], continuum, physics)
 
@@ -139,13 +151,15 @@ class Calculation:
             },
             **{f"psf.{key}": value for key, value in psf.model_dump().items()},
         }
+        adaptive, sharing = nrg.truncation == "adaptive", (psf.binning != "nearest", psf.binning == "rational")
+        physics |= {"nrg.truncation": nrg.truncation} if adaptive else {}
         return cls(
             impurity,
             [[spins[f % len(spins)] for f in range(flavours)] for spins in chains],
             temperature,
-            Truncation(nrg.keep_multiplets or nrg.keep or 0, nrg.keep_multiplets is not None),
-            Grid.covering(largest, temperature, psf.bins_per_decade, psf.binning == "cubic"),
-            Grid.covering(largest, temperature, max(FINE_BINS_PER_DECADE, psf.bins_per_decade), psf.binning == "cubic"),
+            Truncation(nrg.keep_multiplets or nrg.keep or 0, nrg.keep_multiplets is not None, adaptive),
+            Grid.covering(largest, temperature, psf.bins_per_decade, *sharing),
+            Grid.covering(largest, temperature, max(FINE_BINS_PER_DECADE, psf.bins_per_decade), *sharing),
             numerics,
             physics,
         )
@@ -178,7 +192,7 @@ class Setup:
     spins: tuple[int, ...]
 
     @classmethod
-    def build(cls, settings: Input, base: Path) -> "Setup":
+    def build(cls, settings: Input, base: Path, stored: Physics = NO_FOLDER) -> "Setup":
         table = settings.model
         obstacle = None
         if table.kind == "mahan":
@@ -188,7 +202,7 @@ class Setup:
         elif settings.bath.depends_on_spin:
             obstacle = "the bath depends on spin"
         symmetry = choose_symmetry(settings.nrg.symmetry, obstacle)
-        bath = Bath.build(settings.bath, settings.nrg, settings.temperature, base)
+        bath = Bath.build(settings.bath, settings.nrg, settings.temperature, base, stored)
         chains = bath.chains
         if table.kind == "mahan":
             if not len(chains[0][0].energies):

@@ -22,13 +22,28 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)  # integrates a logarithm
 _BISECTIONS = 54
 _SPARE_DECADES = 16  # levels this far below the last site no longer change it in double precision
 _MAX_DECADES = 120  # keeps the weights of a linear pseudogap from underflowing
+# Shares of the bath's weight. A faint level outside much stronger ones would surface far down the chain, as a site of
+# high energy that breaks the separation of scales.
+TAIL_WEIGHT = 1e-4
 _NEGLIGIBLE = 1e-8
+_SHORTEST_TAIL = 0.03  # of the half bandwidth; any less is the band's own edge
 
 
-def wilson_chain(hybridization: Hybridization, Lambda: float, z: float, sites: int) -> Chain:
+def band_edge(hybridization: Hybridization) -> float:
+    """The half bandwidth without the tails, which hold `TAIL_WEIGHT` of the weight."""
+    width = hybridization.half_bandwidth
+    cuts = np.unique(np.concatenate([[0.0], np.abs(hybridization.knots), width * np.geomspace(1e-6, 1, 2000)]))
+    masses = _integrate(lambda x: hybridization(x) + hybridization(-x), cuts[:-1], cuts[1:])
+    outside = np.cumsum(masses[::-1])[::-1]
+    edge = float(cuts[np.count_nonzero(outside > TAIL_WEIGHT * outside[0])])
+    return edge if edge < (1 - _SHORTEST_TAIL) * width else width
+
+
+def wilson_chain(hybridization: Hybridization, Lambda: float, z: float, sites: int, tails: bool = True) -> Chain:
     """The first `sites` sites of the chain for the grid +-D, +-D Lambda^(-k-z), with k = 0, 1, ...
 
-    A hard gap around nu = 0 leaves a finite number of levels, and then the chain can be shorter.
+    A hard gap around nu = 0 leaves a finite number of levels, and then the chain can be shorter. Without `tails`, D is
+    the `band_edge`, and levels are dropped that have under `TAIL_WEIGHT` of the weight at lower energies.
     """
     if not (Lambda > 1 and 0 < z <= 1):
         raise ValueError(f"discretization needs Lambda > 1 and 0 < z <= 1, not {Lambda} and {z}")
@@ -36,24 +51,23 @@ def wilson_chain(hybridization: Hybridization, Lambda: float, z: float, sites: i
     step = math.log10(Lambda)
     intervals = math.ceil(min(sites + _SPARE_DECADES / step, _MAX_DECADES / step))
     # The outermost interval reaches beyond the band, where there is no weight.
-    edges = hybridization.half_bandwidth * float(Lambda) ** (np.arange(-intervals, 1) + 1 - z)
-    above = _levels(hybridization, +1, edges)
-    below = above if hybridization.symmetric else _levels(hybridization, -1, edges)
-    # A faint level outside much stronger ones would surface far down the chain, as a site of high energy
-    # that breaks the separation of scales.
-    floor = _NEGLIGIBLE * np.cumsum(above[1] + below[1])
+    width = hybridization.half_bandwidth if tails else band_edge(hybridization)
+    edges = width * float(Lambda) ** (np.arange(-intervals, 1) + 1 - z)
+    above = _levels(hybridization, +1, edges, width)
+    below = above if hybridization.symmetric else _levels(hybridization, -1, edges, width)
+    floor = (_NEGLIGIBLE if tails else TAIL_WEIGHT) * np.cumsum(above[1] + below[1])
     energies = np.concatenate([above[0], -below[0]])
     weights = np.concatenate([np.where(w > floor, w, 0.0) for w in (above[1], below[1])])
     return star_to_chain(energies, np.sqrt(weights / np.pi), sites)
 
 
-def _levels(hybridization: Hybridization, sign: int, edges: Real) -> tuple[Real, Real]:
+def _levels(hybridization: Hybridization, sign: int, edges: Real, width: float) -> tuple[Real, Real]:
     """|E| and pi V^2 for the intervals between the ascending `edges`, on the side `sign` of nu = 0."""
 
     def delta(x: Real) -> Real:
         return hybridization(sign * x)
 
-    cuts = _cuts(edges, sign * hybridization.knots, hybridization.half_bandwidth)
+    cuts = _cuts(edges, sign * hybridization.knots, width)
     left, right = cuts[:-1], cuts[1:]
     first = np.minimum(np.searchsorted(cuts, edges), left.size)  # each interval's first piece
     top = np.repeat(edges[1:], np.diff(first))[:, None]
@@ -74,11 +88,11 @@ def _levels(hybridization: Hybridization, sign: int, edges: Real) -> tuple[Real,
     return _invert(delta, left[piece], right[piece], remainder), weights
 
 
-def _cuts(edges: Real, knots: Real, band_edge: float) -> Real:
+def _cuts(edges: Real, knots: Real, width: float) -> Real:
     """Split the intervals into pieces that are smooth and at most an octave wide."""
-    octaves = band_edge * 0.5 ** np.arange(math.log2(band_edge / edges[0]))
+    octaves = width * 0.5 ** np.arange(math.log2(width / edges[0]))
     cuts = np.unique(np.concatenate([edges, knots, octaves]))
-    return cuts[(cuts >= edges[0]) & (cuts <= band_edge)]
+    return cuts[(cuts >= edges[0]) & (cuts <= width)]
 
 
 def _integrate(function: Callable[[Real], Real], left: Real, right: Real) -> Real:

@@ -177,6 +177,7 @@ class NrgTable(Table):
     nz: Annotated[int, Field(ge=1, le=1024)] = 2
     keep: Count | None = None
     keep_multiplets: Count | None = None
+    truncation: Literal["fixed", "adaptive"] = "fixed"
     symmetry: Literal["auto", "su2", "abelian"] = "auto"
     sites: Annotated[int, Field(ge=1, le=1000)] | None = None
 
@@ -188,7 +189,7 @@ class NrgTable(Table):
 
 class PsfTable(Table):
     bins_per_decade: Annotated[float, Field(ge=1, le=128)] = 12
-    binning: Literal["cubic", "nearest"] = "cubic"
+    binning: Literal["cubic", "rational", "nearest"] = "cubic"
     tolerance: Annotated[float, Field(ge=0, le=1e-4)] = 1e-14
 
 

@@ -153,16 +153,15 @@ class Solver:
     def _diagonalize(self, shifts: list[int], stop: StopRequest, advance: Callable[[float], None]) -> None:
         calculation, groups = self.calculation, min(len(shifts), self.comm.size)
 
-        def shell_done(share: float) -> None:
-            advance(share)
+        def shell_done(ranks: int, share: float) -> None:
+            advance(share / (len(shifts) * ranks))
             self.comm.poll()
 
         with self.comm.split(self.comm.rank % groups) as group:
             for z in shifts[self.comm.rank % groups :: groups]:
                 chains = calculation.chains[z]
-                share = 1 / (len(shifts) * group.size * (len(chains[0].hoppings) + 1))
                 eigenstates = diagonalize(
-                    calculation.impurity, chains, calculation.truncation, group, partial(shell_done, share)
+                    calculation.impurity, chains, calculation.truncation, group, partial(shell_done, group.size)
                 )
                 shells, summary = thermalize(calculation.impurity, eigenstates, calculation.temperature, group)
                 self._save(self.folder.shells(z), *pack_shells(shells, summary, group), group)

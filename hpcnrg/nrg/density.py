@@ -65,15 +65,21 @@ def _boltzmann(impurity: Impurity, eigenstates: Eigenstates, temperature: float,
     """d^(N-n) exp(-E/T) / Z, in logarithms. Offsets are summed from the end, where they are small."""
     shifts = eigenstates.shifts[:, holes]
     offsets = -np.append(np.cumsum(shifts[:0:-1])[::-1], 0.0)
+    entropies = np.cumsum([np.log(_site_states(impurity, shell)) for shell in eigenstates.shells])
     logarithms = [
         {
-            q: -(sector.energies[sector.kept :] + offset) / temperature - n * np.log(impurity.site.size)
+            q: -(sector.energies[sector.kept :] + offset) / temperature - entropy
             for q, sector in shell.sectors.items()
             if impurity.holes(q) == holes
         }
-        for n, (shell, offset) in enumerate(zip(eigenstates.shells, offsets, strict=True))
+        for shell, offset, entropy in zip(eigenstates.shells, offsets, entropies, strict=True)
     ]
     return _normalized(impurity, logarithms)
+
+
+def _site_states(impurity: Impurity, shell: Shell) -> int:
+    multiplets = {(segment.site, segment.multiplet) for sector in shell.sectors.values() for segment in sector.segments}
+    return sum(impurity.symmetry.dimension(site) for site, _ in multiplets) or 1
 
 
 def _ground_state(impurity: Impurity, shells: list[Shell], holes: int) -> Weights:

@@ -1,33 +1,43 @@
-"""Where to cut a shell's spectrum."""
+"""How many states a shell may keep."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcnrg.arrays import Integers, Real
+from hpcnrg.nrg.sites import Step
 
 # Levels closer than this, relative to the energy of the cut, are one degenerate level.
 _DEGENERATE = 1e-7
+# Ahead of a larger hopping, a shell keeps the states within this many of it, up to this many times its count.
+_NEEDED_HOPPINGS = 12.0
+LARGEST_GROWTH = 4
 
 
 @dataclass(frozen=True)
 class Truncation:
-    """Keep at least `count` states, or multiplets."""
+    """Keep `count` states, or multiplets, and the rest of a degenerate level. An `adaptive` shell may keep fewer."""
 
     count: int
     multiplets: bool = False
+    adaptive: bool = False
 
-    def highest_kept(self, energies: Real, dimensions: Integers) -> float:
-        """The energy of the cut, given each multiplet's energy above the ground state and its size."""
+    def highest_kept(self, energies: Real, dimensions: Integers, following: Step) -> float:
+        """The energy of the highest cut, given each multiplet's energy above the ground state and its size."""
         order = np.argsort(energies)
         levels = energies[order]
         held = np.cumsum(np.ones_like(order) if self.multiplets else dimensions[order])
-        if held[-1] <= self.count:
-            return np.inf
-        first = int(np.searchsorted(held, self.count))
-        gaps = np.diff(levels[first:])
-        resolved = gaps > _DEGENERATE * levels[first:-1] + 1e-13 * levels[-1]
-        if not resolved.any():
-            return np.inf
-        last = first + int(np.argmax(resolved))
-        return float(levels[last : last + 2].mean())
+        needed = held[levels < lowest_cut(following)].max(initial=0)
+        count = max(self.count, min(needed, LARGEST_GROWTH * self.count))
+        gaps = resolved_gaps(levels)
+        gaps = gaps[held[gaps] >= count]
+        return float(levels[gaps[0] : gaps[0] + 2].mean()) if len(gaps) else np.inf
+
+
+def lowest_cut(following: Step) -> float:
+    return _NEEDED_HOPPINGS * following.scale if following.rises else 0.0
+
+
+def resolved_gaps(levels: Real) -> Integers:
+    """The places of the ascending levels that are not degenerate with the next one."""
+    return np.flatnonzero(np.diff(levels) > _DEGENERATE * levels[:-1] + 1e-13 * levels[-1])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import asinh, ceil, log
+from math import asinh, ceil, log, pi
 
 import numpy as np
 
@@ -18,16 +18,23 @@ _UNBIASED_FROM = 5.0
 
 @dataclass(frozen=True)
 class Grid:
-    """Points m = -below..above. `cubic` shares each weight among four points; otherwise the nearest gets it."""
+    """Points m = -below..above. `cubic` shares each weight among four points; otherwise the nearest gets it.
+
+    The shares interpolate a kernel by a cubic polynomial. If `rational`, that is divided by e^2 + (pi T)^2, which
+    is exact for the lowest Matsubara frequency.
+    """
 
     temperature: float
     bins_per_decade: float
     below: int
     above: int
     cubic: bool = True
+    rational: bool = False
 
     @classmethod
-    def covering(cls, largest: float, temperature: float, bins_per_decade: float, cubic: bool = True) -> "Grid":
+    def covering(
+        cls, largest: float, temperature: float, bins_per_decade: float, cubic: bool = True, rational: bool = False
+    ) -> "Grid":
         """A grid for transition energies up to `largest`, which leave its two end points empty.
 
         The disconnected part has sums of two transition energies, so the grid reaches twice as far.
@@ -37,7 +44,8 @@ class Grid:
             return ceil(asinh(energy / temperature) * bins_per_decade / log(10))
 
         above = max(points(largest) + 3, points(2 * largest))
-        return cls(temperature, bins_per_decade, min(points(_THERMAL_REACH * temperature) + 1, above), above, cubic)
+        below = min(points(_THERMAL_REACH * temperature) + 1, above)
+        return cls(temperature, bins_per_decade, below, above, cubic, rational)
 
     def __len__(self) -> int:
         return self.below + self.above + 1
@@ -51,14 +59,20 @@ class Grid:
     def energies(self) -> Real:
         return self.temperature * np.sinh(self.step * np.arange(-self.below, self.above + 1))
 
+    @property
+    def _curvature(self) -> float:
+        """The interpolant's denominator is 1 + curvature e^2."""
+        return self.rational / (pi * self.temperature) ** 2
+
     @cached_property
     def _lagrange_norms(self) -> Real:
         stencils = np.lib.stride_tricks.sliding_window_view(self.energies, 4)
-        return 1 / np.prod(stencils[:, :, None] - stencils[:, None, :] + np.eye(4), axis=2)
+        products = np.prod(stencils[:, :, None] - stencils[:, None, :] + np.eye(4), axis=2)
+        return np.asarray((1 + self._curvature * stencils**2) / products)
 
     def share(self, bra: Real, ket: Real) -> Sharing:
         """The weights of ket[j] - bra[i], for ascending `ket`. Energies off the grid go to its ends."""
-        return Sharing(*_share(bra, ket, self.energies, self._lagrange_norms, self.cubic))
+        return Sharing(*_share(bra, ket, self.energies, self._lagrange_norms, self._curvature, self.cubic))
 
     def reach(self, low: float, high: float) -> range:
         """The points that energies between `low` and `high` can touch."""
@@ -90,7 +104,7 @@ class Grid:
     def _mean_error(self) -> tuple[int, Real]:
         """A first point, and for each run of five from there a fourth difference, scaled to be right for 1/e."""
         first = int(np.searchsorted(self.energies, _UNBIASED_FROM * self.temperature))
-        if not self.cubic or first + 5 > len(self):
+        if not self.cubic or self.rational or first + 5 > len(self):
             return 0, np.zeros((0, 5))
         runs = np.lib.stride_tricks.sliding_window_view(self.energies[first:], 5)
         runs = runs / runs[:, 2:3]
@@ -107,8 +121,11 @@ class Grid:
         return self.share(-self.energies, self.energies)
 
 
-@compiled("Tuple((int64[:, ::1], float64[:, :, ::1]))(float64[:], float64[:], float64[::1], float64[:, ::1], boolean)")
-def _share(bra: Real, ket: Real, points: Real, norms: Real, cubic: bool) -> tuple[Integers, Real]:
+@compiled(
+    "Tuple((int64[:, ::1], float64[:, :, ::1]))"
+    "(float64[:], float64[:], float64[::1], float64[:, ::1], float64, boolean)"
+)
+def _share(bra: Real, ket: Real, points: Real, norms: Real, curvature: float, cubic: bool) -> tuple[Integers, Real]:
     first = np.empty((len(bra), len(ket)), np.int64)
     weights = np.zeros((len(bra), len(ket), 4))
     last = len(points) - 1
@@ -127,10 +144,11 @@ def _share(bra: Real, ket: Real, points: Real, norms: Real, cubic: bool) -> tupl
                     x - points[start + 2],
                     x - points[start + 3],
                 )
-                weights[i, j, 0] = norms[start, 0] * x1 * x2 * x3
-                weights[i, j, 1] = norms[start, 1] * x0 * x2 * x3
-                weights[i, j, 2] = norms[start, 2] * x0 * x1 * x3
-                weights[i, j, 3] = norms[start, 3] * x0 * x1 * x2
+                scale = 1 / (1 + curvature * x * x)
+                weights[i, j, 0] = norms[start, 0] * x1 * x2 * x3 * scale
+                weights[i, j, 1] = norms[start, 1] * x0 * x2 * x3 * scale
+                weights[i, j, 2] = norms[start, 2] * x0 * x1 * x3 * scale
+                weights[i, j, 3] = norms[start, 3] * x0 * x1 * x2 * scale
             else:
                 weights[i, j, below - start + int(x - points[below] > points[below + 1] - x)] = 1.0
     return first, weights
