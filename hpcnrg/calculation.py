@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.bath.chain import Chain, star_to_chain
-from hpcnrg.bath.discretize import wilson_chain
+from hpcnrg.bath.discretize import band_edge, wilson_chain
 from hpcnrg.bath.hybridization import Box, Hybridization, Semicircle, Table
 from hpcnrg.config.schema import BathTable, Input, NrgTable, Numerics
 from hpcnrg.config.table import clean_table, read_table
@@ -86,6 +86,17 @@ class Bath:
     @property
     def depends_on_spin(self) -> bool:
         return len(self.chains[0]) > 1
+
+    @property
+    def half_bandwidth(self) -> float:
+        if self.continuum:
+            return max(map(band_edge, self.continuum))
+        return float(np.abs(np.concatenate(self.chains[0][0].star())).max(initial=0.0))
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether there is a continuum at the Fermi level, so that no local moment is conserved."""
+        return any(h(h.half_bandwidth * np.array([-1e-12, 1e-12])).any() for h in self.continuum)
 
     def discretized(self, spin: int, z: Complex) -> Complex:
         """The z-averaged hybridization of the chains."""
@@ -193,6 +204,7 @@ class Setup:
 
     @classmethod
     def build(cls, settings: Input, base: Path, stored: Physics = NO_FOLDER) -> "Setup":
+        settings = settings.with_numerics()
         table = settings.model
         obstacle = None
         if table.kind == "mahan":
@@ -217,7 +229,15 @@ class Setup:
         calculation = Calculation.build(model.impurity, chains, settings.temperature, settings, physics)
         resolved = {"symmetry": symmetry, "sites": bath.physics.get("nrg.sites")}
         settings = settings.model_copy(update={"nrg": settings.nrg.model_copy(update=resolved)})
-        return cls(settings, model, bath, calculation, (0, 1) if obstacle and table.kind != "mahan" else (0,))
+        level = table.eps_d or 0.0
+        local = max(abs(level), abs(level + (table.U or 0.0))) + abs(table.field) / 2
+        return cls(
+            settings.with_grids(bath.half_bandwidth, local),
+            model,
+            bath,
+            calculation,
+            (0, 1) if obstacle and table.kind != "mahan" else (0,),
+        )
 
     @property
     def spin_pairs(self) -> list[tuple[int, int]]:

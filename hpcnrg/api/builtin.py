@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcnrg.config.reader import Source, read_input
-from hpcnrg.driver.pipeline import Job, execute
+from hpcnrg.driver.pipeline import execute
 from hpcnrg.driver.progress import Reporter
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.launch import connect
@@ -39,10 +39,10 @@ def run(
     """
     ranks = connect(comm)
     with ranks.shared_fate():
-        job = Job.of(*read_input(path_or_dict))
+        settings, base = read_input(path_or_dict)
         root = scratch_folder(ranks) if out is None else Path(out)
         try:
-            execute(job, root, Reporter(ranks, progress), StopRequest(), backend)
+            execute(settings, base, root, Reporter(ranks, progress), StopRequest(), backend)
             result = load(root)
             ranks.barrier()
         finally:

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcnrg.accuracy.real_frequency import spacing_over_width
 from hpcnrg.api.builtin import Folder, scratch_folder
 from hpcnrg.api.correlator import Correlator
 from hpcnrg.arrays import Array, Complex, Real
-from hpcnrg.calculation import Bath, Calculation, choose_symmetry, digest
+from hpcnrg.calculation import Bath, Calculation, Physics, choose_symmetry, digest
 from hpcnrg.config.reader import validated
 from hpcnrg.config.schema import ModelTable, Numerics, WidthTable
 from hpcnrg.correlators import evaluate
+from hpcnrg.correlators.broadening import broadening_of, for_bosons
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
@@ -30,10 +32,9 @@ from hpcnrg.model import algebra
 from hpcnrg.model.algebra import Operator
 from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest
-from hpcnrg.post import checks
-from hpcnrg.post.context import spacing_over_width
-from hpcnrg.post.vertex import broadening_of
+from hpcnrg.post import advice, checks
 from hpcnrg.psf.catalog import Catalog
+from hpcnrg.store.folder import stored_physics
 
 
 class ImpuritySolver:
@@ -65,10 +66,13 @@ class ImpuritySolver:
     ) -> None:
         self._hamiltonian, self._comm = hamiltonian, connect(comm)
         self._reporter = Reporter(self._comm, progress)
-        self._last_real: Any = None  # a formalism keeps its broadened kernels, which the next call often needs again
+        self._last_real: list[
+            ZeroTemperature
+        ] = []  # a formalism keeps its broadened kernels, which the next call often needs again
         with self._comm.shared_fate():
             tables = {"bath": bath, "nrg": nrg, "psf": psf, "parallel": parallel, "checkpoint": checkpoint}
-            self._calculation = _calculation(hamiltonian, orbital, T, validated(Numerics, tables))
+            stored = {} if out is None else self._comm.from_root(lambda: stored_physics(Path(out)))
+            self._calculation, self._bath = _calculation(hamiltonian, orbital, T, validated(Numerics, tables), stored)
             self._kernels = make_kernels(backend, self._comm)
             self._memory = memory_per_rank(self._calculation.numerics.parallel, self._comm)
             self._root = scratch_folder(self._comm) if out is None else Path(out).absolute()
@@ -138,9 +142,16 @@ class ImpuritySolver:
         grid = calculation.fine_grid if len(operators) == 2 else calculation.grid
         coarseness = spacing_over_width(broadening, grid, np.abs(given).sum(axis=0).max())
         self._warn({f"{name}_spacing_over_width": coarseness}, depth=4)
-        if type(self._last_real) is not kind or self._last_real.broadening != broadening:
-            self._last_real = kind(broadening)
-        return self._correlator(self._last_real, operators, given, connected)
+        if not self._last_real or (type(self._last_real[0]), self._last_real[0].broadening) != (kind, broadening):
+            self._last_real = [kind(broadening), kind(broadening, for_bosons(broadening, kind is Keldysh))]
+        plain, relaxing = self._last_real
+        fermionic_pair = len(operators) == 2 and algebra.is_fermionic(operators[0])
+        if not self._bath.relaxes or relaxing.bosonic == broadening or fermionic_pair:
+            return self._correlator(plain, operators, given, connected)
+        values = self._correlator(relaxing, operators, given, True)
+        if not connected:  # products of lower correlators do not relax
+            values += self._correlator(plain, operators, given, False) - self._correlator(plain, operators, given, True)
+        return values
 
     def _correlator(
         self, formalism: Formalism, operators: Sequence[Operator], given: list[Array], connected: bool
@@ -171,11 +182,13 @@ class ImpuritySolver:
                 yield solver
 
     def _warn(self, found: Mapping[str, float], depth: int) -> None:
-        for message in checks.warnings(self._calculation.numerics.nrg, found) if self._comm.rank == 0 else ():
+        for message in advice.of_checks(self._calculation.numerics.nrg, found) if self._comm.rank == 0 else ():
             warnings.warn(message, stacklevel=depth)
 
 
-def _calculation(hamiltonian: Operator, orbital: str, temperature: float, numerics: Numerics) -> Calculation:
+def _calculation(
+    hamiltonian: Operator, orbital: str, temperature: float, numerics: Numerics, stored: Physics
+) -> tuple[Calculation, Bath]:
     algebra.check_hamiltonian(hamiltonian)
     if validated(ModelTable, {"T": temperature}).T is None:
         raise InputError("T is missing. Give a positive temperature.")
@@ -186,7 +199,7 @@ def _calculation(hamiltonian: Operator, orbital: str, temperature: float, numeri
         f"the term {term} breaks it" if term else "the bath depends on spin" if numerics.bath.depends_on_spin else None
     )
     symmetry = choose_symmetry(numerics.nrg.symmetry, obstacle)
-    bath = Bath.build(numerics.bath, numerics.nrg, temperature, Path.cwd())
+    bath = Bath.build(numerics.bath, numerics.nrg, temperature, Path.cwd(), stored)
     impurity = algebra.as_impurity(hamiltonian, orbital, symmetry)
     structure = [impurity.hamiltonian, *(family.matrices for family in impurity.creators)]
     physics = {
@@ -195,7 +208,7 @@ def _calculation(hamiltonian: Operator, orbital: str, temperature: float, numeri
         "hamiltonian": digest(*structure),
         "nrg.symmetry": symmetry,
     }
-    return Calculation.build(impurity, bath.chains, temperature, numerics, physics)
+    return Calculation.build(impurity, bath.chains, temperature, numerics, physics), bath
 
 
 def _frequencies(values: Sequence[ArrayLike], operators: int, integers: bool) -> list[Array]:

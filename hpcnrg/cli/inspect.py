@@ -8,9 +8,10 @@ def estimate(arguments: Namespace) -> None:
 
     settings, base = read_input(arguments.input, arguments.set)
 
-    from hpcnrg.driver import budget, cost, machine, pipeline, progress
+    from hpcnrg.driver import budget, cost, machine, progress
+    from hpcnrg.driver.job import Job
 
-    job, rate = pipeline.Job.of(settings, base), machine.dgemm_rate()
+    job, rate = Job.of(settings, base), machine.dgemm_rate()
     limit = (settings.parallel.memory_gb or float("inf")) * 1e9
     found = budget.estimate(job.setup, job.catalog, job.tasks, arguments.ranks, limit, cost.Machine(flops=rate))
     stages = ", ".join(f"{name} {progress.clock(seconds)}" for name, seconds in found.seconds.items())
@@ -20,6 +21,8 @@ def estimate(arguments: Namespace) -> None:
     print(f"Time: {total} ({stages}), on cores like this one ({rate / 1e9:.0f} GFlop/s)")
     print(f"Memory per rank: {budget.gigabytes(found.memory)}")
     print(f"Disk: {budget.gigabytes(found.disk)}")
+    if settings.target and settings.wants_errors:
+        print("If these settings miss the target, a finer run follows. It takes about three times as long.")
     if not found.piloted:
         print("The shells are too large to diagonalize here, so their block sizes are guessed.")
 

@@ -26,11 +26,11 @@ def solve(arguments: Namespace, stop: StopRequest) -> None:
     with comm.shared_fate():
         settings, base = read_input(arguments.input, arguments.set)
         _fill_cache(comm)
-        from hpcnrg.driver.pipeline import Job, execute
+        from hpcnrg.driver.pipeline import execute
         from hpcnrg.driver.progress import Reporter
 
         reporter = Reporter(comm, verbose=True)
-        execute(Job.of(settings, base), root, reporter, stop, getattr(arguments, "backend", None))
+        execute(settings, base, root, reporter, stop, getattr(arguments, "backend", None))
         if comm.rank == 0:
             from hpcnrg.output.summary import summary
 

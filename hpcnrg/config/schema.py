@@ -64,7 +64,8 @@ IndexGrid = Annotated[
 ]
 
 
-def grid_points(grid: Span | list[float]) -> Real:
+def grid_points(grid: Span | list[float] | None) -> Real:
+    assert grid is not None
     if isinstance(grid, list):
         return np.array(grid, float)
     if grid.scale == "linear":
@@ -193,6 +194,15 @@ class PsfTable(Table):
     tolerance: Annotated[float, Field(ge=0, le=1e-4)] = 1e-14
 
 
+class AccuracyTable(Table):
+    target: Annotated[float, Field(ge=1e-6, le=0.5)] | None = None
+    estimate: bool = True
+
+    def completed(self) -> "AccuracyTable":
+        """A table that only turns the estimate off asks for no other settings."""
+        return self.with_defaults(target=0.01) if self.estimate else self
+
+
 class VertexTable(Table):
     estimator: Literal["symmetric", "asymmetric", "direct", "none"] = "symmetric"
     convention: Literal["ph", "pp", "ph-crossed"] = "ph"
@@ -218,7 +228,7 @@ class MatsubaraTable(Table):
 
 
 class SpectralTable(Table):
-    omega: RealGrid = Span(min=1e-6, max=2.0, points=200, scale="log")
+    omega: RealGrid | None = None
     sigma: Annotated[float, Field(ge=0, le=5)] | None = None
     gamma: Positive | None = None
 
@@ -243,7 +253,7 @@ class WidthTable(Table):
 
 
 class RealTable(WidthTable):
-    nu: RealGrid = Span(min=-0.1, max=0.1, points=101)
+    nu: RealGrid | None = None
     omega: RealGrid = Field(default_factory=lambda: [0.0])
     reattach: bool = True
 
@@ -281,6 +291,7 @@ class Numerics(Table):
 
 class Input(Numerics):
     model: ModelTable = ModelTable()
+    accuracy: AccuracyTable | None = None
     vertex: VertexTable = VertexTable()
     matsubara: MatsubaraTable | None = None
     spectral: SpectralTable | None = None
@@ -295,6 +306,14 @@ class Input(Numerics):
         return self.model.T
 
     @property
+    def target(self) -> float | None:
+        return self.accuracy.target if self.accuracy else None
+
+    @property
+    def wants_errors(self) -> bool:
+        return self.accuracy is None or self.accuracy.estimate
+
+    @property
     def real_tables(self) -> dict[str, RealTable]:
         return {name: table for name in ("keldysh", "zero_temperature") if (table := getattr(self, name))}
 
@@ -303,16 +322,18 @@ class Input(Numerics):
         return self.vertex.estimator != "none" and bool(self.matsubara or self.real_tables)
 
     def completed(self) -> "Input":
-        """With the defaults that depend on other keys, after checking that the keys fit together."""
-        model, nrg = self.model.completed(), self.nrg.completed()
+        """With the defaults that depend on other keys, after checking that the keys fit together.
+
+        Those that depend on [nrg] wait for `with_numerics` if a target has yet to choose it.
+        """
+        model = self.model.completed()
+        self.nrg.completed()
         assert model.T is not None
         filled: dict[str, Any] = {
             "model": model,
-            "nrg": nrg,
+            "accuracy": self.accuracy and self.accuracy.completed(),
             "bath": self.bath.completed(model.kind == "mahan"),
         }
-        if self.spectral:
-            filled["spectral"] = self.spectral.completed(model.T, nrg)
         for name, table in self.real_tables.items():
             if model.has_core_hole:
                 raise InputError(
@@ -328,6 +349,29 @@ class Input(Numerics):
                     f'[{name}] needs a core hole, which model.kind = "anderson" lacks. '
                     'Use "anderson-core-hole" or "mahan", or remove the table.'
                 )
+        settings = self.model_copy(update=filled)
+        return settings if settings.target else settings.with_numerics()
+
+    def with_numerics(self) -> "Input":
+        filled: dict[str, Any] = {"nrg": self.nrg.completed()}
+        if self.spectral:
+            filled["spectral"] = self.spectral.completed(self.temperature, self.nrg)
+        for name, spectrum in (("xas", self.xas), ("rixs", self.rixs)):
             if spectrum:
-                filled[name] = spectrum.with_defaults(b=log(nrg.Lambda))
+                filled[name] = spectrum.with_defaults(b=log(self.nrg.Lambda))
+        return self.model_copy(update=filled)
+
+    def with_grids(self, band: float, local: float) -> "Input":
+        """The default real grids, from the half bandwidth and the largest energy to add or remove an electron.
+
+        An input in units of the half bandwidth always gets the same ones.
+        """
+        scale = 1.0 if band == 1 else max(band, local, 5 * self.temperature)
+        lowest = 1e-6 if band == 1 else min(1e-6 * scale, self.temperature)
+        nu = Span(min=-0.1 * scale, max=0.1 * scale, points=101)
+        filled: dict[str, Any] = {name: table.with_defaults(nu=nu) for name, table in self.real_tables.items()}
+        if self.spectral:
+            filled["spectral"] = self.spectral.with_defaults(
+                omega=Span(min=lowest, max=2 * scale, points=200, scale="log")
+            )
         return self.model_copy(update=filled)

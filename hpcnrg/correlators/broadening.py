@@ -1,6 +1,6 @@
 """Broadened retarded factors, int de' delta(e', e) / (w - e' + i0), for a discrete weight at e."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Protocol
 
@@ -8,15 +8,22 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from hpcnrg.arrays import Complex, Real
+from hpcnrg.config.schema import WidthTable
+from hpcnrg.correlators import relaxation
 from hpcnrg.kernels.native import compiled
 from hpcnrg.psf.grid import Grid
 
 _DIRECT_FREQUENCIES = 3000  # for more, interpolating a table is cheaper
+# The least -Im / |factor|. In a hard gap round-off would decide the sign, and a pole of Sigma would magnify it.
+_LEAST_DAMPING = 1e-11
 
 
 class Broadening(Protocol):
     def retarded(self, omega: Real, grid: Grid, multiple: int = 1) -> Complex:
         """Axes (omega, grid point). `multiple` scales gamma."""
+
+    def continued(self, height: float, grid: Grid, multiple: int = 1) -> Complex:
+        """The same factor at the frequency i `height`, for each grid point."""
 
     def width(self, energy: float) -> float:
         """The scale on which the factor varies near this energy."""
@@ -33,6 +40,9 @@ class Lorentzian:
         e = grid.energies
         return np.reciprocal(omega[:, None] - e + 1j * (multiple * self.gamma + self.b * np.abs(e)), dtype=complex)
 
+    def continued(self, height: float, grid: Grid, multiple: int = 1) -> Complex:
+        return Lorentzian(self.b, multiple * self.gamma + height).retarded(np.zeros(1), grid)[0]
+
     def width(self, energy: float) -> float:
         return self.gamma + self.b * abs(energy)
 
@@ -43,12 +53,16 @@ class LogGaussian:
 
     The Gaussian is exp(-(ln(e'/e) / sigma - c sigma)^2). The symmetric form, c = 1/4, keeps the heights of
     peaks. The centered one, c = 1/2, keeps their positions.
+
+    `relaxing` is for a bosonic frequency. It broadens the relaxation function in place of the spectrum, so that the
+    weight within T of zero stays in the static response. Far above T it changes nothing.
     """
 
     sigma: float
     gamma: float
     centered: bool = False
     lorentzian: bool = False
+    relaxing: bool = False
 
     def retarded(self, omega: Real, grid: Grid, multiple: int = 1) -> Complex:
         gamma = multiple * self.gamma
@@ -57,10 +71,20 @@ class LogGaussian:
         position = np.arcsinh(omega / gamma)
         return np.asarray(_table(self, grid, gamma, int(np.abs(position).max()) + 1)(position))
 
+    def continued(self, height: float, grid: Grid, multiple: int = 1) -> Complex:
+        factor = self._analytic(np.zeros(1), height, grid, multiple * self.gamma)
+        return (relaxation.tilted(factor, np.array([1j * height]), grid) if self.relaxing else factor)[0]
+
     def width(self, energy: float) -> float:
         return self.gamma * (1 if self.lorentzian else 2) + self.sigma * abs(energy)
 
     def _evaluate(self, omega: Real, grid: Grid, gamma: float) -> Complex:
+        factor = self._analytic(omega, 0.0, grid, gamma)
+        if self.relaxing:
+            factor = relaxation.tilted(factor, omega, grid) + 1j * factor.imag * relaxation.balance(omega, grid)
+        return factor - 1j * _LEAST_DAMPING * np.abs(factor)
+
+    def _analytic(self, omega: Real, height: float, grid: Grid, gamma: float) -> Complex:
         """The integrand is analytic for Im e' < 0. On a contour moved there, the trapezoidal rule is exact to 1e-13."""
         scales, weights = np.ones(1, complex), np.ones(1, complex)
         if self.sigma:
@@ -69,8 +93,20 @@ class LogGaussian:
             count = np.ceil(5.7 * self.sigma / step)
             u = step * np.arange(-count, count + 1) - 1j * depth
             weights = step / (np.sqrt(np.pi) * self.sigma) * np.exp(-((u / self.sigma) ** 2))
-            scales = np.exp(u + self.sigma**2 / (2 if self.centered else 4))
-        return _integrate(np.array(omega, float), grid.energies, scales, weights, gamma, self.lorentzian)
+            scales = np.exp(u + self.sigma**2 * ((0.5 if self.centered else 0.25) - 0.5 * self.relaxing))
+        return _integrate(np.array(omega, float), height, grid.energies, scales, weights, gamma, self.lorentzian)
+
+
+def broadening_of(table: WidthTable) -> Broadening:
+    assert table.gamma is not None
+    if table.broadening == "lorentzian":
+        return Lorentzian(table.b or 0.0, table.gamma)
+    return LogGaussian(table.sigma or 0.0, table.gamma)
+
+
+def for_bosons(broadening: Broadening, relaxes: bool) -> Broadening:
+    """The Lorentzian stays as the paper has it: it evaluates the unbroadened function off the real axis."""
+    return replace(broadening, relaxing=True) if relaxes and isinstance(broadening, LogGaussian) else broadening
 
 
 @lru_cache(maxsize=8)
@@ -98,9 +134,9 @@ def _add_trigamma(real: Real, imaginary: Real, weight: complex, x: float, y: Rea
         imaginary[i] += term.imag
 
 
-@compiled("complex128[:, ::1](float64[::1], float64[::1], complex128[::1], complex128[::1], float64, boolean)")
+@compiled("complex128[:, ::1](float64[::1], float64, float64[::1], complex128[::1], complex128[::1], float64, boolean)")
 def _integrate(
-    omega: Real, energies: Real, scales: Complex, weights: Complex, gamma: float, lorentzian: bool
+    omega: Real, height: float, energies: Real, scales: Complex, weights: Complex, gamma: float, lorentzian: bool
 ) -> Complex:
     out = np.empty((len(omega), len(energies)), np.complex128)
     rate = 0.5 / (np.pi * gamma)
@@ -109,7 +145,7 @@ def _integrate(
         real, imaginary = np.zeros(len(omega)), np.zeros(len(omega))
         for k in range(len(scales)):
             scale, weight = (scales[k], weights[k]) if e >= 0 else (np.conj(scales[k]), np.conj(weights[k]))
-            pole = e * scale
+            pole = e * scale - 1j * height
             if lorentzian:
                 for i in range(len(omega)):
                     x = omega[i] - pole + 1j * gamma

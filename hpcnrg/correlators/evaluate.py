@@ -76,7 +76,9 @@ def _add_order(
     frequencies = [legs[i].frequency for i in order]
     sums = [frequencies[0], *([frequency_sum(*frequencies[:2])] if len(legs) == 4 else []), -frequencies[-1]]
     grid = library.fine_grid if len(legs) == 2 else library.grid
-    terms = formalism.convolve(psf, grid, sums[: len(legs) - 1], [legs[i].width for i in order])
+    bosons = np.flatnonzero(np.cumsum([legs[i].fermionic for i in order[:-1]]) % 2 == 0)
+    boson = int(bosons[0]) if len(bosons) == 1 else None
+    terms = formalism.convolve(psf, grid, sums[: len(legs) - 1], [legs[i].width for i in order], boson)
     swaps = sum(i > j for i, j in combinations([i for i in order if legs[i].fermionic], 2))
     for term, vectors in zip(terms, formalism.vectors(len(legs)), strict=True):
         values = np.ascontiguousarray(np.moveaxis(term, 2, 0))

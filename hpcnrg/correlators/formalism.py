@@ -18,8 +18,11 @@ class Formalism(Protocol):
     def vectors(self, points: int) -> Real:
         """v[term, place in the order, k] for a correlator of this many operators."""
 
-    def convolve(self, psf: Real, grid: Grid, sums: Sequence[Array], widths: Sequence[int]) -> Complex:
+    def convolve(
+        self, psf: Real, grid: Grid, sums: Sequence[Array], widths: Sequence[int], boson: int | None
+    ) -> Complex:
         """Axes (term, row, column, x), for a PSF with axes (e_1, ..., x).
 
-        `widths` are the operators' imaginary parts, in the PSF's order and in units of gamma.
+        `widths` are the operators' imaginary parts, in the PSF's order and in units of gamma. `boson` is the axis
+        whose frequency is bosonic, if there is just one.
         """

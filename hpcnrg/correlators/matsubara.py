@@ -27,7 +27,9 @@ class Matsubara:
     def vectors(self, points: int) -> Real:
         return np.ones((1, points, 1))
 
-    def convolve(self, psf: Real, grid: Grid, sums: Sequence[Array], widths: Sequence[int]) -> Complex:
+    def convolve(
+        self, psf: Real, grid: Grid, sums: Sequence[Array], widths: Sequence[int], boson: int | None
+    ) -> Complex:
         values = convolve(psf, [[_factor(grid, z) for z in sums]])[0]
         zeros = np.array([np.broadcast_to(z == 0, values.shape[:2]) for z in sums])
         for axis, z in enumerate(sums):

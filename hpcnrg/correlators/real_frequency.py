@@ -19,28 +19,33 @@ _CACHED_NUMBERS = 2**25
 
 
 class ZeroTemperature:
+    """`bosonic` replaces the broadening on the axis of a bosonic frequency."""
+
     indices = 1
 
-    def __init__(self, broadening: Broadening) -> None:
-        self.broadening = broadening
+    def __init__(self, broadening: Broadening, bosonic: Broadening | None = None) -> None:
+        self.broadening, self.bosonic = broadening, bosonic or broadening
         self._tables: dict[tuple, Complex] = {}
 
     def vectors(self, points: int) -> Real:
         return np.ones((1, points, 1))
 
-    def convolve(self, psf: Real, grid: Grid, sums: Sequence[Array], widths: Sequence[int]) -> Complex:
+    def convolve(
+        self, psf: Real, grid: Grid, sums: Sequence[Array], widths: Sequence[int], boson: int | None
+    ) -> Complex:
         terms = len(self.vectors(len(widths)))
-        retarded = [self._kernel(grid, z, sum(widths[i + 1 :]), False) for i, z in enumerate(sums)]
-        advanced = [self._kernel(grid, z, sum(widths[: i + 1]), True) for i, z in enumerate(sums[: terms - 1])]
+        axes = [(self.bosonic if i == boson else self.broadening, grid, z) for i, z in enumerate(sums)]
+        retarded = [self._kernel(*axis, sum(widths[i + 1 :]), False) for i, axis in enumerate(axes)]
+        advanced = [self._kernel(*axis, sum(widths[: i + 1]), True) for i, axis in enumerate(axes[: terms - 1])]
         return convolve(psf, [advanced[:t] + retarded[t:] for t in range(terms)])
 
-    def _kernel(self, grid: Grid, z: Real, multiple: int, advanced: bool) -> AxisKernel:
+    def _kernel(self, broadening: Broadening, grid: Grid, z: Real, multiple: int, advanced: bool) -> AxisKernel:
         def function(omega: Real) -> Complex:
             # All orders and operators of a plane ask for the same few tables.
-            key = (grid, multiple, (omega + 0.0).tobytes())  # the sum turns -0.0 into 0.0
+            key = (broadening, grid, multiple, (omega + 0.0).tobytes())  # the sum turns -0.0 into 0.0
             table = self._tables.pop(key, None)
             self._tables[key] = table = (
-                grid.unbiased(self.broadening.retarded(omega, grid, multiple)) if table is None else table
+                grid.unbiased(broadening.retarded(omega, grid, multiple)) if table is None else table
             )
             while len(self._tables) > _CACHED_KERNELS or sum(t.size for t in self._tables.values()) > _CACHED_NUMBERS:
                 del self._tables[next(iter(self._tables))]
@@ -57,3 +62,23 @@ class Keldysh(ZeroTemperature):
         vectors = np.array(rows)
         vectors[:, 0] *= 2 ** (1 - points / 2)
         return vectors
+
+
+class Continued(ZeroTemperature):
+    """The broadened functions at Matsubara frequencies, in units of pi T. Zero is the real frequency zero."""
+
+    def convolve(
+        self, psf: Real, grid: Grid, sums: Sequence[Array], widths: Sequence[int], boson: int | None
+    ) -> Complex:
+        def kernel(axis: int) -> AxisKernel:
+            broadening = self.bosonic if axis == boson else self.broadening
+
+            def factor(n: int) -> Complex:
+                key = (broadening, grid, abs(n), sum(widths[axis + 1 :] if n > 0 else widths[: axis + 1]))
+                if key not in self._tables:
+                    self._tables[key] = broadening.continued(np.pi * grid.temperature * abs(n), grid, key[-1])
+                return self._tables[key].real + 1j * np.sign(n) * self._tables[key].imag
+
+            return AxisKernel(sums[axis], lambda ns: grid.unbiased(np.array([factor(n) for n in ns])), len(grid))
+
+        return convolve(psf, [[kernel(axis) for axis in range(len(sums))]])

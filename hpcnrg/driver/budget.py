@@ -1,7 +1,7 @@
 """The time, memory and disk that a run needs. A run that cannot fit is refused before it starts."""
 
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -57,7 +57,9 @@ def check_memory(
     limit: float,
     grids: Mapping[str, tuple[float, float]],
     sweeps: bool = True,
+    chosen: Container[str] = (),
 ) -> None:
+    """`chosen` are the keys that accuracy.target has set."""
     histograms = _post_memory(calculation, catalog, tasks)
     needs = [(histograms, "psf.bins_per_decade", "Lower it, or start fewer ranks per node")]
     needs += [(histograms + memory, keys, "Use fewer points") for keys, (_, memory) in grids.items()]
@@ -70,6 +72,8 @@ def check_memory(
         needs.append((memory, key, "Lower it, or spread the job over more nodes"))
     for memory, keys, remedy in needs:
         if memory > limit:
+            if keys in chosen:
+                keys, remedy = "accuracy.target", "Raise it, or spread the job over more nodes"
             raise InputError(
                 f"{keys}: the job would need about {gigabytes(memory)} of memory per rank, and has "
                 f"{gigabytes(limit)}. {remedy} (parallel.memory_gb overrides the limit)."

@@ -1,78 +1,133 @@
 """A whole run of a built-in model: input, checks, PSFs, result."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.arrays import Real
 from hpcnrg.calculation import Setup
 from hpcnrg.config.schema import Input
+from hpcnrg.correlators.library import Library
 from hpcnrg.driver import budget
+from hpcnrg.driver.job import Job
 from hpcnrg.driver.machine import make_kernels, memory_per_rank, one_thread_per_rank, peak_memory
 from hpcnrg.driver.progress import Reporter
 from hpcnrg.driver.solver import Solver, opened
 from hpcnrg.errors import InputError, Stopped
 from hpcnrg.kernels.cpu import CpuKernels
+from hpcnrg.kernels.interface import Kernels
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.post import assemble
 from hpcnrg.post.context import Context
 from hpcnrg.post.overview import FLOW_LEVELS
-from hpcnrg.psf.catalog import Catalog, Task
-from hpcnrg.store.result import ResultWriter, writing_result
+from hpcnrg.store.result import writing_result
 from hpcnrg.store.shells import read_sectors
 
 
-@dataclass(frozen=True)
-class Job:
-    """An input, and the PSFs that it needs."""
-
-    setup: Setup
-    catalog: Catalog
-    tasks: list[Task]
-
-    @classmethod
-    def of(cls, settings: Input, base: Path) -> "Job":
-        setup = Setup.build(settings, base)
-        catalog = Catalog(setup.model.impurity, setup.model.spanning)
-        return cls(setup, catalog, catalog.tasks(assemble.requests(setup)))
-
-    def describe(self) -> str:
-        settings, calculation = self.setup.input, self.setup.calculation
-        return (
-            f"{settings.model.kind} model, {settings.nrg.symmetry} symmetry, {len(calculation.chains)} chains of "
-            f"{len(calculation.chains[0][0].hoppings)} sites, {len(calculation.grid)} grid points"
-        )
-
-
-def execute(job: Job, root: Path, reporter: Reporter, stop: StopRequest, backend: str | None = "numpy") -> None:
+def execute(
+    settings: Input, base: Path, root: Path, reporter: Reporter, stop: StopRequest, backend: str | None = "numpy"
+) -> None:
     """Collective, inside `shared_fate`. Without a backend, only post-processing is allowed."""
-    comm, calculation, start = reporter.comm, job.setup.calculation, time.monotonic()
-    kernels = make_kernels(backend, comm) if backend else None
-    limit, grids = memory_per_rank(calculation.numerics.parallel, comm), assemble.sizes(job.setup)
-    if comm.rank == 0:
-        budget.check_memory(calculation, job.catalog, job.tasks, comm.size, limit, grids, sweeps=bool(kernels))
-        budget.check_disk(root, grids)
-        if not kernels and not root.is_dir():
-            raise InputError(f"{root} does not exist, so all PSFs are missing. `hpcnrg run` will add them.")
-    comm.barrier()
-    with one_thread_per_rank(), opened(root, calculation, reporter) as folder:
-        solver = Solver(calculation, job.catalog, job.tasks, folder, reporter)
-        if not kernels:
-            _require_complete(solver)
-        reporter.say(f"hpcnrg on {comm.size} rank{'s' * (comm.size > 1)}: {job.describe()}")
-        if kernels:
-            solver.complete(kernels, stop, limit)
-        solved = time.monotonic()
-        with _post_processed(job.setup, solver, stop, int(sum(size for size, _ in grids.values())) + 2**20) as out:
-            checkpoints = max(comm.allgather(solver.seconds_saving))
+    comm, start = reporter.comm, time.monotonic()
+    job: Job | None = Job.of(settings, base, root, comm)
+    run = _Run(root, reporter, stop, make_kernels(backend, comm) if backend else None, start)
+    while job:
+        job = run.attempt(job)
+
+
+@dataclass
+class _Run:
+    root: Path
+    reporter: Reporter
+    stop: StopRequest
+    kernels: Kernels | None
+    start: float
+    seconds_saving: float = 0.0
+
+    def attempt(self, job: Job) -> Job | None:
+        """Writes the result, or returns the job that is to come closer to the target."""
+        comm, calculation, root = self.reporter.comm, job.setup.calculation, self.root
+        limit = memory_per_rank(calculation.numerics.parallel, comm)
+        if comm.rank == 0:
+            self._check_room(job, limit)
+            if not self.kernels and not root.is_dir():
+                raise InputError(f"{root} does not exist, so all PSFs are missing. `hpcnrg run` will add them.")
+        comm.barrier()
+        with one_thread_per_rank(), opened(root, calculation, self.reporter, job.superseded) as folder:
+            solver = Solver(calculation, job.catalog, job.tasks, folder, self.reporter)
+            if not self.kernels:
+                _require_complete(solver)
+            self.reporter.say(f"hpcnrg on {comm.size} rank{'s' * (comm.size > 1)}: {job.describe()}")
+            if self.kernels:
+                comm.from_root(lambda: job.store(root))
+                solver.complete(self.kernels, self.stop, limit)
+            solved, library = time.monotonic(), self._library(solver)
+            self.seconds_saving += solver.seconds_saving
+            errors = Errors(job.setup, library) if job.setup.input.wants_errors else None
+            refined, obstacle = self._refine(job, errors, limit) if errors and self.kernels else (None, "")
+            if refined is None:
+                self._write(job.setup, solver, library, errors, obstacle, solved)
+            return refined
+
+    def _check_room(self, job: Job, limit: float) -> None:
+        calculation, grids = job.setup.calculation, assemble.sizes(job.setup)
+        chosen = job.choice.free_keys(job.request.settings) if job.choice else {}
+        ranks = self.reporter.comm.size
+        budget.check_memory(calculation, job.catalog, job.tasks, ranks, limit, grids, bool(self.kernels), chosen)
+        budget.check_disk(self.root, grids)
+
+    def _refine(self, job: Job, errors: Errors, limit: float) -> tuple[Job | None, str]:
+        """The next job, or else why there is none."""
+        comm, found = self.reporter.comm, errors.verdict
+        refined = job.refined(found, comm)
+        if refined is None:
+            return None, "The keys that the input leaves open do not lead to the target."
+
+        def fits() -> bool:
+            with suppress(InputError):
+                self._check_room(refined, limit)
+                return True
+            return False
+
+        if not comm.from_root(fits):
+            return None, "A finer run would not fit in the memory."
+        self.reporter.say(f"The estimated error is {100 * found.error:.2g} %, above the target. Refining.")
+        return refined, ""
+
+    def _library(self, solver: Solver) -> Library:
+        def give_way() -> None:
+            solver.comm.poll()
+            if self.stop.pending(solver.comm):
+                raise Stopped(
+                    f"stopped at a checkpoint in {self.root}: all PSFs are stored. "
+                    "Run the same command again to finish."
+                )
+
+        library = solver.library()
+        library.on_step = give_way
+        give_way()
+        return library
+
+    def _write(
+        self, setup: Setup, solver: Solver, library: Library, errors: Errors | None, obstacle: str, solved: float
+    ) -> None:
+        comm, kernels = solver.comm, self.kernels
+        levels = _lowest_levels(solver) if comm.rank == 0 else [np.zeros(1)]
+        invariants = sum(solver.catalog.invariants(task) for task in solver.tasks if len(task.irreps) == 4)
+        size = int(sum(size for size, _ in assemble.sizes(setup).values())) + 2**20
+        with self.reporter.stage("Post-processing") as advance, writing_result(self.root, size, comm.rank == 0) as out:
+            assemble.write(
+                Context(setup, library, solver.summaries(), errors, out), levels, advance, invariants, obstacle
+            )
+            seconds = {"total": time.monotonic() - self.start, "psfs": solved - self.start}
             out.annotate(
                 run={
                     "ranks": comm.size,
-                    "seconds": {"total": time.monotonic() - start, "psfs": solved - start, "checkpoints": checkpoints},
+                    "seconds": seconds | {"checkpoints": max(comm.allgather(self.seconds_saving))},
                     "peak_bytes_per_rank": max(comm.allgather(peak_memory())),
                     "operations": sum(comm.allgather(kernels.operations if isinstance(kernels, CpuKernels) else 0)),
                 }
@@ -100,27 +155,3 @@ def _lowest_levels(solver: Solver) -> list[Real]:
     shells = (read_sectors(record, n) for n in range(len(record.meta["sectors"])))
     spectra = (np.concatenate([s.energies for q, s in shell.items() if not impurity.holes(q)]) for shell in shells)
     return [np.sort(levels)[:FLOW_LEVELS] for levels in spectra]
-
-
-@contextmanager
-def _post_processed(setup: Setup, solver: Solver, stop: StopRequest, size: int) -> Iterator[ResultWriter]:
-    """Yields the result, complete but still open."""
-    comm, root, library = solver.comm, solver.folder.root, solver.library()
-
-    def give_way() -> None:
-        comm.poll()
-        if stop.pending(comm):
-            raise Stopped(
-                f"stopped at a checkpoint in {root}: all PSFs are stored. Run the same command again to finish."
-            )
-
-    library.on_step = give_way
-    give_way()
-    levels = _lowest_levels(solver) if comm.rank == 0 else [np.zeros(1)]
-    invariants = sum(solver.catalog.invariants(task) for task in solver.tasks if len(task.irreps) == 4)
-    with (
-        solver.reporter.stage("Post-processing") as advance,
-        writing_result(root, size, comm.rank == 0) as out,
-    ):
-        assemble.write(Context(setup, library, solver.summaries(), out), levels, advance, invariants)
-        yield out

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.calculation import Calculation
+from hpcnrg.calculation import Calculation, Physics
 from hpcnrg.correlators.library import Library
 from hpcnrg.driver.cost import ShellLoad
 from hpcnrg.driver.progress import Reporter
@@ -37,14 +37,16 @@ class _Paused(Exception):
 
 
 @contextmanager
-def opened(root: Path, calculation: Calculation, reporter: Reporter) -> Iterator[Folder]:
+def opened(
+    root: Path, calculation: Calculation, reporter: Reporter, superseded: Sequence[Physics] = ()
+) -> Iterator[Folder]:
     """Collective: the output folder, locked, verified, and known to hold no other calculation."""
     comm, io = reporter.comm, calculation.numerics.checkpoint.io
     if io == "mpio" and not hdf5.HAS_MPIO:
         raise InputError('checkpoint.io = "mpio" needs an h5py built with MPI. Use "auto", or see docs/cluster.md.')
     if root.exists() and not root.is_dir():
         raise InputError(f"--out {root} is a file. Name a folder.")
-    folder = Folder(root, calculation.physics, hdf5.HAS_MPIO and io != "per-rank")
+    folder = Folder(root, calculation.physics, hdf5.HAS_MPIO and io != "per-rank", superseded=superseded)
     with ExitStack() as stack:
         if comm.rank == 0:
             with hdf5.writing(root):

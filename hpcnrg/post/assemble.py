@@ -6,7 +6,7 @@ from functools import partial
 from hpcnrg.arrays import Real
 from hpcnrg.calculation import Setup
 from hpcnrg.config.schema import Input, grid_points
-from hpcnrg.post import checks, overview, spectral, vertex
+from hpcnrg.post import advice, checks, overview, spectral, vertex
 from hpcnrg.post.context import Context, Requests, scaled
 
 
@@ -29,7 +29,7 @@ def _planes(settings: Input) -> dict[str, tuple[int, int, int]]:
 def sizes(setup: Setup) -> dict[str, tuple[float, float]]:
     """For each large grid's key: bytes in the result, and bytes of memory on each rank."""
     settings, components = setup.input, len(setup.spin_pairs)
-    arrays = 10 if settings.vertex.estimator == "symmetric" else 3
+    arrays = 11 if settings.vertex.estimator == "symmetric" else 3
     found = {}
     for name, (count, points, indices) in _planes(settings).items():
         plane = 16.0 * components * points**2 * indices
@@ -60,8 +60,10 @@ def flops(setup: Setup, invariants: int) -> dict[str, float]:
     return work
 
 
-def write(context: Context, levels: list[Real], advance: Callable[[float], None], invariants: int) -> None:
-    """Collective."""
+def write(
+    context: Context, levels: list[Real], advance: Callable[[float], None], invariants: int, obstacle: str
+) -> None:
+    """Collective. `obstacle` says why a target was not pursued further."""
     setup, settings, out = context.setup, context.setup.input, context.out
     parts: dict[str, Callable[[Context], None]] = {
         "checks": checks.measure,  # first: it reads the marginals of the 4p PSFs, on all ranks together
@@ -91,5 +93,5 @@ def write(context: Context, levels: list[Real], advance: Callable[[float], None]
     out.annotate(
         input=settings.model_dump(exclude_none=True),
         physics=setup.calculation.physics,
-        warnings=checks.warnings(settings.nrg, context.checks),
+        warnings=advice.of_run(context, obstacle),
     )

@@ -1,74 +1,19 @@
-"""The group checks/: numbers that say how far to trust a run, and what to change when one is poor."""
+"""The group checks/: numbers that say how far to trust a run."""
 
-from collections.abc import Mapping
 from itertools import permutations
 
 import numpy as np
 
+from hpcnrg.accuracy.matsubara import vertex_components
 from hpcnrg.arrays import Complex
-from hpcnrg.config.schema import NrgTable
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.nrg.density import Summary
-from hpcnrg.post.context import Context, scaled, spin_name, vertex_components
+from hpcnrg.post.context import Context, scaled, spin_name
 from hpcnrg.spectra.xray import scattering_operators
 from hpcnrg.vertex.estimators import frequencies, vertex_parts
 
-_FINER = "Raise psf.bins_per_decade, or widen the broadening"
-# name -> the largest good value, what a larger one means, and the remedy
-LIMITS = {
-    "sum_rule_2p": (1e-6, "the 2p PSFs miss their sum rule", "Lower psf.tolerance"),
-    "sum_rule_4p": (1e-5, "the 4p PSFs miss their sum rules", "Lower psf.tolerance"),
-    "off_grid_weight": (1e-6, "spectral weight falls off the grid", "Raise psf.bins_per_decade or {keep}"),
-    "discarded_weight": (1e-5, "the truncation discards states that matter", "Raise {keep}, or nrg.Lambda"),
-    "crossing": (
-        2e-2,
-        "the vertex breaks crossing symmetry",
-        'Raise {keep}, and use vertex.estimator = "symmetric"',
-    ),
-    "z_spread": (1e-1, "the values of z disagree", "Raise nrg.nz, or lower nrg.Lambda"),
-    "hybridization": (
-        5e-2,
-        "the chains misrepresent the bath",
-        "Raise nrg.nz, lower nrg.Lambda, and leave nrg.sites at its default",
-    ),
-    "finite_bath_truncated": (
-        0.0,
-        "this finite bath was truncated, so its solution is not exact",
-        "Raise {keep}",
-    ),
-    "spectral_weight_error": (
-        2e-2,
-        "the spectral function does not integrate to 1",
-        "Raise spectral.gamma, or {keep}",
-    ),
-    "positive_im_sigma": (1e-3, "Im Sigma is positive somewhere", "Raise {keep}, or spectral.sigma"),
-    "spectral_spacing_over_width": (
-        0.7,
-        "[spectral] is sharper than the grid",
-        "Raise spectral.sigma or spectral.gamma",
-    ),
-    "xas_spacing_over_width": (0.7, "[xas] is sharper than the grid", "Raise xas.b or xas.Gamma_p"),
-    "keldysh_spacing_over_width": (0.7, "[keldysh] is sharper than the grid", _FINER),
-    "zero_temperature_spacing_over_width": (0.7, "[zero_temperature] is sharper than the grid", _FINER),
-    "negative_rixs": (
-        1e-3,
-        "the RIXS intensity is negative somewhere",
-        "Raise psf.bins_per_decade or {keep}, or keep rixs.omega_loss above 100 T",
-    ),
-    "rixs_spacing_over_width": (0.8, "[rixs] is sharper in omega_in than the grid", _FINER),
-    "rixs_loss_spacing_over_width": (0.8, "[rixs] is sharper in omega_loss than the grid", _FINER),
-}
 _PROBE_NU = np.arange(-5, 7, 2)
-
-
-def warnings(nrg: NrgTable, checks: Mapping[str, float]) -> list[str]:
-    keep = "nrg.keep_multiplets" if nrg.keep_multiplets else "nrg.keep"
-    return [
-        f"{meaning} (checks/{name} = {checks[name]:.2g}, above {limit:g}). {remedy.format(keep=keep)}."
-        for name, (limit, meaning, remedy) in LIMITS.items()
-        if not checks.get(name, 0.0) <= limit
-    ]
 
 
 def of_chains(summaries: list[Summary], finite: bool) -> dict[str, float]:
@@ -106,6 +51,11 @@ def measure(context: Context) -> None:
             [[context.propagator(s, library=one).matsubara(_PROBE_NU).g for s in setup.spins] for one in singles]
         )
     checks["z_spread"] = _relative(probes - probes.mean(axis=0), probes)
+    if errors := context.errors:
+        checks["sigma_error"] = errors.sigma.error
+        if errors.vertex:
+            checks["vertex_error"] = errors.vertex.error
+            context.out.put("observables/lowest_vertex_error", errors.lowest_vertex)
 
 
 def _relative(difference: Complex, values: Complex) -> float:

@@ -4,6 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
+
+from hpcnrg.accuracy.matsubara import Errors
+from hpcnrg.accuracy.real_frequency import of_spectrum, spacing_over_width
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.calculation import Setup
 from hpcnrg.correlators.broadening import Broadening
@@ -12,9 +16,9 @@ from hpcnrg.nrg.density import Summary
 from hpcnrg.psf.grid import Grid
 from hpcnrg.spectra.propagator import Propagator
 from hpcnrg.store.result import ResultWriter
-from hpcnrg.vertex.estimators import Component
 
 SPINS = ("up", "dn")
+CONTINUATION_LIMIT = 0.05
 Requests = Iterator[Sequence[Real]]  # operator orders whose PSFs are needed
 
 
@@ -27,11 +31,6 @@ def scaled(advance: Callable[[float], None], weight: float) -> Callable[[float],
     return lambda share: advance(weight * share)
 
 
-def vertex_components(setup: Setup) -> list[Component]:
-    d, estimator = setup.model.annihilators, setup.input.vertex.estimator
-    return [Component(estimator, d[s], d[t], setup.model.interaction) for s, t in setup.spin_pairs]
-
-
 @dataclass
 class Context:
     """`advance` takes this rank's share of the part that is running."""
@@ -39,9 +38,11 @@ class Context:
     setup: Setup
     library: Library
     summaries: list[Summary]
+    errors: Errors | None
     out: ResultWriter
     advance: Callable[[float], None] = lambda _: None
     checks: dict[str, float] = field(default_factory=dict)
+    trusted_from: dict[str, float] = field(default_factory=dict)
 
     @property
     def threshold(self) -> float:
@@ -60,8 +61,16 @@ class Context:
     def check_resolution(self, table: str, broadening: Broadening, grid: Grid, reach: float) -> None:
         self.checks[f"{table}_spacing_over_width"] = spacing_over_width(broadening, grid, reach)
 
+    def check_continuation(self, table: str, transfers: Real, deviations: Real) -> None:
+        """Ascending `transfers`. The vertex is trusted from the first one on that has no large deviation above it."""
+        self.checks[f"{table}_continuation"] = float(deviations.max())
+        good = np.maximum.accumulate(deviations[::-1])[::-1] <= CONTINUATION_LIMIT
+        good &= np.diff(transfers, prepend=-1.0) > 0
+        self.trusted_from[table] = float(transfers[good].min(initial=np.inf))
+        self.out.put(f"{table}/trusted_from", self.trusted_from[table])
 
-def spacing_over_width(broadening: Broadening, grid: Grid, reach: float) -> float:
-    """The grid's spacing over the kernel's width, at its worst for frequencies up to `reach`."""
-    energies = [e for e in grid.energies if 0 <= e <= reach]
-    return max(grid.step * (e**2 + grid.temperature**2) ** 0.5 / broadening.width(e) for e in energies)
+    def check_spectrum(self, table: str, broadening: Broadening, grid: Grid, reach: float) -> float:
+        """The resolution of an x-ray spectrum. Returns its error, or zero if there is no estimate."""
+        self.check_resolution(table, broadening, grid, reach)
+        discarded = self.checks["discarded_weight"]
+        return of_spectrum(self.errors, discarded, broadening, grid, reach) if self.errors else 0.0

@@ -30,7 +30,10 @@ def write_observables(context: Context) -> None:
         out.put("observables/threshold", context.threshold)
     for spin in context.setup.spins:
         sigma = context.propagator(spin).matsubara(np.array([1])).sigma[0]
-        out.put(f"observables/Z/{spin_name(spin)}", 1 / (1 - sigma.imag / (np.pi * temperature)))
+        weight = 1 / (1 - sigma.imag / (np.pi * temperature))
+        out.put(f"observables/Z/{spin_name(spin)}", weight)
+        if context.errors:
+            out.put(f"observables/Z_error/{spin_name(spin)}", context.errors.of_quasiparticle_weight(weight))
 
 
 def write_bath(context: Context) -> None:

@@ -1,14 +1,11 @@
 """The groups spectral/, xas/ and rixs/."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from hpcnrg.calculation import Setup
 from hpcnrg.config.schema import grid_points
 from hpcnrg.correlators.broadening import LogGaussian
 from hpcnrg.correlators.evaluate import four_point_psf
-from hpcnrg.correlators.real_frequency import Keldysh
 from hpcnrg.post.context import Context, Requests, spin_name
 from hpcnrg.spectra import response, xray
 
@@ -42,13 +39,9 @@ def write_spectral(context: Context) -> None:
         gains.append((solution.sigma.imag * np.abs(solution.g)).max())
     context.checks["spectral_weight_error"] = float(np.abs(np.array(weights) - 1).max())
     context.checks["positive_im_sigma"] = max(0.0, *gains)
-    formalism = Keldysh(replace(broadening, centered=True))
     for name, operator in response.densities(context.setup.model.annihilators).items():
-        out.put(
-            f"spectral/chi/{name}",
-            response.susceptibility(context.library, formalism, operator, omega),
-            "omega",
-        )
+        chi = response.retarded_susceptibility(context.library, operator, omega, broadening, context.setup.bath.relaxes)
+        out.put(f"spectral/chi/{name}", chi, "omega")
 
 
 def write_xas(context: Context) -> None:
@@ -56,7 +49,9 @@ def write_xas(context: Context) -> None:
     assert table is not None
     omega = grid_points(table.omega_in)
     broadening = xray.lifetime_broadening(table.Gamma_p, table.b or 0.0, setup.input.temperature)
-    context.check_resolution("xas", broadening, library.fine_grid, np.abs(omega).max())
+    error = context.check_spectrum("xas", broadening, library.fine_grid, np.abs(omega).max())
+    if context.errors:
+        context.checks["xas_error"] = error
     context.out.put("xas/omega_in", omega, "omega_in")
     context.out.put("xas/threshold", context.threshold)
     for spin in setup.spins:
@@ -70,9 +65,9 @@ def write_rixs(context: Context) -> None:
     assert table is not None
     omega_in, omega_loss = grid_points(table.omega_in), grid_points(table.omega_loss)
     broadening = xray.lifetime_broadening(table.Gamma_p, table.b or 0.0, setup.input.temperature)
-    context.check_resolution("rixs", broadening, library.grid, np.abs(omega_in).max())
+    incoming = context.check_spectrum("rixs", broadening, library.grid, np.abs(omega_in).max())
     losses = xray.lifetime_broadening(0.0, broadening.sigma, setup.input.temperature)
-    context.check_resolution("rixs_loss", losses, library.grid, np.abs(omega_loss).max())
+    outgoing = context.check_spectrum("rixs_loss", losses, library.grid, np.abs(omega_loss).max())
     out.put("rixs/omega_in", omega_in, "omega_in")
     out.put("rixs/omega_loss", omega_loss, "omega_loss")
     out.put("rixs/threshold", context.threshold)
@@ -85,6 +80,8 @@ def write_rixs(context: Context) -> None:
     context.checks["negative_rixs"] = max(
         0.0, *((-i / np.where(largest > 0, largest, np.inf)).max() for i in spectra.values())
     )
+    if context.errors:  # the incoming frequency enters twice
+        context.checks["rixs_error"] = float(np.linalg.norm([2 * incoming, outgoing, context.checks["negative_rixs"]]))
     for name, intensity in spectra.items():
         out.put(f"rixs/intensity/{name}", intensity, "omega_in, omega_loss")
         out.put(

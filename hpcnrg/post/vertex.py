@@ -4,15 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hpcnrg.accuracy import real_frequency
+from hpcnrg.accuracy.matsubara import rivals, vertex_components
 from hpcnrg.arrays import Array, Complex
 from hpcnrg.calculation import Setup
-from hpcnrg.config.schema import SpectralTable, WidthTable, grid_points
-from hpcnrg.correlators.broadening import Broadening, LogGaussian, Lorentzian
+from hpcnrg.config.schema import SpectralTable, grid_points
+from hpcnrg.correlators.broadening import LogGaussian, broadening_of, for_bosons
 from hpcnrg.correlators.connected import FirstPair, from_sum_rule
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
-from hpcnrg.post.context import Context, Requests, scaled, spin_name, vertex_components
+from hpcnrg.correlators.real_frequency import Continued, Keldysh, ZeroTemperature
+from hpcnrg.post.context import Context, Requests, scaled, spin_name
 from hpcnrg.spectra import response
 from hpcnrg.spectra.propagator import from_retarded
 from hpcnrg.vertex.estimators import Frequencies, attach_legs, frequencies, vertex_parts
@@ -31,13 +33,6 @@ def requests(setup: Setup) -> Requests:
             yield from response.fermion_boson_requests(component.first, component.second)
 
 
-def broadening_of(table: WidthTable) -> Broadening:
-    assert table.gamma is not None
-    if table.broadening == "lorentzian":
-        return Lorentzian(table.b or 0.0, table.gamma)
-    return LogGaussian(table.sigma or 0.0, table.gamma)
-
-
 class _Planes:
     """Computes and stores F a few transfer frequencies at a time, so that memory does not grow with their number."""
 
@@ -46,7 +41,7 @@ class _Planes:
         self.axes = ["m", "n", "n'"] if name == "matsubara" else ["omega", "nu", "nu'"]
         self.indices = [f"k{i}" for i in range(1, 5)] if formalism.indices == 2 else []
 
-    def put(self, quantity: str, spins: tuple[int, int], index: int, values: Complex) -> None:
+    def put(self, quantity: str, spins: tuple[int, int], index: int, values: Array) -> None:
         values = values.reshape(values.shape[: 2 + len(self.indices)])
         path = f"{self.name}/{quantity}/{spin_name(*spins)}"
         self.context.out.put_layer(path, index, len(self.omega), values, ", ".join(self.axes + self.indices))
@@ -55,17 +50,23 @@ class _Planes:
         """Yields the component's number, the transfer frequency's, the plane and F."""
         context, setup = self.context, self.context.setup
         components = vertex_components(setup)
+        errors = context.errors if self.name == "matsubara" else None
+        compared = rivals(components) if errors else []
         step = max(1, BATCH_POINTS // (len(components) * len(self.nu) ** 2 * self.formalism.indices**4))
         for start in range(0, len(self.omega), step):
             planes = [frequencies(setup.input.vertex.convention, w, self.nu) for w in self.omega[start : start + step]]
             advance = scaled(context.advance, len(planes) / len(self.omega))
-            found = vertex_parts(context.library, self.formalism, components, planes, first_pair, advance)
+            found = vertex_parts(context.library, self.formalism, components + compared, planes, first_pair, advance)
             for (i, spins), j in ((item, j) for item in enumerate(setup.spin_pairs) for j in range(len(planes))):
                 parts, found[i][j] = found[i][j], {}
                 for name, values in parts.items() if len(parts) > 1 else ():
                     self.put(f"parts/{name}", spins, start + j, values)
                 vertex = np.asarray(sum(parts.values()))
                 self.put("F", spins, start + j, vertex)
+                if errors:
+                    rival = found[len(components) + i][j].pop("core")[..., 0, 0, 0, 0] if compared else None
+                    error = errors.of_vertex(components[i], planes[j], vertex[..., 0, 0, 0, 0], rival)
+                    self.put("F_error", spins, start + j, error)
                 yield i, start + j, planes[j], vertex
 
     def fermion_boson(self) -> None:
@@ -97,6 +98,8 @@ def write_matsubara(context: Context) -> None:
         solution = context.propagator(spin).matsubara(nu)
         for name, values in (("G", solution.g), ("Sigma", solution.sigma), ("G_direct", solution.direct)):
             out.put(f"matsubara/{name}/{spin_name(spin)}", values, "n")
+        if context.errors:
+            out.put(f"matsubara/Sigma_error/{spin_name(spin)}", context.errors.of_sigma(spin, nu), "n")
     for name, operator in response.densities(setup.model.annihilators).items():
         out.put(
             f"matsubara/chi/{name}",
@@ -122,11 +125,17 @@ def write_real(context: Context, name: str) -> None:
     nu, omega, broadening = grid_points(table.nu), grid_points(table.omega), broadening_of(table)
     context.out.put(f"{name}/nu", nu, "nu")
     context.out.put(f"{name}/omega", omega, "omega")
-    context.check_resolution(name, broadening, library.grid, 2 * np.abs(nu).max() + np.abs(omega).max())
-    formalism = (Keldysh if name == "keldysh" else ZeroTemperature)(broadening)
+    reach = 2 * np.abs(nu).max() + np.abs(omega).max()
+    context.check_resolution(name, broadening, library.grid, reach)
+    bosonic = for_bosons(broadening, setup.bath.relaxes and name == "keldysh")
+    formalism = (Keldysh if name == "keldysh" else ZeroTemperature)(broadening, bosonic)
     spectral = settings.spectral or SpectralTable().completed(settings.temperature, settings.nrg)
     best = LogGaussian(spectral.sigma or 0.0, spectral.gamma or 0.0)
     first_pair = from_sum_rule(library, setup.model.annihilators) if table.broadening == "lorentzian" else None
+    transfers, deviations = real_frequency.continuation(setup, library, Continued(broadening, bosonic), first_pair)
+    context.check_continuation(name, transfers, deviations)
+    if context.errors:
+        context.checks[f"{name}_error"] = real_frequency.of_vertex(context.errors, broadening, reach)
     planes = _Planes(context, name, formalism, omega, nu)
     planes.fermion_boson()
     components = vertex_components(setup)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -26,13 +26,15 @@ _LEFTOVER = re.compile(rf"{_STEM}\.[\w.]+\.(tmp|part)|result\.h5\.[0-9a-f]+\.tmp
 class Folder:
     """`physics` maps each input key that the PSFs depend on to its value. Every record carries a copy.
 
-    `basis` marks the PSFs of an operator basis other than the built-in models'.
+    `basis` marks the PSFs of an operator basis other than the built-in models'. Records with one of the
+    `superseded` physics are what a refinement has left behind, and `tidy` deletes them.
     """
 
     root: Path
     physics: dict[str, Any]
     mpio: bool = hdf5.HAS_MPIO
     basis: str = ""
+    superseded: Sequence[Mapping[str, Any]] = ()
     good: dict[Path, Record] = field(default_factory=dict)
 
     def shells(self, z: int) -> Path:
@@ -71,7 +73,10 @@ class Folder:
         found: dict[Path, Record | Damaged] = {}
         for path in paths[comm.rank :: comm.size]:
             try:
-                found[path] = record = Record.open(path)
+                record = Record.open(path)
+                if record.meta["physics"] != self.physics and record.meta["physics"] in self.superseded:
+                    continue
+                found[path] = record
                 self._check_physics(record.meta["physics"], path)
                 if record.meta["name"] != path.stem:
                     raise Damaged(path, "it was renamed")
@@ -131,7 +136,8 @@ class Folder:
                     return
                 raise InputError(f"{path} is not a result of hpcnrg. Move it, or choose another --out.") from error
             hdf5.check_version(version, path)
-            self._check_physics(physics, path)
+            if physics not in self.superseded:
+                self._check_physics(physics, path)
 
 
 def _matching(root: Path, folders: tuple[str, ...], pattern: re.Pattern[str]) -> list[Path]:
@@ -140,6 +146,16 @@ def _matching(root: Path, folders: tuple[str, ...], pattern: re.Pattern[str]) ->
 
 def record_paths(root: Path) -> list[Path]:
     return _matching(root, ("checkpoints", "psf"), _RECORD)
+
+
+def stored_physics(root: Path) -> dict[str, Any]:
+    """That of the first file that can be read, or nothing. `Folder.survey` reports what is wrong with the others."""
+    for path in record_paths(root):
+        with suppress(Damaged):
+            return dict(Record.open(path).meta["physics"])
+    with suppress(*hdf5.READ_ERRORS), hdf5.open_to_read(root / RESULT) as file:
+        return dict(json.loads(file.attrs["physics"]))
+    return {}
 
 
 def result_stamp(root: Path) -> str | None:

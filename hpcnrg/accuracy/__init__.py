@@ -1,0 +1,1 @@
+"""How large the errors of a run are, and which settings make them small enough."""

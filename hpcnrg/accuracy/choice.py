@@ -1,0 +1,160 @@
+"""The keys of [nrg] and [psf] that accuracy.target stands for (docs/accuracy.md)."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from math import ceil, inf, log, sqrt
+from typing import Any
+
+from hpcnrg.accuracy.matsubara import Verdict
+from hpcnrg.accuracy.rates import misfits
+from hpcnrg.accuracy.real_frequency import ripple
+from hpcnrg.calculation import Setup
+from hpcnrg.config.schema import Input, grid_points
+from hpcnrg.correlators.broadening import Broadening, LogGaussian, broadening_of
+
+Build = Callable[[Input], Setup]
+_LAMBDAS = (10.0, 8.0, 6.0, 5.0, 4.0, 3.0, 2.5, 2.0)
+_MOST_SHIFTS, _MOST_REAL_SHIFTS = 32, 12
+_MOST_ROUNDS = 4
+_SHARE = 0.65  # of the target, for each of the two errors that add in quadrature
+
+
+@dataclass(frozen=True)
+class Choice:
+    """`keys` maps "table.key" to its value. They aim at the errors `discretization` and `rest`, as in `Verdict`.
+
+    `missed` lists the errors of the earlier choices for this `target`.
+    """
+
+    keys: dict[str, Any]
+    target: float
+    discretization: float
+    rest: float
+    missed: list[float] = field(default_factory=list)
+
+    def free_keys(self, settings: Input) -> dict[str, Any]:
+        return {key: value for key, value in self.keys.items() if _is_free(settings, key)}
+
+    def applied(self, settings: Input) -> Input:
+        """The input with the keys that it leaves out."""
+        tables, free = {}, self.free_keys(settings)
+        for name in ("nrg", "psf"):
+            own = {key.removeprefix(f"{name}."): value for key, value in free.items() if key.startswith(name)}
+            tables[name] = getattr(settings, name).model_copy(update=own)
+        return settings.model_copy(update=tables)
+
+    def describe(self, settings: Input) -> str:
+        chosen = [f"{key} = {value}" for key, value in self.free_keys(settings).items()]
+        return ", ".join(chosen) or "nothing, since the input gives every key"
+
+
+def _is_free(settings: Input, key: str) -> bool:
+    """A given number of states means what it means without a target."""
+    name, _, own = key.partition(".")
+    rivals = {"keep", "keep_multiplets"} if own in ("keep", "truncation") else set()
+    return not ({own} | rivals) & getattr(settings, name).model_fields_set
+
+
+def first_choice(settings: Input, build: Build) -> Choice:
+    target = settings.target
+    assert target is not None
+    # The vertex has an exact bare part, and Sigma has no 4p binning error.
+    factors = (1.2, 1.0) if settings.wants_vertex else (0.85, 1.0)
+    return _choose(settings, build, Choice({}, target, factors[0] * _SHARE * target, factors[1] * _SHARE * target))
+
+
+def next_choice(settings: Input, build: Build, last: Choice, found: Verdict) -> Choice | None:
+    """None if the target is met, or if the keys that are free do not lead there."""
+    target = settings.target
+    assert target is not None
+    missed = last.missed if last.target == target else []
+    if found.error <= target or len(missed) + 1 >= _MOST_ROUNDS or (missed and found.error > 0.9 * missed[-1]):
+        return None
+    free = [_is_free(settings, "nrg.nz") or _is_free(settings, "nrg.Lambda"), _is_free(settings, "nrg.keep")]
+    errors, aims = (found.discretization, found.rest), [last.discretization, last.rest]
+    # An error that is fixed, or small, leaves the rest of the target to the other.
+    stays = [not can or error < _SHARE * target for can, error in zip(free, errors, strict=True)]
+    left = target**2 - sum(error**2 for error, fixed in zip(errors, stays, strict=True) if fixed)
+    if left <= 0:
+        return None
+    for i in (i for i, fixed in enumerate(stays) if not fixed):
+        aims[i] *= min(max(0.8 * sqrt(left / stays.count(False)) / errors[i], 0.1), 0.5 if i else 0.9)
+    choice = _choose(settings, build, Choice({}, target, aims[0], aims[1], [*missed, found.error]))
+    return None if choice.applied(settings) == last.applied(settings) else choice
+
+
+def _choose(settings: Input, build: Build, aim: Choice) -> Choice:
+    """The cheapest discretization that is good enough, or else the best."""
+    options = []
+    for Lambda in _lambdas(settings):
+        choice, error = _with_shifts(settings, build, aim, Lambda)
+        nrg = choice.applied(settings).nrg
+        # A larger Lambda shortens the chain, and needs fewer states.
+        cost = nrg.nz / log(Lambda) * choice.keys["nrg.keep"] ** 1.7
+        options.append((max(error, aim.discretization), cost, choice))
+    return min(options, key=lambda option: option[:2])[2]
+
+
+def _lambdas(settings: Input) -> list[float]:
+    """Real-frequency functions lose their high-energy detail to a larger Lambda, whatever nz."""
+    if not _is_free(settings, "nrg.Lambda") or settings.bath.is_finite:
+        return [settings.nrg.Lambda]
+    largest = 4.0 if settings.spectral or settings.xas or settings.rixs else 6.0 if settings.real_tables else inf
+    return [Lambda for Lambda in _LAMBDAS if Lambda <= largest]
+
+
+def _with_shifts(settings: Input, build: Build, aim: Choice, Lambda: float) -> tuple[Choice, float]:
+    """The fewest values of z that reach the aim, and their discretization error."""
+    nz = _shifts_for_real_tables(settings, Lambda, aim.target)
+    while True:
+        choice = replace(aim, keys={"nrg.Lambda": Lambda, "nrg.nz": nz, **_states_and_bins(settings, aim, Lambda)})
+        if settings.bath.is_finite:
+            return replace(choice, keys={k: v for k, v in choice.keys.items() if k not in ("nrg.Lambda", "nrg.nz")}), 0
+        first, second = misfits(build(choice.applied(settings)))
+        hopeless = nz > 1 and second >= aim.discretization
+        if first + second <= aim.discretization or hopeless or nz == _MOST_SHIFTS or not _is_free(settings, "nrg.nz"):
+            return choice, first + second
+        enough = nz * sqrt(first / (aim.discretization - second)) if nz > 1 else 2  # the band edge's error is 1/nz^2
+        nz = min(max(nz + 1, round(enough)), _MOST_SHIFTS)
+
+
+def _states_and_bins(settings: Input, aim: Choice, Lambda: float) -> dict[str, Any]:
+    """Truncation errors fall as the states to the power 2.5, and binning errors with the fourth power of the bins."""
+    finer, widths = 0.0065 / aim.rest, list(_multipoint_broadenings(settings))
+    states = 450 * finer**0.4 * (8 / Lambda) ** 0.8
+    bins = 6 * finer**0.25
+    if settings.model.kind == "mahan":
+        states /= 3
+    if widths:
+        narrowest = min(broadening.width(reach) / reach for broadening, reach in widths)
+        bins = max(1.5 * bins, min(log(10) / (0.65 * narrowest), 24), 12)
+    return {
+        # Nothing is known of the scales of a finite bath, and the last site of one is as likely the largest.
+        "nrg.keep": 4096 if settings.bath.is_finite and states < 4096 else 10 * ceil(states / 10),
+        # A core hole disturbs all scales alike.
+        "nrg.truncation": "fixed" if settings.model.has_core_hole or settings.bath.is_finite else "adaptive",
+        "psf.bins_per_decade": min(max(round(2 * bins) / 2, 4.0), 128.0),
+        "psf.binning": "cubic" if widths else "rational",
+        "psf.tolerance": float(f"{min(1e-9 / finer, 1e-8) if settings.wants_vertex else 1e-14:.0e}"),
+    }
+
+
+def _multipoint_broadenings(settings: Input) -> Iterator[tuple[Broadening, float]]:
+    """Each with the largest frequency at which it is used."""
+    for table in settings.real_tables.values():
+        assert table.gamma is not None
+        reach = inf if table.nu is None else 2 * abs(grid_points(table.nu)).max() + abs(grid_points(table.omega)).max()
+        yield broadening_of(table), min(max(reach, table.gamma), 1e6 * table.gamma)
+    if settings.rixs:
+        yield LogGaussian(1.0 if settings.rixs.b is None else settings.rixs.b, 1e-6), 1.0
+
+
+def _shifts_for_real_tables(settings: Input, Lambda: float, target: float) -> int:
+    """Enough that no broadening leaves a ripple, and that the default of spectral.sigma is about 1/2."""
+    widths = list(_multipoint_broadenings(settings))
+    given = [settings.spectral and settings.spectral.sigma, settings.xas and settings.xas.b]
+    widths += [(LogGaussian(sigma, 1e-6), 1.0) for sigma in given if isinstance(sigma, float)]
+    nz = ceil(2.8 * log(Lambda)) if settings.spectral else 2 if settings.xas else 1
+    while nz < _MOST_REAL_SHIFTS and any(ripple(b, Lambda, nz, reach) > target / 2 for b, reach in widths):
+        nz += 1
+    return nz

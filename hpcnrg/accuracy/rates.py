@@ -1,0 +1,87 @@
+"""Three relative errors, from which those of all results are built (docs/accuracy.md).
+
+The factors here and in `matsubara` were fitted to converged runs. `tools/validate calibration` tests them on others.
+"""
+
+from dataclasses import dataclass
+from math import ceil, log10
+
+import numpy as np
+
+from hpcnrg.arrays import Integers
+from hpcnrg.calculation import Setup
+from hpcnrg.correlators.library import Library
+from hpcnrg.correlators.matsubara import Matsubara
+from hpcnrg.psf.grid import Grid
+from hpcnrg.vertex.self_energy import OneParticle
+
+
+@dataclass(frozen=True)
+class Rates:
+    """`reach` is the frequency up to which the bath shapes the self-energy."""
+
+    truncation: float
+    discretization: float
+    binning: float
+    reach: float
+
+    @classmethod
+    def of(cls, setup: Setup, library: Library) -> "Rates":
+        return cls(_truncation(setup, library), sum(misfits(setup)), _binning(library.grid), reach(setup))
+
+
+def reach(setup: Setup) -> float:
+    nu = np.geomspace(np.pi * setup.input.temperature, setup.calculation.grid.energies[-1], 40)
+    hybridization = max(np.abs(setup.bath.hybridization(spin, 1j * nu)).max() for spin in setup.spins)
+    return float(2 / 3 * np.ptp(np.linalg.eigvalsh(setup.model.impurity.hamiltonian)) + 3 * hybridization)
+
+
+def misfits(setup: Setup) -> tuple[float, float]:
+    """The discretization error, from the chains alone: first and second order in each chain's misfit of the bath.
+
+    Averaging over z removes most of the first order, and none of the second.
+    """
+    if not setup.bath.continuum:
+        return 0.0, 0.0
+    lowest, scale = np.pi * setup.input.temperature, reach(setup)
+    nu = np.geomspace(lowest, max(10 * lowest, setup.calculation.grid.energies[-1]), 200)
+    first = second = 0.0
+    for spin, bath in enumerate(setup.bath.continuum):
+        exact = bath.transform(1j * nu)
+        misfit = np.array([spins[spin].hybridization(1j * nu) / exact - 1 for spins in setup.bath.chains])
+        misfit *= scale / (scale + nu - lowest)
+        first = max(first, np.abs(misfit.mean(axis=0)).max())
+        second = max(second, (np.abs(misfit) ** 2).mean(axis=0).max())
+    return float(first), float(second)
+
+
+def ladder(highest: float, temperature: float, per_decade: float = 3) -> Integers:
+    """Odd multiples of pi T, evenly spaced in their logarithm."""
+    top = min(max(highest / (np.pi * temperature), 9.0), 1e15)
+    return np.unique(np.geomspace(1, top, 1 + ceil(per_decade * log10(top))).astype(np.int64) | 1)
+
+
+def _truncation(setup: Setup, library: Library) -> float:
+    """On each chain, only truncation makes the self-energy estimators of Kugler and of Bulla differ."""
+    nu, model = ladder(10 * reach(setup), setup.input.temperature)[:, None], setup.model
+    worst = 0.0
+    for spin in setup.spins:
+        chains = [
+            OneParticle.of(library.only(z), Matsubara(), model.annihilators[spin], model.interaction, nu)
+            for z in library.shifts
+        ]
+        difference = np.mean([np.abs(one.sigma - one.sigma_left).ravel() for one in chains], axis=0)
+        size = np.mean([np.abs(one.sigma - one.hartree).ravel() for one in chains], axis=0)
+        relative = difference / np.maximum(size, negligible(setup))
+        # At low frequencies Bulla's estimator is the worse one by far.
+        worst = max(worst, 1.3 * relative[-1], 0.4 * relative.max())
+    return float(worst)
+
+
+def negligible(setup: Setup) -> float:
+    """A self-energy or vertex below this is lost in round-off, and has no relative error to speak of."""
+    return 1e-10 * abs(setup.input.model.U or 1.0)
+
+
+def _binning(grid: Grid) -> float:
+    return grid.step**4 * (0.25 if grid.rational else 1.0) if grid.cubic else 0.3 * grid.step
