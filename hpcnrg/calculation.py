@@ -96,7 +96,7 @@ class Bath:
     @property
     def relaxes(self) -> bool:
         """Whether there is a continuum at the Fermi level, so that no local moment is conserved."""
-        return any(h(h.half_bandwidth * np.array([-1e-12, 1e-12])).any() for h in self.continuum)
+        return any(h.metallic for h in self.continuum)
 
     def discretized(self, spin: int, z: Complex) -> Complex:
         """The z-averaged hybridization of the chains."""

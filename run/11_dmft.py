@@ -1,8 +1,8 @@
 """Real-frequency DMFT for the half-filled Hubbard model on the Bethe lattice, then the vertex at its bath.
 
 Run it as `python 11_dmft.py [U]`, or under `mpiexec -n 2`. Energies are in units of the half bandwidth D.
-Cost: a few minutes on two cores at U = 2. The result is in results/11_dmft_U*. The settings are chosen for speed,
-and `discarded_weight` is just above its limit: raise both values of `keep` for numbers that you will publish.
+Cost: a few minutes on two cores at U = 2. The result is in results/11_dmft_U*. The loop's settings are chosen for
+speed, and `discarded_weight` is just above its limit: raise `keep` for numbers that you will publish.
 """
 
 import sys
@@ -87,8 +87,7 @@ def main() -> None:
     settings = {
         "model": {"U": U, "T": T},
         "bath": bath(U, step.delta),
-        "nrg": {"keep": 200},  # the vertex costs far more than Sigma, so it gets Lambda = 4 and fewer states
-        "psf": {"bins_per_decade": 8},
+        "accuracy": {"target": 0.02},
         "matsubara": {"n": 20, "m": [0]},
     }
     result = hpcnrg.run(settings, out=folder, progress=True)

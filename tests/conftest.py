@@ -9,7 +9,7 @@ from hpcnrg.parallel.environment import limit_threads
 limit_threads()  # before NumPy loads
 
 OPTIONAL = ("install", "mpio", "slurm")
-SLOWEST_FILES = ("test_vertex.py", "test_real_frequency.py", "test_parallel.py", "test_restart.py")
+SLOWEST_FILES = ("test_vertex.py", "test_real_frequency.py", "test_accuracy.py", "test_parallel.py", "test_restart.py")
 
 
 def pytest_addoption(parser):

@@ -36,3 +36,12 @@ def test_the_interpolation_error_of_a_kernel_averages_out_over_a_spectrum(nu, po
     plain, unbiased = (weights @ k * (1j * nu - energies) ** power - 1 for k in (kernel, grid.unbiased(kernel)))
     assert abs(unbiased.mean()) < abs(plain.mean()) / 20  # what is left is of sixth order
     assert np.abs(unbiased).max() < np.abs(plain).max()
+
+
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(st.floats(3, 24), st.floats(-30 * T, 1.0))
+def test_rational_sharing_is_exact_for_the_lowest_matsubara_frequency(bins, energy):
+    grid = Grid.covering(1.0, T, bins, rational=True)
+    weights = grid.weights(np.zeros(1), np.array([energy]))[0, 0]
+    for kernel in (np.ones_like, lambda e: e + 1j * T, lambda e: 1 / (1j * np.pi * T - e)):
+        assert weights @ grid.unbiased(kernel(grid.energies) + 0j) == pytest.approx(kernel(energy), rel=1e-10)

@@ -151,8 +151,7 @@ def test_spectral_functions_obey_their_sum_rules(eps_d, field):
     for name in ("charge", "spin"):
         chi, static = result[f"spectral/chi/{name}"], result[f"matsubara/chi/{name}"][0]
         assert (chi.imag * omega)[np.abs(omega) > 10 * T].min() > -1e-12
-        shrinkage = np.exp(-(result.input["spectral"]["sigma"] ** 2) / 4)  # of 1/e, by the centered log-Gaussian
-        assert chi[len(chi) // 2].real == pytest.approx(shrinkage * static.real, rel=1e-3)
+        assert chi[len(chi) // 2].real == pytest.approx(static.real, rel=1e-3)
 
 
 @settings(max_examples=10, derandomize=True, deadline=None)

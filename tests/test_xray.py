@@ -94,14 +94,16 @@ def continuum(**tables):
 
 @pytest.mark.parametrize(("omega_in", "gamma"), [(-1e4, 0.0), (0.0, 1e4)])
 def test_far_from_resonance_rixs_measures_susceptibilities(omega_in, gamma, tmp_path_factory):
-    loss, b = np.geomspace(0.02, 0.5, 12).tolist(), 1.0
+    loss, b, dense = np.geomspace(0.02, 0.5, 12), 1.0, np.geomspace(1e-4, 20, 600)
     tables = {
         "psf": {"bins_per_decade": 8},
         "rixs": {"omega_in": [omega_in], "Gamma_p": gamma, "omega_loss": loss, "b": b},
-        "spectral": {"omega": loss, "sigma": b, "gamma": 2e-4},
+        "spectral": {"omega": dense, "sigma": 0.1, "gamma": 2e-4},
     }
     result = hpcnrg.run(continuum(**tables), tmp_path_factory.getbasetemp() / "core_hole")
-    charge, spin = (result[f"spectral/chi/{name}"].imag / np.pi for name in ("charge", "spin"))
+    exponent = (np.log(loss[:, None] / dense) / b) ** 2 + b**2 / 4  # the centered log-Gaussian, as for the loss
+    kernel = np.exp(-exponent) / (np.sqrt(np.pi) * b) * np.log(dense[1] / dense[0])
+    charge, spin = (kernel @ result[f"spectral/chi/{name}"].imag / np.pi for name in ("charge", "spin"))
     # The 4p and the 2p PSF measure the loss in different shells for a small part of the weight.
     assert_close_to_largest(1e8 * result["rixs/intensity/up_dn"][0], 2 * spin, 0.02)
     assert_close_to_largest(1e8 * result["rixs/intensity/up_up"][0], spin + charge / 4, 0.02)

@@ -55,31 +55,36 @@ def _is_free(settings: Input, key: str) -> bool:
     return not ({own} | rivals) & getattr(settings, name).model_fields_set
 
 
-def first_choice(settings: Input, build: Build) -> Choice:
+def _first_aim(settings: Input) -> Choice:
+    """A vertex feels the discretization less than Sigma does, since its bare part is exact."""
     target = settings.target
     assert target is not None
-    # The vertex has an exact bare part, and Sigma has no 4p binning error.
-    factors = (1.2, 1.0) if settings.wants_vertex else (0.85, 1.0)
-    return _choose(settings, build, Choice({}, target, factors[0] * _SHARE * target, factors[1] * _SHARE * target))
+    return Choice({}, target, (1.2 if settings.wants_vertex else 0.85) * _SHARE * target, _SHARE * target)
+
+
+def first_choice(settings: Input, build: Build) -> Choice:
+    return _choose(settings, build, _first_aim(settings))
 
 
 def next_choice(settings: Input, build: Build, last: Choice, found: Verdict) -> Choice | None:
     """None if the target is met, or if the keys that are free do not lead there."""
-    target = settings.target
-    assert target is not None
-    missed = last.missed if last.target == target else []
-    if found.error <= target or len(missed) + 1 >= _MOST_ROUNDS or (missed and found.error > 0.9 * missed[-1]):
+    aim = _first_aim(settings)
+    missed = last.missed if last.target == aim.target else []
+    if found.error <= aim.target or len(missed) + 1 >= _MOST_ROUNDS or (missed and found.error > 0.9 * missed[-1]):
         return None
-    free = [_is_free(settings, "nrg.nz") or _is_free(settings, "nrg.Lambda"), _is_free(settings, "nrg.keep")]
-    errors, aims = (found.discretization, found.rest), [last.discretization, last.rest]
-    # An error that is fixed, or small, leaves the rest of the target to the other.
-    stays = [not can or error < _SHARE * target for can, error in zip(free, errors, strict=True)]
-    left = target**2 - sum(error**2 for error, fixed in zip(errors, stays, strict=True) if fixed)
+    # An error that is small, or that the given keys fix, leaves the rest of the target to the other.
+    small = _SHARE * aim.target
+    regrid = found.discretization > small and (_is_free(settings, "nrg.nz") or _is_free(settings, "nrg.Lambda"))
+    enlarge = found.rest > small and _is_free(settings, "nrg.keep")
+    left = aim.target**2 - (0 if regrid else found.discretization**2) - (0 if enlarge else found.rest**2)
     if left <= 0:
         return None
-    for i in (i for i, fixed in enumerate(stays) if not fixed):
-        aims[i] *= min(max(0.8 * sqrt(left / stays.count(False)) / errors[i], 0.1), 0.5 if i else 0.9)
-    choice = _choose(settings, build, Choice({}, target, aims[0], aims[1], [*missed, found.error]))
+    allowed = 0.8 * sqrt(left / (regrid + enlarge))
+    discretization = min(last.discretization, aim.discretization)
+    if regrid:
+        discretization = sum(misfits(build(last.applied(settings)))) * allowed / found.discretization
+    rest = min(aim.rest, last.rest * (min(max(allowed / found.rest, 0.1), 0.5) if enlarge else 1.0))
+    choice = _choose(settings, build, Choice({}, aim.target, discretization, rest, [*missed, found.error]))
     return None if choice.applied(settings) == last.applied(settings) else choice
 
 

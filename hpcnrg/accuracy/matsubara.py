@@ -57,8 +57,16 @@ class Errors:
 
     @cached_property
     def sigma(self) -> Verdict:
-        """Without the Hartree term, at the worst frequency. The error is largest at the lowest."""
-        interacting = self.setup.model.interaction.any()
+        """Without the Hartree term, at the worst frequency, which is the lowest."""
+        lowest = (self._one_particle(self.library, spin, np.array([1])) for spin in self.setup.spins)
+        size = max(min(abs(one.sigma.item() - one.hartree) for one in lowest), negligible(self.setup))
+        offset = self.rates.offset / max(size - self.rates.offset, size / 30)  # the size includes the offset
+        return replace(self._smooth, rest=self._smooth.rest + offset)
+
+    @property
+    def _smooth(self) -> Verdict:
+        """The error of Sigma that is in proportion to it."""
+        interacting = bool(self.setup.model.interaction.any())
         return Verdict(_DISCRETIZATION * self.rates.discretization * interacting, self.rates.truncation)
 
     @property
@@ -66,22 +74,25 @@ class Errors:
         """What accuracy.target is for."""
         return self.vertex or self.sigma
 
+    def _one_particle(self, library: Library, spin: int, nu: Integers) -> OneParticle:
+        model = self.setup.model
+        return OneParticle.of(library, Matsubara(), model.annihilators[spin], model.interaction, nu[:, None])
+
     def of_sigma(self, spin: int, nu: Integers) -> Real:
         """At these multiples of pi T. Sum rules fix the tail, but for the occupation in the Hartree term."""
-        model, library = self.setup.model, self.library
-        one = OneParticle.of(library, Matsubara(), model.annihilators[spin], model.interaction, nu[:, None])
-        chains = [
-            OneParticle.of(library.only(z), Matsubara(), model.annihilators[spin], model.interaction, nu[:1, None])
-            for z in library.shifts
-        ]
-        hartree = 2 * self.sigma.error * abs(one.hartree) + np.ptp([c.hartree for c in chains]) / (2 * len(chains) ** 2)
-        above = np.pi * library.grid.temperature * (np.abs(nu) - 1) / (3 * self.rates.reach)
-        return np.asarray(
-            self.sigma.error * (0.1 + 0.9 / (1 + above)) * np.abs(one.sigma.ravel() - one.hartree) + hartree
-        )
+        library, rate = self.library, self._smooth.error
+        one = self._one_particle(library, spin, nu)
+        by_z = [self._one_particle(library.only(z), spin, nu[:1]).hartree for z in library.shifts]
+        hartree = 2 * rate * abs(one.hartree) + np.ptp(by_z) / (2 * len(by_z) ** 2)
+        fading = 1 / (1 + np.pi * library.grid.temperature * (np.abs(nu) - 1) / (3 * self.rates.reach))
+        dynamic = rate * (0.1 + 0.9 * fading) * np.abs(one.sigma.ravel() - one.hartree)
+        return np.asarray(dynamic + hartree + fading * self.rates.offset)
 
     def of_quasiparticle_weight(self, weight: float) -> float:
-        return self.sigma.error * abs(weight * (1 - weight))
+        """1/Z - 1 is the slope of Sigma."""
+        slope = abs(1 / weight - 1)
+        offset = self.rates.offset / (np.pi * self.library.grid.temperature)
+        return abs(1 / (1 + max(slope * (1 - self._smooth.error) - offset, 0.0)) - 1 / (1 + slope))
 
     def of_vertex(self, component: Component, plane: Frequencies, vertex: Complex, rival: Complex | None) -> Real:
         """Arrays have axes (row, column)."""
@@ -96,7 +107,7 @@ class Errors:
         if rival is None:
             highest = np.pi * self.library.grid.temperature * np.abs(np.broadcast_arrays(*plane)).max(axis=0)
             amputated = np.abs(vertex) + _AMPUTATION[component.estimator] * highest * component.interaction.any()
-            rest = (rates.truncation + rates.binning) * amputated
+            rest = (rates.truncation + rates.binning + 5 * rates.scatter) * amputated
         else:  # the two estimators may agree by chance
             least = (0.7 * rates.truncation + 0.2 * rates.binning) * size
             rest = np.maximum(_BY_COMPARISON * np.abs(vertex - rival), least)

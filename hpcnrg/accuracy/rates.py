@@ -18,16 +18,22 @@ from hpcnrg.vertex.self_energy import OneParticle
 
 @dataclass(frozen=True)
 class Rates:
-    """`reach` is the frequency up to which the bath shapes the self-energy."""
+    """`scatter` is the second-order part of `discretization`. The bath shapes the self-energy up to `reach`.
+
+    `offset` is an absolute error of Sigma at the lowest frequencies. It matters far below the Kondo temperature.
+    """
 
     truncation: float
     discretization: float
     binning: float
+    scatter: float
     reach: float
+    offset: float
 
     @classmethod
     def of(cls, setup: Setup, library: Library) -> "Rates":
-        return cls(_truncation(setup, library), sum(misfits(setup)), _binning(library.grid), reach(setup))
+        (first, second), (truncation, offset) = misfits(setup), _truncation(setup, library)
+        return cls(truncation, first + second, _binning(library.grid), second, reach(setup), offset)
 
 
 def reach(setup: Setup) -> float:
@@ -50,8 +56,10 @@ def misfits(setup: Setup) -> tuple[float, float]:
         exact = bath.transform(1j * nu)
         misfit = np.array([spins[spin].hybridization(1j * nu) / exact - 1 for spins in setup.bath.chains])
         misfit *= scale / (scale + nu - lowest)
-        first = max(first, np.abs(misfit.mean(axis=0)).max())
-        second = max(second, (np.abs(misfit) ** 2).mean(axis=0).max())
+        # Above the Kondo temperature, the lowest frequencies feel the bath at pi T twice over.
+        first = max(first, (np.abs(misfit.mean(axis=0)) * (1 + bath.metallic * lowest / nu)).max())
+        # Across a gap the impurity responds almost linearly.
+        second = max(second, (1.5 if bath.metallic else 0.3) * (np.abs(misfit) ** 2).mean(axis=0).max())
     return float(first), float(second)
 
 
@@ -61,21 +69,24 @@ def ladder(highest: float, temperature: float, per_decade: float = 3) -> Integer
     return np.unique(np.geomspace(1, top, 1 + ceil(per_decade * log10(top))).astype(np.int64) | 1)
 
 
-def _truncation(setup: Setup, library: Library) -> float:
-    """On each chain, only truncation makes the self-energy estimators of Kugler and of Bulla differ."""
+def _truncation(setup: Setup, library: Library) -> tuple[float, float]:
+    """On each chain, only truncation makes the self-energy estimators of Kugler and of Bulla differ.
+
+    At zero frequency Bulla's keeps an error that does not vanish with Sigma. Kugler's keeps its square, times G.
+    """
     nu, model = ladder(10 * reach(setup), setup.input.temperature)[:, None], setup.model
-    worst = 0.0
+    rate = offset = 0.0
     for spin in setup.spins:
         chains = [
             OneParticle.of(library.only(z), Matsubara(), model.annihilators[spin], model.interaction, nu)
             for z in library.shifts
         ]
-        difference = np.mean([np.abs(one.sigma - one.sigma_left).ravel() for one in chains], axis=0)
+        differences = np.array([np.abs(one.sigma - one.sigma_left).ravel() for one in chains])
         size = np.mean([np.abs(one.sigma - one.hartree).ravel() for one in chains], axis=0)
-        relative = difference / np.maximum(size, negligible(setup))
-        # At low frequencies Bulla's estimator is the worse one by far.
-        worst = max(worst, 1.3 * relative[-1], 0.4 * relative.max())
-    return float(worst)
+        largest_above = np.maximum(np.maximum.accumulate(size[::-1])[::-1], negligible(setup))
+        rate = max(rate, 1.3 * (differences.mean(axis=0) / largest_above).max())
+        offset = max(offset, np.mean(differences[:, 0] ** 2 * [abs(one.g.flat[0]) for one in chains]))
+    return float(rate), float(offset)
 
 
 def negligible(setup: Setup) -> float:

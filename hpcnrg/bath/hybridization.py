@@ -36,6 +36,11 @@ class Hybridization(ABC):
         return False
 
     @property
+    def metallic(self) -> bool:
+        """Whether there is no hard gap around nu = 0."""
+        return bool(self(self.half_bandwidth * np.array([-1e-12, 1e-12])).any())
+
+    @property
     def knots(self) -> Real:
         """Frequencies between which Delta is smooth enough for Gaussian quadrature."""
         return np.zeros(0)

@@ -9,7 +9,8 @@ import numpy as np
 from hpcnrg.arrays import Array, Complex, Real
 from hpcnrg.psf.grid import Grid
 
-_BALANCED_BELOW = 3.0  # cosh(e/2T). Beyond it the correction is small, and would magnify the noise of rare states
+# In units of T. The correction of detailed balance grows as exp(-e/T), so it ends at this energy or grid spacing.
+_BALANCED_ENERGY, _BALANCED_SPACING = 10.0, 1.2
 
 
 def static_share(energies: Real, temperature: float) -> Real:
@@ -32,4 +33,5 @@ def balance(omega: Real, grid: Grid) -> Real:
     x = np.clip(energies / (2 * temperature), -50, 50)
     share, distance = static_share(energies, temperature), omega[:, None] - energies
     missing = share / static_share(omega, temperature)[:, None] - 1 - np.tanh(x) * share * distance
-    return np.asarray(missing * (1 + np.exp(-2 * x)) / 2 / (1 + (np.cosh(x) / _BALANCED_BELOW) ** 6))
+    end = np.cosh(min(_BALANCED_ENERGY, _BALANCED_SPACING / grid.step) / 2)
+    return np.asarray(missing * (1 + np.exp(-2 * x)) / 2 / (1 + (np.cosh(x) / end) ** 6))

@@ -4,10 +4,12 @@ from hpcnrg.parallel.environment import limit_threads
 
 limit_threads()  # before NumPy loads
 
-from tools.evidence import bethe, figures, identities, keldysh, report, speed, xray  # noqa: E402
+from tools.evidence import bethe, calibration, figures, identities, keldysh, release, report, speed, xray  # noqa: E402
 
 CASES = {
     "bench": [
+        release.first_release,
+        speed.error_estimate,
         speed.small_psf,
         speed.large_psf,
         speed.su2,
@@ -21,6 +23,9 @@ CASES = {
         speed.cluster_model,
     ],
     "validate": [
+        calibration.calibration,
+        calibration.real_calibration,
+        bethe.bethe_target,
         bethe.bethe_states,
         bethe.bethe,
         bethe.bethe_cold,

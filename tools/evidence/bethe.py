@@ -3,12 +3,11 @@
 import numpy as np
 
 import hpcnrg
-from tests.exact import REFERENCE
+from tests.bethe import fermi_liquid, kondo_temperature
 from tools.evidence import report
-from tools.evidence.runs import Changes, solved
+from tools.evidence.runs import Changes, solved, solved_input
 
 DELTA = 0.004
-EXACT = {point["u"]: point for point in REFERENCE["bethe_ansatz"]["points"]}
 
 
 def run(u: float, label: str, changes: Changes) -> hpcnrg.Result:
@@ -20,11 +19,22 @@ def errors(u: float, result: hpcnrg.Result) -> tuple[float, float]:
     """The worst relative error of F_up_dn on the eight lowest frequency triples, and that of Z, with their signs."""
     omega, nu = result["matsubara/omega"][:, None, None], result["matsubara/nu"]
     first, second = nu[None, :, None], nu[None, None, :]
-    static = EXACT[u]["F_up_dn_over_U"] * u * np.pi * DELTA
-    fermi_liquid = static - static**2 / (np.pi * DELTA**2) * (np.abs(first - second) - np.abs(first + second + omega))
+    exact = fermi_liquid(u, result.input["bath"]["Delta"])
     lowest = np.maximum(np.abs(first + omega), np.abs(second + omega)) < 1.5 * nu.max()
-    deviations = (result["matsubara/F/up_dn"].real / fermi_liquid - 1)[lowest]
-    return deviations[np.argmax(np.abs(deviations))], result["observables/Z/up"] / EXACT[u]["Z"] - 1
+    deviations = (result["matsubara/F/up_dn"].real / exact.vertex(omega, first, second) - 1)[lowest]
+    return deviations[np.argmax(np.abs(deviations))], result["observables/Z/up"] / exact.Z - 1
+
+
+def bethe_target() -> None:
+    """accuracy.target = 0.005 up to u = 2.5, with Delta = D / 1000 and T = T_K / 300."""
+    for u in (0.5, 1.0, 1.5, 2.0, 2.5):
+        model = {"model.U": u * np.pi * 1e-3, "model.T": kondo_temperature(u, 1e-3) / 300, "bath.Delta": 1e-3}
+        result = solved_input(
+            f"bethe_u{u:g}_target", model | {"accuracy.target": 0.005, "matsubara.n": 1, "matsubara.m": 1}
+        )
+        vertex, z = errors(u, result)
+        report.percent(f"u = {u}: F, with a stated error of {result['checks/vertex_error']:.2%}", vertex, 0.01)
+        report.percent(f"u = {u}: Z", z, 0.01)
 
 
 def bethe_states() -> None:

@@ -7,14 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hpcnrg.accuracy.matsubara import vertex_components
 from hpcnrg.arrays import Complex, Integers
 from hpcnrg.config.reader import read_input
 from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.driver.pipeline import Job
+from hpcnrg.driver.job import Job
 from hpcnrg.driver.progress import Reporter
 from hpcnrg.driver.solver import Solver, opened
 from hpcnrg.parallel.comm import SERIAL
-from hpcnrg.post.context import Context, vertex_components
+from hpcnrg.post.context import Context
 from hpcnrg.store.result import ResultWriter
 from hpcnrg.vertex.estimators import vertex_parts
 from tools.evidence import report
@@ -58,7 +59,7 @@ def identities() -> None:
     reporter = Reporter(SERIAL, verbose=False)
     with opened(STORE / "identities", job.setup.calculation, reporter) as folder:
         solver = Solver(job.setup.calculation, job.catalog, job.tasks, folder, reporter)
-        context = Context(job.setup, solver.library(), solver.summaries(), ResultWriter())
+        context = Context(job.setup, solver.library(), solver.summaries(), None, ResultWriter())
         propagator, nu = context.propagator(0), 2 * result["matsubara/n"] + 1
 
         def g(multiples: Integers) -> Complex:

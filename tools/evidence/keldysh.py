@@ -4,6 +4,7 @@ import numpy as np
 
 import hpcnrg
 from tests import kms
+from tests.bethe import fermi_liquid
 from tests.perturbation import SecondOrder
 from tools.evidence import bethe, report
 from tools.evidence.runs import solved
@@ -28,7 +29,7 @@ def fluctuation_dissipation() -> None:
 def retarded() -> None:
     """The fully retarded components at zero frequency, at u = 1 with 300 multiplets."""
     vertex = bethe.run(1, "300_multiplets", {"keldysh.nu": [0.0]})["keldysh/F/up_dn"][0, 0, 0]
-    expected = bethe.EXACT[1]["F_up_dn_over_U"] * np.pi * bethe.DELTA / 2
+    expected = fermi_liquid(1, bethe.DELTA).F / 2
     report.percent("largest error of F^1222 and its like", max(abs(vertex[k] / expected - 1) for k in RETARDED), 0.05)
 
 

@@ -19,6 +19,22 @@ RANKS = int(os.environ.get("HPCNRG_RANKS", "2"))
 Changes = dict[str, Any]  # table.key -> value
 
 
+def _fixed(nz: int, keep: str, count: int, bins: int, tolerance: float = 1e-14) -> Changes:
+    nrg = {"nrg.Lambda": 4.0, "nrg.nz": nz, f"nrg.{keep}": count}
+    return nrg | {"psf.bins_per_decade": bins, "psf.binning": "cubic", "psf.tolerance": tolerance}
+
+
+# The examples leave these keys to their accuracy.target. Measurements need them fixed, unless they give a target.
+SETTINGS = {
+    "01": _fixed(2, "keep", 150, 8),
+    "02": _fixed(2, "keep_multiplets", 300, 8),
+    "04": _fixed(4, "keep_multiplets", 100, 12),
+    "05": _fixed(4, "keep_multiplets", 300, 12, 1e-10),
+    "06": _fixed(4, "keep", 300, 12),
+    "07": _fixed(4, "keep_multiplets", 300, 12),
+}
+
+
 def launcher(ranks: int) -> list[str]:
     return [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks), sys.executable]
 
@@ -31,6 +47,8 @@ def _toml(value: Any) -> str:
 
 def arguments(example: str, changes: Changes) -> list[str]:
     (path,) = (ROOT / "run").glob(f"{example}*.toml")
+    if "accuracy.target" not in changes:
+        changes = SETTINGS[example] | changes
     return [str(path), *(f"--set={key}={_toml(value)}" for key, value in changes.items())]
 
 
@@ -38,12 +56,20 @@ def timed(name: str, example: str, changes: Changes | None = None, ranks: int = 
     """The wall time of one command on an input in run/, given by its number. `run` starts from nothing."""
     if command == "run":
         shutil.rmtree(STORE / name, ignore_errors=True)
-    return _launch(name, example, changes or {}, ranks, command)
+    return _launch(name, arguments(example, changes or {}), ranks, command)
 
 
 def solved(name: str, example: str, changes: Changes | None = None) -> hpcnrg.Result:
     """The result, from stored PSFs where there are any."""
-    _launch(name, example, changes or {}, RANKS, "run", pictures=False)
+    _launch(name, arguments(example, changes or {}), RANKS, "run", pictures=False)
+    return hpcnrg.load(STORE / name)
+
+
+def solved_input(name: str, keys: Changes) -> hpcnrg.Result:
+    """The same for an input that has just these keys."""
+    STORE.mkdir(parents=True, exist_ok=True)
+    (STORE / f"{name}.toml").write_text("".join(f"{key} = {_toml(value)}\n" for key, value in keys.items()))
+    _launch(name, [str(STORE / f"{name}.toml")], RANKS, "run", pictures=False)
     return hpcnrg.load(STORE / name)
 
 
@@ -53,9 +79,9 @@ def usage(name: str) -> dict[str, Any]:
         return json.loads(file.attrs["run"])
 
 
-def _launch(name: str, example: str, changes: Changes, ranks: int, command: str, pictures: bool = True) -> float:
+def _launch(name: str, given: list[str], ranks: int, command: str, pictures: bool = True) -> float:
     STORE.mkdir(parents=True, exist_ok=True)
-    words = [*launcher(ranks), "-m", "hpcnrg", command, *arguments(example, changes), "--out", str(STORE / name)]
+    words = [*launcher(ranks), "-m", "hpcnrg", command, *given, "--out", str(STORE / name)]
     words += ["--no-plot"] * (command == "post" or not pictures)
     start = time.monotonic()
     with (STORE / f"{name}.log").open("a") as log:

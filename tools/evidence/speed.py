@@ -13,8 +13,8 @@ import numpy as np
 from hpcnrg.config.reader import read_input
 from hpcnrg.driver import budget
 from hpcnrg.driver.cost import Machine
+from hpcnrg.driver.job import Job
 from hpcnrg.driver.machine import dgemm_rate
-from hpcnrg.driver.pipeline import Job
 from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.nrg.density import thermalize
 from hpcnrg.nrg.diagonalize import diagonalize
@@ -120,6 +120,22 @@ def quickstart() -> None:
     start = time.monotonic()
     subprocess.run([Path(sys.executable).with_name("hpcnrg"), "--help"], stdout=subprocess.DEVNULL, check=True)
     report.at_most("hpcnrg --help", time.monotonic() - start, 0.5, "s")
+
+
+def error_estimate() -> None:
+    """The time with the error estimate over that without, on two ranks: the best of two runs each."""
+    cases = {
+        "quick start": ("01", {"accuracy.target": 0.01}),
+        "quick start, 150 states": ("01", {}),
+        "11 x 80 x 80 frequencies": ("01", {"accuracy.target": 0.01, "matsubara.n": 40, "matsubara.m": 5}),
+        "spectral function": ("03", {"accuracy.target": 0.01}),
+    }
+    for name, (example, changes) in cases.items():
+        pairs = [
+            [timed("estimate", example, changes | {"accuracy.estimate": on}) for on in (True, False)] for _ in "12"
+        ]
+        with_it, without = np.min(pairs, axis=0)
+        report.at_most(f"{name}, from {without:.1f} s", with_it / without, 1.3)
 
 
 @cache
