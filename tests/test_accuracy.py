@@ -90,6 +90,9 @@ def test_stated_errors_cover_the_binning_of_a_finite_system(estimator):
         true = np.abs(coarse[f"matsubara/F/{spins}"] - fine[f"matsubara/F/{spins}"])
         assert coarse.axes(path) == ("m", "n", "n'") and coarse[path].dtype == float
         assert (true < coarse[path]).all() and true.max() > coarse[path].max() / 30
+    errors = coarse["matsubara/F_error"]
+    for magnetic in (errors["spin"], coarse["matsubara/F_error/spin"]):
+        np.testing.assert_allclose(magnetic, errors["up_up"] + errors["up_dn"])
     assert fine["checks/vertex_error"] < 0.01 and fine["checks/sigma_error"] < 1e-5 and not fine.warnings
 
 

@@ -120,7 +120,7 @@ def test_a_half_metal_raises_no_false_alarm():
 def test_adaptive_shells_keep_fewer_states_below_the_kondo_scale(symmetry):
     model, chain = anderson(2.0, -1.0, 0.0, symmetry), wilson_chain(Semicircle(0.5, 1.0), 8.0, 0.5, 13)
     counts = kept_states(model, [chain] * len(model.impurity.creators), Truncation(300, adaptive=True))
-    assert 200 < max(counts) < 320 and all(60 <= count < 100 for count in counts[-4:-1])
+    assert 200 < max(counts) < 320 and all(90 <= count < 130 for count in counts[-4:-1])
 
 
 def test_adaptive_shells_are_more_accurate_with_fewer_states():

@@ -70,7 +70,10 @@ def next_choice(settings: Input, build: Build, last: Choice, found: Verdict) -> 
     """None if the target is met, or if the keys that are free do not lead there."""
     aim = _first_aim(settings)
     missed = last.missed if last.target == aim.target else []
-    if found.error <= aim.target or len(missed) + 1 >= _MOST_ROUNDS or (missed and found.error > 0.9 * missed[-1]):
+    # Errors scatter, so one round without progress is allowed, unless a given key is the likely cause.
+    patience = 1 if settings.psf.model_fields_set else 2
+    stalled = len(missed) >= patience and found.error > 0.8 * missed[-patience]
+    if found.error <= aim.target or len(missed) + 1 >= _MOST_ROUNDS or stalled:
         return None
     # An error that is small, or that the given keys fix, leaves the rest of the target to the other.
     small = _SHARE * aim.target
@@ -83,7 +86,7 @@ def next_choice(settings: Input, build: Build, last: Choice, found: Verdict) -> 
     discretization = min(last.discretization, aim.discretization)
     if regrid:
         discretization = sum(misfits(build(last.applied(settings)))) * allowed / found.discretization
-    rest = min(aim.rest, last.rest * (min(max(allowed / found.rest, 0.1), 0.5) if enlarge else 1.0))
+    rest = min(aim.rest, last.rest * (min(max(allowed / found.rest, 0.1), 0.4) if enlarge else 1.0))
     choice = _choose(settings, build, Choice({}, aim.target, discretization, rest, [*missed, found.error]))
     return None if choice.applied(settings) == last.applied(settings) else choice
 
@@ -95,7 +98,7 @@ def _choose(settings: Input, build: Build, aim: Choice) -> Choice:
         choice, error = _with_shifts(settings, build, aim, Lambda)
         nrg = choice.applied(settings).nrg
         # A larger Lambda shortens the chain, and needs fewer states.
-        cost = nrg.nz / log(Lambda) * choice.keys["nrg.keep"] ** 1.7
+        cost = nrg.nz / log(Lambda) * choice.keys["nrg.keep"] ** 2
         options.append((max(error, aim.discretization), cost, choice))
     return min(options, key=lambda option: option[:2])[2]
 
@@ -116,10 +119,10 @@ def _with_shifts(settings: Input, build: Build, aim: Choice, Lambda: float) -> t
         if settings.bath.is_finite:
             return replace(choice, keys={k: v for k, v in choice.keys.items() if k not in ("nrg.Lambda", "nrg.nz")}), 0
         first, second = misfits(build(choice.applied(settings)))
-        hopeless = nz > 1 and second >= aim.discretization
-        if first + second <= aim.discretization or hopeless or nz == _MOST_SHIFTS or not _is_free(settings, "nrg.nz"):
+        room = max(aim.discretization - second, second / 3)  # more values of z do nothing for the second order
+        if first <= room or nz == _MOST_SHIFTS or not _is_free(settings, "nrg.nz"):
             return choice, first + second
-        enough = nz * sqrt(first / (aim.discretization - second)) if nz > 1 else 2  # the band edge's error is 1/nz^2
+        enough = nz * sqrt(first / room) if nz > 1 else 2  # the band edge's error is 1/nz^2
         nz = min(max(nz + 1, round(enough)), _MOST_SHIFTS)
 
 
@@ -130,13 +133,14 @@ def _states_and_bins(settings: Input, aim: Choice, Lambda: float) -> dict[str, A
     bins = 6 * finer**0.25
     if settings.model.kind == "mahan":
         states /= 3
+    if settings.bath.is_finite:
+        states = max(states, 1024)  # exact up to five sites
     if widths:
         narrowest = min(broadening.width(reach) / reach for broadening, reach in widths)
         bins = max(1.5 * bins, min(log(10) / (0.65 * narrowest), 24), 12)
     return {
-        # Nothing is known of the scales of a finite bath, and the last site of one is as likely the largest.
-        "nrg.keep": 4096 if settings.bath.is_finite and states < 4096 else 10 * ceil(states / 10),
-        # A core hole disturbs all scales alike.
+        "nrg.keep": 10 * ceil(states / 10),
+        # A core hole disturbs all scales alike, and a finite bath need not have falling scales.
         "nrg.truncation": "fixed" if settings.model.has_core_hole or settings.bath.is_finite else "adaptive",
         "psf.bins_per_decade": min(max(round(2 * bins) / 2, 4.0), 128.0),
         "psf.binning": "cubic" if widths else "rational",

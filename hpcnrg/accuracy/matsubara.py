@@ -108,9 +108,9 @@ class Errors:
             highest = np.pi * self.library.grid.temperature * np.abs(np.broadcast_arrays(*plane)).max(axis=0)
             amputated = np.abs(vertex) + _AMPUTATION[component.estimator] * highest * component.interaction.any()
             rest = (rates.truncation + rates.binning + 5 * rates.scatter) * amputated
-        else:  # the two estimators may agree by chance
-            least = (0.7 * rates.truncation + 0.2 * rates.binning) * size
-            rest = np.maximum(_BY_COMPARISON * np.abs(vertex - rival), least)
+        else:  # the two may agree by chance, and at weak coupling the rival's own error dominates
+            least, most = (a * rates.truncation + b * rates.binning for a, b in ((0.7, 0.2), (15, 8)))
+            rest = np.clip(_BY_COMPARISON * np.abs(vertex - rival), least * size, most * size)
         return _DISCRETIZATION * rates.discretization * size, rest
 
     def _probe_vertex(self) -> Verdict:

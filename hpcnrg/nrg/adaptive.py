@@ -20,7 +20,7 @@ from hpcnrg.nrg.truncation import Truncation, lowest_cut, resolved_gaps
 from hpcnrg.symmetry.space import Blocks
 from hpcnrg.symmetry.symmetry import Irrep, Symmetry
 
-_FEWEST = 0.2  # of the count
+_FEWEST = 0.3  # of the count
 _CANDIDATES = 48
 # Errors fall and costs rise with about this power of the states. At this many states, a shell that matters has
 # this error, and at that price it keeps two thirds of the count.

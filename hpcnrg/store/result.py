@@ -69,11 +69,13 @@ class Result(Mapping[str, Any]):
     """The arrays of a result, by path: `result["matsubara/F/up_dn"]`, or `result["matsubara"]["F"]["up_dn"]`.
 
     Wherever `up_up` and `up_dn` exist, `charge` gives their sum and `spin` their difference. In a field, these
-    are averages over the first spin. `input` has every default filled in.
+    are averages over the first spin. Errors add up in both. `input` has every default filled in.
     """
 
-    def __init__(self, arrays: dict[str, Any], axes: dict[str, str], attributes: Mapping[str, Any]) -> None:
-        self._arrays, self._axes, self._attributes = arrays, axes, attributes
+    def __init__(
+        self, arrays: dict[str, Any], axes: dict[str, str], attributes: Mapping[str, Any], group: str = ""
+    ) -> None:
+        self._arrays, self._axes, self._attributes, self._group = arrays, axes, attributes, group
         self.input: dict[str, Any] = json.loads(attributes["input"])
         self.warnings: list[str] = json.loads(attributes["warnings"])
         self.version: str = attributes["version"]
@@ -85,11 +87,12 @@ class Result(Mapping[str, Any]):
             return self._arrays[path]
         if inside := {p.removeprefix(f"{path}/"): p for p in self._arrays if p.startswith(f"{path}/")}:
             arrays, axes = ({name: table[p] for name, p in inside.items()} for table in (self._arrays, self._axes))
-            return Result(arrays, axes, self._attributes)
+            return Result(arrays, axes, self._attributes, path)
         group, _, name = path.rpartition("/")
         if name in _SPIN_SIGNS and f"{group}/up_dn" in self:
             uu, dd, ud, du = (self[f"{group}/{ss}"][()] for ss in ("up_up", "dn_dn", "up_dn", "dn_up"))
-            return (uu + dd + _SPIN_SIGNS[name] * (ud + du)) / 2
+            sign = 1 if (group or self._group).endswith("_error") else _SPIN_SIGNS[name]
+            return (uu + dd + sign * (ud + du)) / 2
         raise KeyError(path)
 
     def __iter__(self) -> Iterator[str]:

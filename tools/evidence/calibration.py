@@ -12,7 +12,6 @@ from tools.evidence.runs import Changes, solved_input
 
 BOX = {"matsubara.n": [-60, -8, -1, 0, 7, 59], "matsubara.m": [0, 2]}
 LOWEST = np.ix_([0], [2, 3], [2, 3])
-CONVERGED = {"accuracy.target": 0.002}
 
 
 def _flat(u: float, Delta: float, over_kondo: float, **model: float) -> Changes:
@@ -37,6 +36,13 @@ def _explicit(Lambda: float, nz: int, keep: int, bins: float, **others: object) 
     return keys | {key.replace("__", "."): value for key, value in others.items()}
 
 
+def _converged(model: Changes) -> Changes:
+    """Doping doubles the number of sweeps, and a field multiplies it by six."""
+    if model.get("model.eps_d", -model["model.U"] / 2) == -model["model.U"] / 2 and not model.get("model.field"):
+        return _target(0.002)
+    return _explicit(6, 5, 650, 7.5, nrg__truncation="adaptive", psf__binning="rational", psf__tolerance=1e-9)
+
+
 def _target(target: float) -> Changes:
     return {"accuracy.target": target}
 
@@ -48,11 +54,11 @@ INSULATOR = {
 }
 # name -> the model, and the settings that are judged on it. The truth for "u = ..." is the Bethe ansatz.
 CASES: dict[str, tuple[Changes, list[Changes]]] = {
-    "u = 0.3": (_flat(0.3, 0.004, 1.5e-3), [_target(0.01), _explicit(6, 1, 160, 6)]),
-    "u = 0.7": (_flat(0.7, 0.003, 3e-3), [_target(0.04), _explicit(7, 2, 180, 7, vertex__estimator="asymmetric")]),
-    "u = 1.4": (_flat(1.4, 0.003, 3e-3), [_target(0.01), _explicit(4, 1, 150, 6)]),
-    "u = 2.2": (_flat(2.2, 0.002, 3e-3), [_target(0.03), _explicit(7, 2, 130, 5)]),
-    "u = 3": (_flat(3.0, 0.002, 1e-3), [_target(0.02), _explicit(9, 1, 250, 6)]),
+    "u = 0.3": (_flat(0.3, 0.005, 4e-3), [_target(0.02), _explicit(5, 2, 110, 5)]),
+    "u = 0.6": (_flat(0.6, 0.004, 2e-3), [_target(0.01), _explicit(8, 2, 210, 7, vertex__estimator="asymmetric")]),
+    "u = 1.3": (_flat(1.3, 0.003, 4e-3), [_target(0.015), _explicit(4.5, 1, 170, 6)]),
+    "u = 2.1": (_flat(2.1, 0.002, 2e-3), [_target(0.04), _explicit(6, 2, 140, 5)]),
+    "u = 3": (_flat(3.0, 0.0015, 1e-3), [_target(0.015), _explicit(7, 1, 220, 6)]),
     "at T_K": (_flat(1.2, 0.03, 1.0), [_target(0.01), _explicit(3, 2, 200, 8), _explicit(14, 1, 300, 6)]),
     "at 10 T_K": (_flat(2.7, 0.02, 10.0), [_target(0.02), _explicit(4, 2, 250, 8), _explicit(6, 1, 400, 7)]),
     "at T_K / 5": (
@@ -111,10 +117,10 @@ def _warned(result: hpcnrg.Result, check: str) -> bool:
 
 
 def calibration() -> None:
-    """F and Sigma against the Bethe ansatz, or a run with a target of 0.002. Half an hour on two cores."""
+    """F and Sigma against the Bethe ansatz, or a far more converged run. Half an hour on two cores."""
     vertex, sigma, points = Score("F", []), Score("Sigma", []), []
     for name, (model, settings) in CASES.items():
-        exact = None if name.startswith("u = ") else solved_input(_folder(name), model | BOX | CONVERGED)
+        exact = None if name.startswith("u = ") else solved_input(_folder(name), model | BOX | _converged(model))
         print(f"  {name}" + (f": the reference states {exact['checks/vertex_error']:.2%}" if exact else ""))
         for label, result in _runs(name, model | BOX, settings):
             found, nu = result["matsubara/F/up_dn"], result["matsubara/nu"]
