@@ -97,8 +97,9 @@ def test_stated_errors_cover_the_binning_of_a_finite_system(estimator):
 
 
 def test_errors_vanish_without_interaction():
-    result = hpcnrg.run(as_input({"U": 0.0, "eps_d": 0.1, "T": 0.2}, psf={"bins_per_decade": 2}, matsubara={"n": 1}))
+    result = hpcnrg.run(as_input({"U": 0.0, "eps_d": 0.0, "T": 0.2}, psf={"bins_per_decade": 2}, matsubara={"n": 1}))
     assert result["checks/vertex_error"] == result["checks/sigma_error"] == result["observables/Z_error/up"] == 0
+    assert not result["matsubara/Sigma_error/up"].any() and not result["matsubara/F_error/up_dn"].any()
 
 
 @pytest.fixture(scope="module")
@@ -121,7 +122,8 @@ def test_the_choice_is_printed_stored_and_reused(loose, tmp_path):
     assert chosen in loose[1] and f"{result['observables/Z/up']:.6g} +- " in loose[1]
     assert chosen in call("estimate", loose[0] / "input.toml").out
     for command, keys in (("run", {}), ("run", {"accuracy__target": 0.3}), ("post", {"spectral__sigma": 0.9})):
-        assert chosen in rerun(loose, tmp_path, command, **keys).out
+        out = rerun(loose, tmp_path, command, **keys).out
+        assert chosen in out and ("without the real-frequency tables" in out) == (command == "post")
         assert tokens(loose[0] / "out") == tokens(tmp_path / "out")
     np.testing.assert_array_equal(hpcnrg.run(result.input)["matsubara/Sigma/up"], result["matsubara/Sigma/up"])
 
@@ -148,10 +150,26 @@ def test_a_run_that_dies_as_it_refines_resumes_with_the_new_choice(loose, tmp_pa
     monkeypatch.setattr(Folder, "tidy", dying)
     assert rerun(loose, tmp_path, accuracy__target=0.005).code == 1
     assert hpcnrg.load(tmp_path / "out")["checks/sigma_error"] > 0.005
+    assert rerun(loose, tmp_path, accuracy__target=0.005, model__U=0.1).code == 2
     assert "lacks PSFs" in rerun(loose, tmp_path, "post", accuracy__target=0.005).err
     outcome = rerun(loose, tmp_path, accuracy__target=0.005)
     assert outcome.code == 0 and "Refining" not in outcome.out
     assert hpcnrg.load(tmp_path / "out")["checks/sigma_error"] <= 0.005
+
+
+def test_a_refinement_never_deletes_psfs_that_it_does_not_replace(tmp_path):
+    out = shutil.copytree(ROOT / "tests" / "format_1_accuracy" / "stopped", tmp_path / "out")
+    command = ("run", ROOT / "tests" / "format_1_accuracy" / "input.toml", "--out", out, "--no-plot")
+    assert call(*command).code == 0
+    before = tokens(out)
+    outcome = call(*command, *settings(vertex__estimator="none", accuracy__target=0.001))
+    assert outcome.code == 0 and "would delete this folder's 4p PSFs" in outcome.out and tokens(out) == before
+
+
+def test_a_choice_that_nothing_was_computed_with_binds_nobody(loose, tmp_path):
+    (tmp_path / "out").mkdir()
+    shutil.copy(loose[0] / "out" / "accuracy.json", tmp_path / "out")
+    assert "Chosen for accuracy.target = 0.3:" in rerun(loose, tmp_path, accuracy__target=0.3).out
 
 
 def test_another_model_in_the_same_folder_is_refused_and_nothing_is_lost(loose, tmp_path):

@@ -45,7 +45,14 @@ class Choice:
 
     def describe(self, settings: Input) -> str:
         chosen = [f"{key} = {value}" for key, value in self.free_keys(settings).items()]
-        return ", ".join(chosen) or "nothing, since the input gives every key"
+        text = f"Chosen for accuracy.target = {self.target:g}: {', '.join(chosen) or 'nothing, as every key is given'}"
+        nrg = self.applied(settings).nrg
+        few = _is_free(settings, "nrg.nz") and nrg.nz < _shifts_for_real_tables(settings, nrg.Lambda, self.target)
+        if not settings.bath.is_finite and (few or nrg.Lambda > max(_lambdas(settings))):
+            text += (
+                "\nThis folder's settings were chosen without the real-frequency tables. A new --out gets finer ones."
+            )
+        return text
 
 
 def _is_free(settings: Input, key: str) -> bool:

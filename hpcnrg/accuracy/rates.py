@@ -39,7 +39,8 @@ class Rates:
 def reach(setup: Setup) -> float:
     nu = np.geomspace(np.pi * setup.input.temperature, setup.calculation.grid.energies[-1], 40)
     hybridization = max(np.abs(setup.bath.hybridization(spin, 1j * nu)).max() for spin in setup.spins)
-    return float(2 / 3 * np.ptp(np.linalg.eigvalsh(setup.model.impurity.hamiltonian)) + 3 * hybridization)
+    local = np.ptp(np.linalg.eigvalsh(setup.model.impurity.hamiltonian))
+    return float(2 / 3 * local + 3 * hybridization) or setup.input.temperature
 
 
 def misfits(setup: Setup) -> tuple[float, float]:

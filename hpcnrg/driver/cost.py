@@ -14,6 +14,8 @@ from hpcnrg.arrays import Real
 from hpcnrg.calculation import Calculation
 from hpcnrg.kernels.native import LANES
 from hpcnrg.nrg.shell import Sector
+from hpcnrg.nrg.sites import steps
+from hpcnrg.nrg.truncation import LARGEST_GROWTH
 from hpcnrg.psf.catalog import Task
 from hpcnrg.psf.stack import NOWHERE, hull
 from hpcnrg.psf.view import Reach, active_rows
@@ -89,8 +91,9 @@ def guessed_loads(calculation: Calculation) -> list[ShellLoad]:
     spaces = 1 + impurity.core_hole
     sectors = 4 if impurity.site.size == 2 else 14
     loads, states = [], impurity.space.size / spaces
+    growth = {n: min(step.rise, LARGEST_GROWTH) for n, step in enumerate(steps(calculation.chains[-1]))}
     for n, hopping in enumerate([*np.abs(chain.hoppings), 0.0]):
-        kept = 0.0 if n == len(chain.hoppings) else min(states, keep)
+        kept = 0.0 if n == len(chain.hoppings) else min(states, keep * growth.get(n, 1.0))
         thermal = hopping < calculation.temperature
         counts = np.array([states, kept, states if thermal else 0.7 * kept]) / states_per_multiplet / sectors
         upward = grid.reach(hopping, 40 * max(hopping, calculation.temperature)) if kept < states else NOWHERE

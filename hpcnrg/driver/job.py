@@ -1,7 +1,7 @@
 """An input with all its settings, and the PSFs that it needs. With accuracy.target, one of a series."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from hpcnrg.accuracy.choice import Choice, first_choice, next_choice
@@ -42,13 +42,16 @@ class Job:
 
     @classmethod
     def of(cls, settings: Input, base: Path, root: Path | None = None, comm: Comm = SERIAL) -> "Job":
-        """Collective. With the choice that is stored in the output folder `root`, if it was made for this model."""
+        """Collective. With the choice that is stored in the output folder `root`, if that holds anything else."""
         request = Request(settings, base, comm.from_root(lambda: stored_physics(root)) if root else NO_FOLDER)
         if settings.target is None:
             return cls._with(request, None, [])
         if root and (earlier := comm.from_root(lambda: _stored_choice(root))):
-            job = cls._with(request, *earlier[:2])
-            if request.stored or job.setup.calculation.physics == earlier[2]:
+            choice, superseded, physics = earlier
+            job = cls._with(request, choice, superseded)
+            if job.setup.calculation.physics != physics:  # if the folder holds anything, its survey names the keys
+                job = replace(job, superseded=[])
+            if request.stored:
                 return job
         return cls._with(request, comm.from_root(lambda: first_choice(settings, request.build)), [])
 
@@ -79,7 +82,7 @@ class Job:
             f"{len(calculation.chains[0][0].hoppings)} sites, {len(calculation.grid)} grid points"
         )
         if self.choice:
-            text += f"\nChosen for accuracy.target = {settings.target:g}: {self.choice.describe(self.request.settings)}"
+            text += f"\n{self.choice.describe(self.request.settings)}"
         return text
 
 

@@ -24,6 +24,7 @@ from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.post import assemble
 from hpcnrg.post.context import Context
 from hpcnrg.post.overview import FLOW_LEVELS
+from hpcnrg.psf.catalog import Task
 from hpcnrg.store.result import writing_result
 from hpcnrg.store.shells import read_sectors
 
@@ -68,7 +69,7 @@ class _Run:
             solved, library = time.monotonic(), self._library(solver)
             self.seconds_saving += solver.seconds_saving
             errors = Errors(job.setup, library) if job.setup.input.wants_errors else None
-            refined, obstacle = self._refine(job, errors, limit) if errors and self.kernels else (None, "")
+            refined, obstacle = self._refine(job, solver, errors, limit) if errors else (None, "")
             if refined is None:
                 self._write(job.setup, solver, library, errors, obstacle, solved)
             return refined
@@ -80,12 +81,17 @@ class _Run:
         budget.check_memory(calculation, job.catalog, job.tasks, ranks, limit, grids, bool(self.kernels), chosen)
         budget.check_disk(self.root, grids)
 
-    def _refine(self, job: Job, errors: Errors, limit: float) -> tuple[Job | None, str]:
+    def _refine(self, job: Job, solver: Solver, errors: Errors, limit: float) -> tuple[Job | None, str]:
         """The next job, or else why there is none."""
         comm, found = self.reporter.comm, errors.verdict
         refined = job.refined(found, comm)
         if refined is None:
             return None, "The keys that the input leaves open do not lead to the target."
+        if not self.kernels:
+            return None, "`hpcnrg run` refines this folder."
+        stored = (Task.from_name(name) for name in solver.folder.stored_tasks(0))
+        if max(len(task.irreps) for task in stored) > max(len(task.irreps) for task in job.tasks):
+            return None, "A finer run would delete this folder's 4p PSFs, which this input does not replace."
 
         def fits() -> bool:
             with suppress(InputError):
@@ -94,7 +100,7 @@ class _Run:
             return False
 
         if not comm.from_root(fits):
-            return None, "A finer run would not fit in the memory."
+            return None, "A finer run would not fit in the memory, or on the disk."
         self.reporter.say(f"The estimated error is {100 * found.error:.2g} %, above the target. Refining.")
         return refined, ""
 

@@ -14,12 +14,12 @@ _WAITS_BELOW = 0.25  # of the largest scale that any flavour has left
 class Step:
     """What one shell adds. `sites[f]` is flavour f's (energy, hopping), or None if that flavour gets no site.
 
-    `scale` is the largest hopping from this step on. `rises` says that it exceeds the hoppings of the step before.
+    `scale` is the largest hopping from this step on. `rise` is its ratio to the hopping before, if that is smaller.
     """
 
     sites: tuple[tuple[float, float] | None, ...]
     scale: float
-    rises: bool
+    rise: float
 
 
 def steps(chains: Sequence[Chain]) -> list[Step]:
@@ -35,9 +35,8 @@ def steps(chains: Sequence[Chain]) -> list[Step]:
         added.append(tuple(queue.pop(0) if queue and now else None for queue, now in zip(queues, due, strict=True)))
     hoppings = [max(abs(site[1]) for site in sites if site) for sites in added]
     # The first hopping is the impurity's coupling, which is no scale of the bath.
-    return [
-        Step(sites, max(hoppings[n:]), n > 1 and max(hoppings[n:]) > hoppings[n - 1]) for n, sites in enumerate(added)
-    ]
+    rises = [max(1.0, max(hoppings[n:]) / hoppings[n - 1]) if n > 1 else 1.0 for n in range(len(added))]
+    return [Step(sites, max(hoppings[n:]), rises[n]) for n, sites in enumerate(added)]
 
 
 def _coupled_sites(chain: Chain) -> list[tuple[float, float]]:

@@ -35,7 +35,7 @@ class Truncation:
 
 
 def lowest_cut(following: Step) -> float:
-    return _NEEDED_HOPPINGS * following.scale if following.rises else 0.0
+    return _NEEDED_HOPPINGS * following.scale if following.rise > 1 else 0.0
 
 
 def resolved_gaps(levels: Real) -> Integers:
