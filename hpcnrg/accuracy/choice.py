@@ -66,7 +66,7 @@ def _first_aim(settings: Input) -> Choice:
     """A vertex feels the discretization less than Sigma does, since its bare part is exact."""
     target = settings.target
     assert target is not None
-    return Choice({}, target, (1.2 if settings.wants_vertex else 0.85) * _SHARE * target, _SHARE * target)
+    return Choice({}, target, (1.2 if settings.wants_vertex else 0.75) * _SHARE * target, _SHARE * target)
 
 
 def first_choice(settings: Input, build: Build) -> Choice:

@@ -67,7 +67,7 @@ class Errors:
     def _smooth(self) -> Verdict:
         """The error of Sigma that is in proportion to it."""
         interacting = bool(self.setup.model.interaction.any())
-        return Verdict(_DISCRETIZATION * self.rates.discretization * interacting, self.rates.truncation)
+        return Verdict(1.25 * _DISCRETIZATION * self.rates.discretization * interacting, 1.25 * self.rates.truncation)
 
     @property
     def verdict(self) -> Verdict:

@@ -56,7 +56,7 @@ def misfits(setup: Setup) -> tuple[float, float]:
     for spin, bath in enumerate(setup.bath.continuum):
         exact = bath.transform(1j * nu)
         misfit = np.array([spins[spin].hybridization(1j * nu) / exact - 1 for spins in setup.bath.chains])
-        misfit *= scale / (scale + nu - lowest)
+        misfit *= scale / (scale + nu)
         # Above the Kondo temperature, the lowest frequencies feel the bath at pi T twice over.
         first = max(first, (np.abs(misfit.mean(axis=0)) * (1 + bath.metallic * lowest / nu)).max())
         # Across a gap the impurity responds almost linearly.

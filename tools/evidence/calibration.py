@@ -1,4 +1,4 @@
-"""Stated errors against true ones. None of these models was used to fit the factors in hpcnrg/accuracy."""
+"""Stated errors against true ones. The factors in hpcnrg/accuracy were fitted on other models."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -90,7 +90,7 @@ class Score:
     def report(self) -> None:
         stated, true, warned = np.array(self.rows).T
         name = f"{self.quantity}, {len(true)} cases"
-        report.at_least(f"{name}: share in which the stated error covers the true one", np.mean(stated >= true), 0.9)
+        report.at_least(f"{name}: share that the stated error covers", np.mean(stated >= true), 0.9)
         report.at_least(f"{name}: least stated over true", np.min(stated / true), 0.5)
         report.at_most(f"{name}: median of stated over true", float(np.median(stated / true)), 5)
         report.at_most(f"{name}: largest error without a warning", 100 * true[warned == 0].max(initial=0), 2, "%")
@@ -111,9 +111,7 @@ def _dynamic_sigma(result: hpcnrg.Result) -> np.ndarray:
 
 
 def _warned(result: hpcnrg.Result, check: str) -> bool:
-    """A run that was asked for a loose target states its error, and need not warn below that target."""
-    loose = result.input.get("accuracy", {}).get("target", 0) > 0.02
-    return loose or any(f"checks/{check}" in warning for warning in result.warnings)
+    return any(f"checks/{check}" in warning for warning in result.warnings)
 
 
 def calibration() -> None:
