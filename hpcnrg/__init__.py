@@ -7,8 +7,8 @@ from hpcnrg.errors import HpcnrgError, InputError
 from hpcnrg.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from hpcnrg.api.builtin import run
-    from hpcnrg.api.custom import ImpuritySolver
+    from hpcnrg.api.run import run
+    from hpcnrg.api.solver import ImpuritySolver
     from hpcnrg.model.algebra import LocalSystem, Operator
     from hpcnrg.store.result import Result, load
 
@@ -26,8 +26,8 @@ __all__ = [
 
 # Imported on first use, so that the command line starts at once and `load` compiles nothing.
 _HOMES = {
-    "run": "api.builtin",
-    "ImpuritySolver": "api.custom",
+    "run": "api.run",
+    "ImpuritySolver": "api.solver",
     "LocalSystem": "model.algebra",
     "Operator": "model.algebra",
     "Result": "store.result",

@@ -1,5 +1,7 @@
-"""Names for the array types used in annotations."""
+"""Names for the array types used in annotations, and two helpers."""
 
+import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,3 +12,12 @@ Complex = NDArray[np.complex128]
 Integers = NDArray[np.int64]
 Array = NDArray[Any]
 DeviceArray = Any  # an array of the kernels' namespace: NumPy or CuPy
+
+
+def submatrix(matrices: Array, rows: Sequence[int], columns: Sequence[int] | None = None) -> Array:
+    """On the last two axes. The columns are the rows, unless given."""
+    return matrices.take(rows, -2).take(rows if columns is None else columns, -1)
+
+
+def digest(*arrays: Real) -> str:
+    return hashlib.sha256(b"".join(np.ascontiguousarray(a + 0.0).tobytes() for a in arrays)).hexdigest()[:16]

@@ -1,245 +1,125 @@
-"""From a checked input to the things to compute with: model, chains and grids. Nothing here is expensive."""
+"""An input with its model, chains and grids: all that the PSFs depend on. Nothing here is expensive."""
 
-import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from math import ceil, log
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from hpcnrg.arrays import Complex, Real
-from hpcnrg.bath.chain import Chain, star_to_chain
-from hpcnrg.bath.discretize import band_edge, wilson_chain
-from hpcnrg.bath.hybridization import Box, Hybridization, Semicircle, Table
-from hpcnrg.config.schema import BathTable, Input, NrgTable, Numerics
-from hpcnrg.config.table import clean_table, read_table
-from hpcnrg.errors import InputError
-from hpcnrg.model.anderson import Model, anderson, mahan
+from hpcnrg.arrays import Real, digest
+from hpcnrg.bath.chain import Chain
+from hpcnrg.config.schema import Input
+from hpcnrg.model.baths import Physics
+from hpcnrg.model.discretized import Discretized, check_temperature
+from hpcnrg.model.from_input import model_of
 from hpcnrg.model.impurity import Impurity
+from hpcnrg.model.model import Model
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.psf.grid import Grid
 
 FINE_BINS_PER_DECADE = 96
-_TAILS = "bath.tails"
-_CHAIN_END = 0.4  # the last hopping, in units of T. Two more sites change the vertex by under 1e-4
-_LOWEST_TEMPERATURE = 1e-15  # in units of the largest energy: round-off in the first shells takes over below
-
-
-Physics = Mapping[str, Any]  # input key -> value, for all that the PSFs depend on
 NO_FOLDER: Physics = MappingProxyType({})
-
-
-def digest(*arrays: Real) -> str:
-    return hashlib.sha256(b"".join(np.ascontiguousarray(a + 0.0).tobytes() for a in arrays)).hexdigest()[:16]
-
-
-@dataclass(frozen=True)
-class Bath:
-    """`chains[z][spin]`, with one spin if both see the same bath. A finite bath has no `continuum`."""
-
-    chains: list[list[Chain]]
-    continuum: list[Hybridization]
-    physics: dict[str, Any]
-
-    @classmethod
-    def build(
-        cls, table: BathTable, nrg: NrgTable, temperature: float, base: Path, stored: Physics = NO_FOLDER
-    ) -> "Bath":
-        """`stored` is the physics of the output folder. If its chains have the tails of a table, so do these."""
-        unphysical = {"file", "column", "column_dn", "convention", "nu", "values", "values_dn"}
-        physics = {f"bath.{k}": v for k, v in table.model_dump(exclude=unphysical, exclude_none=True).items()}
-        if table.is_finite:
-            energies = np.array(table.energies or [], float)
-            if table.kind == "levels":
-                chain = star_to_chain(energies, np.array(table.couplings, float))
-            else:
-                chain = Chain(energies, np.array(table.hoppings or [], float))
-            if nrg.sites is not None and nrg.sites != len(chain.energies):
-                raise InputError(f"nrg.sites is {nrg.sites}, but this bath has {len(chain.energies)} sites. Remove it.")
-            return cls([[chain]], [], physics)
-        continuum: list[Hybridization]
-        tails = table.kind != "table" or bool(stored and _TAILS not in stored)
-        physics |= {} if tails else {_TAILS: "dropped"}
-        if table.kind == "table":
-            samples = _samples(table, base)
-            continuum = [Table(*sample) for sample in samples]
-            physics["bath.file (its values)"] = digest(*(array for sample in samples for array in sample))
-        else:
-            continuum = [(Box if table.kind == "box" else Semicircle)(table.Delta or 1.0, table.D or 1.0)]
-        width = max(h.half_bandwidth for h in continuum)
-        _check_temperature(temperature, width)
-        sites = nrg.sites or max(4, 1 + ceil(2 * log(width / (_CHAIN_END * temperature)) / log(nrg.Lambda)))
-        if sites > 1000:
-            raise InputError(f"nrg.Lambda = {nrg.Lambda} needs {sites} sites to reach model.T. Raise nrg.Lambda.")
-        shifts = np.arange(1, nrg.nz + 1) / nrg.nz
-        chains = [[wilson_chain(h, nrg.Lambda, z, sites, tails) for h in continuum] for z in shifts.tolist()]
-        physics |= {"nrg.Lambda": nrg.Lambda, "nrg.nz": nrg.nz, "nrg.sites": sites}
-        return cls([_same_length(spins) for spins in chains], continuum, physics)
-
-    @property
-    def symmetric(self) -> bool:
-        return not any(chain.energies.any() for spins in self.chains for chain in spins)
-
-    @property
-    def depends_on_spin(self) -> bool:
-        return len(self.chains[0]) > 1
-
-    @property
-    def half_bandwidth(self) -> float:
-        if self.continuum:
-            return max(map(band_edge, self.continuum))
-        return float(np.abs(np.concatenate(self.chains[0][0].star())).max(initial=0.0))
-
-    @property
-    def relaxes(self) -> bool:
-        """Whether there is a continuum at the Fermi level, so that no local moment is conserved."""
-        return any(h.metallic for h in self.continuum)
-
-    def discretized(self, spin: int, z: Complex) -> Complex:
-        """The z-averaged hybridization of the chains."""
-        return np.mean([spins[spin % len(spins)].hybridization(z) for spins in self.chains], axis=0)
-
-    def hybridization(self, spin: int, z: Complex) -> Complex:
-        return self.continuum[spin % len(self.continuum)].transform(z) if self.continuum else self.discretized(spin, z)
-
-
-def _samples(table: BathTable, base: Path) -> list[tuple[Real, Real]]:
-    convention = table.convention or "Delta"
-    if table.file is None:
-        given = {"values": table.values, "values_dn": table.values_dn}
-        return [clean_table(table.nu or [], v, convention, f"bath.{key}") for key, v in given.items() if v]
-    columns = [table.column, table.column_dn] if table.depends_on_spin else [table.column]
-    return [read_table(base / table.file, column, convention) for column in columns]
-
-
-def _same_length(chains: list[Chain]) -> list[Chain]:
-    """A spin whose bath runs out of levels first gets sites that nothing couples to."""
-    length = max(len(chain.energies) for chain in chains)
-    return [Chain(*(np.pad(x, (0, length - len(x))) for x in (c.energies, c.hoppings))) for c in chains]
-
-
-def _check_temperature(temperature: float, scale: float) -> None:
-    if temperature < _LOWEST_TEMPERATURE * scale:
-        raise InputError(
-            f"model.T = {temperature:g} is lost in the round-off of energies of {scale:g}. "
-            f"Use at least {_LOWEST_TEMPERATURE * scale:g}."
-        )
 
 
 @dataclass(frozen=True)
 class Calculation:
-    """All that the PSFs depend on. `chains[z]` has one chain per flavour of the impurity."""
-
-    impurity: Impurity
-    chains: list[list[Chain]]
-    temperature: float
-    truncation: Truncation
-    grid: Grid
-    fine_grid: Grid
-    numerics: Numerics
-    physics: dict[str, Any]
-
-    @classmethod
-    def build(
-        cls,
-        impurity: Impurity,
-        chains: Sequence[Sequence[Chain]],
-        temperature: float,
-        numerics: Numerics,
-        physics: dict[str, Any],
-    ) -> "Calculation":
-        flavours = len(impurity.creators)
-        nrg, psf = numerics.nrg, numerics.psf
-        largest = _widest_spectrum(impurity, [chain for spins in chains for chain in spins])
-        _check_temperature(temperature, largest / 10)
-        physics = {
-            **physics,
-            **{
-                f"nrg.{k}": v for k, v in nrg.model_dump(include={"keep", "keep_multiplets"}, exclude_none=True).items()
-            },
-            **{f"psf.{key}": value for key, value in psf.model_dump().items()},
-        }
-        adaptive, sharing = nrg.truncation == "adaptive", (psf.binning != "nearest", psf.binning == "rational")
-        physics |= {"nrg.truncation": nrg.truncation} if adaptive else {}
-        return cls(
-            impurity,
-            [[spins[f % len(spins)] for f in range(flavours)] for spins in chains],
-            temperature,
-            Truncation(nrg.keep_multiplets or nrg.keep or 0, nrg.keep_multiplets is not None, adaptive),
-            Grid.covering(largest, temperature, psf.bins_per_decade, *sharing),
-            Grid.covering(largest, temperature, max(FINE_BINS_PER_DECADE, psf.bins_per_decade), *sharing),
-            numerics,
-            physics,
-        )
-
-
-def _widest_spectrum(impurity: Impurity, chains: Sequence[Chain]) -> float:
-    """A bound on any transition energy: the width of the local spectrum, plus that of the hopping terms."""
-    hopping = 0.0
-    for chain in chains:
-        matrix = np.diag(np.append(0.0, chain.energies)) + np.diag(chain.hoppings, -1)
-        hopping = max(hopping, np.abs(np.linalg.eigvalsh(matrix)).sum())
-    return float(np.ptp(np.linalg.eigvalsh(impurity.hamiltonian)) + np.log2(impurity.site.size) * hopping)
-
-
-def choose_symmetry(wanted: str, obstacle: str | None) -> str:
-    """`obstacle` says what breaks the spin symmetry, if anything does."""
-    if wanted == "su2" and obstacle:
-        raise InputError(f'nrg.symmetry = "su2" is impossible, because {obstacle}. Use "auto" or "abelian".')
-    return "abelian" if obstacle or wanted == "abelian" else "su2"
-
-
-@dataclass(frozen=True)
-class Setup:
-    """A built-in model, ready to solve. `spins` are those that differ: 0 is up."""
+    """`input` has every default filled in."""
 
     input: Input
     model: Model
-    bath: Bath
-    calculation: Calculation
-    spins: tuple[int, ...]
+    discretized: Discretized
 
     @classmethod
-    def build(cls, settings: Input, base: Path, stored: Physics = NO_FOLDER) -> "Setup":
+    def of(cls, settings: Input, base: Path, stored: Physics = NO_FOLDER) -> "Calculation":
+        """Files are relative to `base`. `stored` is the physics of the output folder."""
         settings = settings.with_numerics()
-        table = settings.model
-        obstacle = None
-        if table.kind == "mahan":
-            obstacle = 'the "mahan" model has no spin'
-        elif table.field:
-            obstacle = f"model.field = {table.field:g} breaks the spin symmetry"
-        elif settings.bath.depends_on_spin:
-            obstacle = "the bath depends on spin"
-        symmetry = choose_symmetry(settings.nrg.symmetry, obstacle)
-        bath = Bath.build(settings.bath, settings.nrg, settings.temperature, base, stored)
-        chains = bath.chains
-        if table.kind == "mahan":
-            if not len(chains[0][0].energies):
-                raise InputError('bath: the "mahan" model needs a band, but this bath has no level. Give it weight.')
-            model = mahan(float(np.mean([chain.energies[0] for (chain,) in chains])), table.U_p or 0.0)
-            chains = [[Chain(chain.energies[1:], chain.hoppings[1:])] for (chain,) in chains]
-        else:
-            parameters = (table.U or 0.0, table.eps_d or 0.0, table.field, symmetry, table.U_p)
-            model = anderson(*parameters, bath.symmetric, bath.depends_on_spin)
-        physics = {f"model.{key}": value for key, value in table.model_dump(exclude_none=True).items()}
-        physics |= {**bath.physics, "nrg.symmetry": symmetry}
-        calculation = Calculation.build(model.impurity, chains, settings.temperature, settings, physics)
-        resolved = {"symmetry": symmetry, "sites": bath.physics.get("nrg.sites")}
-        settings = settings.model_copy(update={"nrg": settings.nrg.model_copy(update=resolved)})
-        level = table.eps_d or 0.0
-        local = max(abs(level), abs(level + (table.U or 0.0))) + abs(table.field) / 2
-        return cls(
-            settings.with_grids(bath.half_bandwidth, local),
-            model,
-            bath,
-            calculation,
-            (0, 1) if obstacle and table.kind != "mahan" else (0,),
-        )
+        model, nrg = model_of(settings, base, stored), settings.nrg
+        interleaved = None if len(model.baths) == 1 else nrg.interleave
+        if len(model.baths) > 1 and interleaved is None:
+            interleaved = not model.may_be_overscreened
+        discretized = Discretized.of(model.baths, nrg, settings.temperature, bool(interleaved))
+        symmetry = model.conserved.spin if model.local.fock.spins == 2 else "abelian"
+        resolved = {"symmetry": symmetry, "interleave": interleaved, "sites": discretized.keys.get("sites")}
+        settings = settings.model_copy(update={"nrg": nrg.model_copy(update=resolved)})
+        band = max(bath.half_bandwidth for bath in model.baths)
+        local = 0.0 if settings.model.kind == "mahan" else model.local.largest_excitation
+        calculation = cls(settings.with_grids(band, local), model, discretized)
+        check_temperature(settings.temperature, calculation._widest_spectrum / 10)
+        return calculation
 
     @property
-    def spin_pairs(self) -> list[tuple[int, int]]:
-        """The spin components that differ."""
-        return [(s, t) for s in self.spins for t in range(len(self.model.annihilators))]
+    def temperature(self) -> float:
+        return self.input.temperature
+
+    @cached_property
+    def impurity(self) -> Impurity:
+        return Impurity.of(self.model.local, self.model.conserved, bool(self.input.nrg.interleave))
+
+    @cached_property
+    def chains(self) -> list[list[Chain]]:
+        """[z][channel]. The first site of the Mahan model's band is its impurity."""
+        flavours, skipped = self.model.flavours, int(self.input.model.kind == "mahan")
+        channels = range(0, len(flavours), 2 if self.model.conserved.spin == "su2" else 1)
+        by_z = zip(*(self.discretized.of_flavour(flavours.orbital(f), flavours.spin(f)) for f in channels), strict=True)
+        return [[Chain(chain.energies[skipped:], chain.hoppings[skipped:]) for chain in chains] for chains in by_z]
+
+    @property
+    def equivalences(self) -> list[Real]:
+        return self.model.equivalences(self.discretized.symmetric, not self.input.nrg.interleave)
+
+    @property
+    def truncation(self) -> Truncation:
+        nrg = self.input.nrg
+        count, adaptive = nrg.keep_multiplets or nrg.keep or 0, nrg.truncation == "adaptive"
+        return Truncation(count, nrg.keep_multiplets is not None, adaptive, len(self.model.baths))
+
+    @cached_property
+    def grid(self) -> Grid:
+        return self._grid(self.input.psf.bins_per_decade)
+
+    @cached_property
+    def fine_grid(self) -> Grid:
+        return self._grid(max(FINE_BINS_PER_DECADE, self.input.psf.bins_per_decade))
+
+    def _grid(self, bins: float) -> Grid:
+        binning = self.input.psf.binning
+        return Grid.covering(self._widest_spectrum, self.temperature, bins, binning != "nearest", binning == "rational")
+
+    @cached_property
+    def _widest_spectrum(self) -> float:
+        """A bound on any transition energy: the width of the local spectrum, plus that of the hopping terms."""
+        hopping = max(_hopping_width(chain) for chains in self.chains for chain in chains)
+        return float(np.ptp(np.linalg.eigvalsh(self.model.local.matrix)) + len(self.model.flavours) * hopping)
+
+    @cached_property
+    def physics(self) -> dict[str, Any]:
+        """What every file of the output folder is marked with. Keys that one orbital has no use for are left out."""
+        settings, nrg, conserved = self.input, self.input.nrg, self.model.conserved
+        tables: dict[str, dict[str, Any]] = {
+            "model": settings.model.model_dump(exclude_none=True, exclude={"hamiltonian"}),
+            **_bath_keys([bath.keys for bath in self.model.baths]),
+            "nrg": self.discretized.keys
+            | nrg.model_dump(include={"symmetry", "keep", "keep_multiplets", "interleave"}, exclude_none=True),
+            "psf": settings.psf.model_dump(),
+        }
+        if nrg.truncation == "adaptive":
+            tables["nrg"]["truncation"] = nrg.truncation
+        if len(self.model.baths) > 1:
+            tables["nrg"]["orbital_symmetry"] = f"charges {conserved.charges}, parities {conserved.parities}"
+        own = {}
+        if settings.model.kind == "custom":
+            tables["model"] = {"T": self.temperature}
+            own["hamiltonian"] = digest(self.model.local.matrix, *(f.matrices for f in self.impurity.creators))
+        return own | {f"{name}.{key}": value for name, keys in tables.items() for key, value in keys.items()}
+
+
+def _bath_keys(baths: Sequence[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    return {"bath": baths[0]} if len(baths) == 1 else {f"bath[{a}]": keys for a, keys in enumerate(baths)}
+
+
+def _hopping_width(chain: Chain) -> float:
+    matrix = np.diag(np.append(0.0, chain.energies)) + np.diag(chain.hoppings, -1)
+    return float(np.abs(np.linalg.eigvalsh(matrix)).sum())

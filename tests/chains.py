@@ -4,39 +4,43 @@ import numpy as np
 
 from hpcnrg.bath.chain import Chain
 from hpcnrg.kernels.cpu import CpuKernels
-from hpcnrg.model.anderson import anderson
+from hpcnrg.model.baths import Bath
+from hpcnrg.model.builtin import anderson
+from hpcnrg.model.impurity import Impurity
+from hpcnrg.model.model import Model
 from hpcnrg.nrg.density import thermalize
 from hpcnrg.nrg.diagonalize import diagonalize
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.psf.catalog import Catalog
-from hpcnrg.psf.few_point import three_point, two_point
 from hpcnrg.psf.four_point import FourPointSweep
 from hpcnrg.psf.grid import Grid
-from hpcnrg.psf.view import Problem
+from hpcnrg.psf.three_point import three_point
+from hpcnrg.psf.two_point import two_point
+from hpcnrg.psf.view import SolvedChain
 
 
 class Solved:
     def __init__(self, symmetry, eps_d=-0.3, field=0.0, keep=10, sites=5, T=0.03, bins=1.7, kernels=None, tilt=0.3):
         hoppings = 0.4 * 0.5 ** np.arange(sites)
-        self.chain = Chain(tilt * hoppings * (-1.0) ** np.arange(sites), hoppings)
-        self.model = anderson(1.0, eps_d, field, symmetry, symmetric_bath=tilt == 0)
-        impurity = self.model.impurity
-        eigenstates = diagonalize(impurity, [self.chain] * len(impurity.creators), Truncation(keep))
+        self.bath = Chain(tilt * hoppings * (-1.0) ** np.arange(sites), hoppings)
+        self.model = Model.of(anderson(1.0, eps_d, field), [Bath(self.bath, [], {})], symmetry)
+        impurity = Impurity.of(self.model.local, self.model.conserved)
+        eigenstates = diagonalize(impurity, [self.bath] * len(impurity.creators), Truncation(keep))
         shells, self.summary = thermalize(impurity, eigenstates, T)
-        self.problem = Problem(impurity, shells, Grid.covering(3.0, T, bins), kernels or CpuKernels())
-        self.catalog = Catalog(impurity, self.model.spanning)
+        self.chain = SolvedChain(impurity, shells, Grid.covering(3.0, T, bins), kernels or CpuKernels())
+        self.catalog = Catalog(impurity.space, self.model.operators(), self.model.equivalences(tilt == 0, True))
         self.T = T
 
     def invariants(self, task):
         families = self.catalog.families(task)
         if len(families) == 2:
-            return two_point(self.problem, families, self.problem.grid)[0]
+            return two_point(self.chain, [families], self.chain.grid)[0][0]
         if len(families) == 3:
-            return three_point(self.problem, families)
-        return FourPointSweep(self.problem, families).run()
+            return three_point(self.chain, families)
+        return FourPointSweep(self.chain, families).run()
 
     def psf(self, *operators):
-        size = len(self.problem.grid)
+        size = len(self.chain.grid)
         tasks = {task.irreps: task for task in self.catalog.tasks([operators])}
         total = np.zeros((size,) * (len(operators) - 1))
         for term in self.catalog.terms(operators):
@@ -47,5 +51,5 @@ class Solved:
         return total
 
     def kept_counts(self):
-        dimension = self.problem.impurity.symmetry.dimension
-        return [sum(dimension(q) * s.kept for q, s in shell.sectors.items()) for shell in self.problem.shells]
+        dimension = self.chain.impurity.symmetry.dimension
+        return [sum(dimension(q) * s.kept for q, s in shell.sectors.items()) for shell in self.chain.shells]

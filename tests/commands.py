@@ -244,7 +244,7 @@ def deviation(folder, reference):
     """The largest difference between two results, in units of each array's largest value if that exceeds 1."""
     ours, theirs = hpcnrg.load(folder), hpcnrg.load(reference)
     assert set(ours) == set(theirs)
-    assert np.abs(theirs["matsubara/F/up_dn"]).max() > 0.01
+    assert np.nanmax(np.abs(theirs["matsubara/F/up_dn"])) > 0.01
     worst = 0.0
     for path, expected in theirs.items():
         known = np.isfinite(expected)  # tables of levels are padded

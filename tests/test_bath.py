@@ -12,15 +12,15 @@ from scipy.integrate import quad
 
 from hpcnrg.bath.chain import Chain, star_to_chain
 from hpcnrg.bath.discretize import wilson_chain
-from hpcnrg.bath.hybridization import Box, Semicircle, Table
+from hpcnrg.bath.hybridization import Box, Semicircle, Tabulated
 from hpcnrg.errors import InputError
 
 TABLES = {
-    "asymmetric": Table([-0.6, -0.11, 0.03, 0.4, 1.5], [0.0, 0.9, 0.5, 0.7, 0.1]),
-    "step at zero": Table([-1, 0, 0, 0.7], [1, 1, 0.3, 0.2]),
-    "one-sided": Table([0, 0.3, 1], [0.5, 1, 0]),
-    "gapped": Table([-2, -1, -0.4, 0.25, 0.25, 1], [0, 1, 0, 0, 0.5, 0.5]),
-    "pseudogapped": Table([-1, 0, 0.8], [1, 0, 0.4]),
+    "asymmetric": Tabulated([-0.6, -0.11, 0.03, 0.4, 1.5], [0.0, 0.9, 0.5, 0.7, 0.1]),
+    "step at zero": Tabulated([-1, 0, 0, 0.7], [1, 1, 0.3, 0.2]),
+    "one-sided": Tabulated([0, 0.3, 1], [0.5, 1, 0]),
+    "gapped": Tabulated([-2, -1, -0.4, 0.25, 0.25, 1], [0, 1, 0, 0, 0.5, 0.5]),
+    "pseudogapped": Tabulated([-1, 0, 0.8], [1, 0, 0.4]),
 }
 BATHS = {"box": Box(0.04, 2.0), "semicircle": Semicircle(0.5, 2.0), **TABLES}
 
@@ -111,11 +111,11 @@ def test_transform_is_accurate_over_sixteen_decades():
     z = np.outer(np.logspace(-12, 4, 33), [1j, 0.6 + 0.8j, -1 - 0.01j])
     nu = np.linspace(-1, 1, 2001)
     # Round-off of 2000 terms.
-    assert_allclose(Table(nu, np.ones_like(nu)).transform(z), Box(1, 1).transform(z), rtol=1e-12)
+    assert_allclose(Tabulated(nu, np.ones_like(nu)).transform(z), Box(1, 1).transform(z), rtol=1e-12)
     y = np.logspace(-12, 4, 33)
     assert_allclose(Box(1, 1).transform(1j * y), -2j / np.pi * np.arctan(1 / y), rtol=1e-14)
     assert_allclose(Semicircle(1, 1).transform(1j * y), -1j / (y + np.hypot(1, y)), rtol=1e-14)
-    pseudogap = Table(nu, np.abs(nu)).transform(1j * y)
+    pseudogap = Tabulated(nu, np.abs(nu)).transform(1j * y)
     assert_allclose(pseudogap.imag, -y / np.pi * np.log1p(y**-2), rtol=1e-12)
 
 
@@ -148,13 +148,13 @@ def test_z_average_converges_to_the_hybridization_with_no_bias_from_lambda():
 @pytest.mark.parametrize("bath", [Box(0.04, 1.0), Semicircle(0.5, 1.0)], ids=["box", "semicircle"])
 def test_tabulated_band_matches_the_built_in_one(bath, z):
     nu = np.linspace(-1, 1, 2001)
-    chain, exact = (wilson_chain(b, 4.0, z, 40) for b in (Table(nu, bath(nu)), bath))
+    chain, exact = (wilson_chain(b, 4.0, z, 40) for b in (Tabulated(nu, bath(nu)), bath))
     assert_allclose(chain.hoppings, exact.hoppings, rtol=1e-4)  # straight lines miss the square-root edge
     assert not chain.energies.any()
 
 
 def test_zero_padding_changes_nothing():
-    padded = Table([-9, -1, -1, 1, 1, 3, 5], [0, 0, 0.04, 0.04, 0, 1e-19, 0])
+    padded = Tabulated([-9, -1, -1, 1, 1, 3, 5], [0, 0, 0.04, 0.04, 0, 1e-19, 0])
     assert padded.half_bandwidth == 1
     chain, exact = (wilson_chain(b, 4.0, 0.5, 20) for b in (padded, Box(0.04, 1.0)))
     assert_allclose(chain.hoppings, exact.hoppings, rtol=1e-14)  # round-off
@@ -162,10 +162,10 @@ def test_zero_padding_changes_nothing():
 
 def test_symmetry_is_seen_through_round_off_and_uneven_grids():
     nu = np.arange(-2, 2.0005, 0.001)  # drifts by 1e-13
-    assert Table(nu, np.exp(-9 * nu**2)).symmetric
-    assert Table([-1, 0.3, 1 + 2e-16], [1, 1, 1]).symmetric
-    assert not Table(nu, np.exp(-9 * (nu - 1e-6) ** 2)).symmetric
-    assert not Table([-1, -1e-10, 0, 1e-10, 2e-10, 1], [1, 1, 1, 2, 1, 1]).symmetric
+    assert Tabulated(nu, np.exp(-9 * nu**2)).symmetric
+    assert Tabulated([-1, 0.3, 1 + 2e-16], [1, 1, 1]).symmetric
+    assert not Tabulated(nu, np.exp(-9 * (nu - 1e-6) ** 2)).symmetric
+    assert not Tabulated([-1, -1e-10, 0, 1e-10, 2e-10, 1], [1, 1, 1, 2, 1, 1]).symmetric
 
 
 def test_hard_gap_ends_the_chain_and_holds_no_level():
@@ -183,7 +183,7 @@ def test_energy_scales_separate_along_the_chain(name, power):
 
 
 def test_faint_tails_do_not_put_high_energies_deep_in_the_chain():
-    tails = Table([-3, -1, -1, 1, 1, 3], [1e-11, 1e-11, 1, 1, 1e-11, 1e-11])
+    tails = Tabulated([-3, -1, -1, 1, 1, 3], [1e-11, 1e-11, 1, 1, 1e-11, 1e-11])
     assert np.all(np.diff(wilson_chain(tails, 2.0, 1.0, 30).hoppings[2:]) < 0)
 
 
@@ -193,4 +193,4 @@ def test_faint_tails_do_not_put_high_energies_deep_in_the_chain():
 )
 def test_unphysical_table_is_refused(nu, values):
     with pytest.raises(InputError):
-        Table(nu, values)
+        Tabulated(nu, values)

@@ -13,8 +13,9 @@ import pytest
 
 from hpcnrg.errors import InputError
 from hpcnrg.kernels.device import DeviceKernels, cupy_kernels
-from hpcnrg.psf.few_point import three_point, two_point
 from hpcnrg.psf.four_point import FourPointSweep
+from hpcnrg.psf.three_point import three_point
+from hpcnrg.psf.two_point import two_point
 from tests.chains import Solved
 from tests.commands import call, deviation, without_4p_psfs, write_input
 from tests.literal import DOWN, UP
@@ -56,7 +57,7 @@ def solve(symmetry):
 
 def sweep(problem, families):
     if len(families) == 2:
-        return np.stack(two_point(problem, families, problem.grid))
+        return np.stack(two_point(problem, [families], problem.grid)[0])
     return three_point(problem, families) if len(families) == 3 else FourPointSweep(problem, families).run()
 
 
@@ -65,8 +66,8 @@ def sweep(problem, families):
 def test_device_sweeps_equal_those_on_the_cpu(kernels, symmetry, order, record_property):
     solved = solve(symmetry)
     families = solved.catalog.families(max(solved.catalog.tasks([ORDERS[order]]), key=solved.catalog.invariants))
-    expected = sweep(solved.problem, families)
-    error = np.abs(sweep(replace(solved.problem, kernels=kernels), families) - expected).max()
+    expected = sweep(solved.chain, families)
+    error = np.abs(sweep(replace(solved.chain, kernels=kernels), families) - expected).max()
     record_property("deviation", float(error))
     assert np.abs(expected).max() > 1e-3 and error < TOLERANCE
 
@@ -77,7 +78,7 @@ def test_data_stays_on_the_device_during_a_sweep():
     kernels.to_host = lambda array: downloads.append(array.shape) or download(array)
     (task,) = solved.catalog.tasks([(UP, UP.T, DOWN, DOWN.T)])
     counts = []
-    FourPointSweep(replace(solved.problem, kernels=kernels), solved.catalog.families(task)).run(
+    FourPointSweep(replace(solved.chain, kernels=kernels), solved.catalog.families(task)).run(
         after_shell=lambda _: counts.append(len(downloads))
     )
     assert counts and not any(counts) and downloads

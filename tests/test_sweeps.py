@@ -33,10 +33,10 @@ ORDERS = {
 
 
 def recursion(solved):
-    chain = solved.chain
-    hamiltonian = solved.model.impurity.hamiltonian
+    chain = solved.bath
+    hamiltonian = solved.model.local.matrix
     shells = literal.dense_nrg(hamiltonian, chain.energies, chain.hoppings, solved.kept_counts(), solved.T)
-    return literal.Recursion(shells, solved.problem.grid.energies)
+    return literal.Recursion(shells, solved.chain.grid.energies)
 
 
 @cache
@@ -50,7 +50,7 @@ def both(case):
 def test_sweeps_equal_the_literal_recursion(case, order):
     solved, paper = both(case)
     operators = ORDERS[order]
-    assert sum(shell.discards for shell in solved.problem.shells) >= 4
+    assert sum(shell.discards for shell in solved.chain.shells) >= 4
     expected = {2: paper.two, 3: paper.three, 4: paper.four}[len(operators)](*operators)
     assert np.abs(expected).max() > 1e-3
     # Both sum the same terms, so only round-off separates them.
@@ -69,7 +69,7 @@ def test_total_weight_is_the_expectation_value_whatever_is_truncated(eps_d, keep
 def test_su2_and_abelian_agree_with_the_same_kept_states(filling):
     su2, abelian = (Solved(name, keep=70, sites=7, T=0.01, bins=4, **filling) for name in ("su2", "abelian"))
     assert su2.kept_counts() == abelian.kept_counts()
-    for ours, theirs in zip(su2.problem.shells, abelian.problem.shells, strict=True):
+    for ours, theirs in zip(su2.chain.shells, abelian.chain.shells, strict=True):
         levels = np.concatenate([np.repeat(s.energies, q[1] + 1) for q, s in ours.sectors.items()])
         expected = np.concatenate([s.energies for s in theirs.sectors.values()])
         np.testing.assert_allclose(np.sort(levels), np.sort(expected), rtol=0, atol=1e-12)

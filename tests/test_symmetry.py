@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from hpcnrg.model.fock import symmetry_group
+from hpcnrg.model.conserved import symmetry_group
 from hpcnrg.symmetry.groups import SU2
 from hpcnrg.symmetry.invariants import components, crossing_matrix, pair_channels, triangle_channels
 

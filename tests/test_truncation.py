@@ -13,7 +13,9 @@ import hpcnrg
 from hpcnrg.bath.chain import Chain
 from hpcnrg.bath.discretize import wilson_chain
 from hpcnrg.bath.hybridization import Semicircle
-from hpcnrg.model.anderson import anderson
+from hpcnrg.model.builtin import anderson
+from hpcnrg.model.conserved import Conserved
+from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.density import thermalize
 from hpcnrg.nrg.diagonalize import diagonalize
 from hpcnrg.nrg.sites import steps
@@ -73,16 +75,16 @@ def test_a_folder_of_the_first_release_keeps_the_tails_of_its_table(tmp_path):
     assert new["bath/hoppings/up"].max() > 2 * fresh["bath/hoppings/up"].max()
 
 
-def kept_states(model, chains, truncation):
-    shells = diagonalize(model.impurity, chains, truncation).shells
-    return [sum(model.impurity.symmetry.dimension(q) * s.kept for q, s in shell.sectors.items()) for shell in shells]
+def kept_states(impurity, chains, truncation):
+    shells = diagonalize(impurity, chains, truncation).shells
+    return [sum(impurity.symmetry.dimension(q) * s.kept for q, s in shell.sectors.items()) for shell in shells]
 
 
 def test_a_shell_keeps_more_states_ahead_of_a_larger_hopping():
-    model, falling = anderson(1.0, -0.4, 0.0, "su2"), 0.3 * 0.5 ** np.arange(8)
+    impurity, falling = Impurity.of(anderson(1.0, -0.4), Conserved("su2")), 0.3 * 0.5 ** np.arange(8)
     rising = np.where(np.arange(8) == 4, 1.0, falling)
-    assert max(kept_states(model, [Chain(0.1 * falling, falling)], Truncation(40))) < 48
-    counts = kept_states(model, [Chain(0.1 * falling, rising)], Truncation(40))
+    assert max(kept_states(impurity, [Chain(0.1 * falling, falling)], Truncation(40))) < 48
+    counts = kept_states(impurity, [Chain(0.1 * falling, rising)], Truncation(40))
     assert 160 <= counts[4] < 170 and max(counts[5:]) < 48
 
 
@@ -90,9 +92,10 @@ def test_a_shell_keeps_more_states_ahead_of_a_larger_hopping():
 def test_free_electrons_are_right_if_the_spins_have_baths_of_different_scales(down):
     T, level, up = 1e-4, 0.004, 0.3 * 0.4 ** np.arange(10)
     chains = [Chain(0.2 * hoppings * (-1.0) ** np.arange(10), hoppings) for hoppings in (up, down)]
-    model = anderson(0.0, level, 0.0, "abelian", spin_dependent_bath=True)
-    _, summary = thermalize(model.impurity, diagonalize(model.impurity, chains, Truncation(200)), T)
-    for d, chain in zip(model.annihilators, chains, strict=True):
+    local = anderson(0.0, level)
+    impurity = Impurity.of(local, Conserved("abelian"))
+    _, summary = thermalize(impurity, diagonalize(impurity, chains, Truncation(200)), T)
+    for d, chain in zip(local.annihilators, chains, strict=True):
         energies, states = np.linalg.eigh(np.diag(np.r_[level, chain.energies]) + np.diag(chain.hoppings, -1))
         exact = states[0] ** 2 @ expit(-energies / T)
         assert np.trace(summary.local_density[0] @ d.T @ d) == pytest.approx(exact, abs=2e-5)  # truncation
@@ -118,8 +121,9 @@ def test_a_half_metal_raises_no_false_alarm():
 
 @pytest.mark.parametrize("symmetry", ["su2", "abelian"])
 def test_adaptive_shells_keep_fewer_states_below_the_kondo_scale(symmetry):
-    model, chain = anderson(2.0, -1.0, 0.0, symmetry), wilson_chain(Semicircle(0.5, 1.0), 8.0, 0.5, 13)
-    counts = kept_states(model, [chain] * len(model.impurity.creators), Truncation(300, adaptive=True))
+    impurity = Impurity.of(anderson(2.0, -1.0), Conserved(symmetry))
+    chain = wilson_chain(Semicircle(0.5, 1.0), 8.0, 0.5, 13)
+    counts = kept_states(impurity, [chain] * len(impurity.creators), Truncation(300, adaptive=True))
     assert 200 < max(counts) < 320 and all(90 <= count < 130 for count in counts[-4:-1])
 
 

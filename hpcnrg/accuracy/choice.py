@@ -8,11 +8,13 @@ from typing import Any
 from hpcnrg.accuracy.matsubara import Verdict
 from hpcnrg.accuracy.rates import misfits
 from hpcnrg.accuracy.real_frequency import ripple
-from hpcnrg.calculation import Setup
-from hpcnrg.config.schema import Input, grid_points
+from hpcnrg.calculation import Calculation
+from hpcnrg.config.base import grid_points
+from hpcnrg.config.schema import Input
 from hpcnrg.correlators.broadening import Broadening, LogGaussian, broadening_of
+from hpcnrg.nrg.truncation import STATES_PER_ORBITAL
 
-Build = Callable[[Input], Setup]
+Build = Callable[[Input], Calculation]
 _LAMBDAS = (10.0, 8.0, 6.0, 5.0, 4.0, 3.0, 2.5, 2.0)
 _MOST_SHIFTS, _MOST_REAL_SHIFTS = 32, 12
 _MOST_ROUNDS = 4
@@ -48,7 +50,7 @@ class Choice:
         text = f"Chosen for accuracy.target = {self.target:g}: {', '.join(chosen) or 'nothing, as every key is given'}"
         nrg = self.applied(settings).nrg
         few = _is_free(settings, "nrg.nz") and nrg.nz < _shifts_for_real_tables(settings, nrg.Lambda, self.target)
-        if not settings.bath.is_finite and (few or nrg.Lambda > max(_lambdas(settings))):
+        if not settings.baths_are_finite and (few or nrg.Lambda > max(_lambdas(settings))):
             text += (
                 "\nThis folder's settings were chosen without the real-frequency tables. A new --out gets finer ones."
             )
@@ -112,7 +114,7 @@ def _choose(settings: Input, build: Build, aim: Choice) -> Choice:
 
 def _lambdas(settings: Input) -> list[float]:
     """Real-frequency functions lose their high-energy detail to a larger Lambda, whatever nz."""
-    if not _is_free(settings, "nrg.Lambda") or settings.bath.is_finite:
+    if not _is_free(settings, "nrg.Lambda") or settings.baths_are_finite:
         return [settings.nrg.Lambda]
     largest = 4.0 if settings.spectral or settings.xas or settings.rixs else 6.0 if settings.real_tables else inf
     return [Lambda for Lambda in _LAMBDAS if Lambda <= largest]
@@ -123,7 +125,7 @@ def _with_shifts(settings: Input, build: Build, aim: Choice, Lambda: float) -> t
     nz = _shifts_for_real_tables(settings, Lambda, aim.target)
     while True:
         choice = replace(aim, keys={"nrg.Lambda": Lambda, "nrg.nz": nz, **_states_and_bins(settings, aim, Lambda)})
-        if settings.bath.is_finite:
+        if settings.baths_are_finite:
             return replace(choice, keys={k: v for k, v in choice.keys.items() if k not in ("nrg.Lambda", "nrg.nz")}), 0
         first, second = misfits(build(choice.applied(settings)))
         room = max(aim.discretization - second, second / 3)  # more values of z do nothing for the second order
@@ -140,7 +142,8 @@ def _states_and_bins(settings: Input, aim: Choice, Lambda: float) -> dict[str, A
     bins = 6 * finer**0.25
     if settings.model.kind == "mahan":
         states /= 3
-    if settings.bath.is_finite:
+    states *= STATES_PER_ORBITAL ** (settings.model.orbital_count - 1)
+    if settings.baths_are_finite:
         states = max(states, 1024)  # exact up to five sites
     if widths:
         narrowest = min(broadening.width(reach) / reach for broadening, reach in widths)
@@ -148,7 +151,7 @@ def _states_and_bins(settings: Input, aim: Choice, Lambda: float) -> dict[str, A
     return {
         "nrg.keep": 10 * ceil(states / 10),
         # A core hole disturbs all scales alike, and a finite bath need not have falling scales.
-        "nrg.truncation": "fixed" if settings.model.has_core_hole or settings.bath.is_finite else "adaptive",
+        "nrg.truncation": "fixed" if settings.model.has_core_hole or settings.baths_are_finite else "adaptive",
         "psf.bins_per_decade": min(max(round(2 * bins) / 2, 4.0), 128.0),
         "psf.binning": "cubic" if widths else "rational",
         "psf.tolerance": float(f"{min(1e-9 / finer, 1e-8) if settings.wants_vertex else 1e-14:.0e}"),

@@ -8,8 +8,8 @@ from math import ceil, log10
 
 import numpy as np
 
-from hpcnrg.arrays import Integers
-from hpcnrg.calculation import Setup
+from hpcnrg.arrays import Integers, submatrix
+from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.psf.grid import Grid
@@ -31,31 +31,30 @@ class Rates:
     offset: float
 
     @classmethod
-    def of(cls, setup: Setup, library: Library) -> "Rates":
-        (first, second), (truncation, offset) = misfits(setup), _truncation(setup, library)
-        return cls(truncation, first + second, _binning(library.grid), second, reach(setup), offset)
+    def of(cls, calculation: Calculation, library: Library) -> "Rates":
+        (first, second), (truncation, offset) = misfits(calculation), _truncation(calculation, library)
+        return cls(truncation, first + second, _binning(library.grid), second, reach(calculation), offset)
 
 
-def reach(setup: Setup) -> float:
-    nu = np.geomspace(np.pi * setup.input.temperature, setup.calculation.grid.energies[-1], 40)
-    hybridization = max(np.abs(setup.bath.hybridization(spin, 1j * nu)).max() for spin in setup.spins)
-    local = np.ptp(np.linalg.eigvalsh(setup.model.impurity.hamiltonian))
-    return float(2 / 3 * local + 3 * hybridization) or setup.input.temperature
+def reach(calculation: Calculation) -> float:
+    nu = np.geomspace(np.pi * calculation.temperature, calculation.grid.energies[-1], 40)
+    model = calculation.model
+    hybridization = max(np.abs(model.hybridization(f, 1j * nu)).max() for f in model.flavours.distinct)
+    local = np.ptp(np.linalg.eigvalsh(model.local.matrix)) / model.flavours.orbitals**1.5  # it grows faster than U
+    return float(2 / 3 * local + 3 * hybridization) or calculation.temperature
 
 
-def misfits(setup: Setup) -> tuple[float, float]:
+def misfits(calculation: Calculation) -> tuple[float, float]:
     """The discretization error, from the chains alone: first and second order in each chain's misfit of the bath.
 
     Averaging over z removes most of the first order, and none of the second.
     """
-    if not setup.bath.continuum:
-        return 0.0, 0.0
-    lowest, scale = np.pi * setup.input.temperature, reach(setup)
-    nu = np.geomspace(lowest, max(10 * lowest, setup.calculation.grid.energies[-1]), 200)
+    lowest, scale = np.pi * calculation.temperature, reach(calculation)
+    nu = np.geomspace(lowest, max(10 * lowest, calculation.grid.energies[-1]), 200)
     first = second = 0.0
-    for spin, bath in enumerate(setup.bath.continuum):
-        exact = bath.transform(1j * nu)
-        misfit = np.array([spins[spin].hybridization(1j * nu) / exact - 1 for spins in setup.bath.chains])
+    baths = calculation.model.baths
+    for orbital, spin, bath in ((a, s, h) for a, one in enumerate(baths) for s, h in enumerate(one.continuum)):
+        misfit = calculation.discretized.hybridizations(orbital, spin, 1j * nu) / bath.transform(1j * nu) - 1
         misfit *= scale / (scale + nu)
         # Above the Kondo temperature, the lowest frequencies feel the bath at pi T twice over.
         first = max(first, (np.abs(misfit.mean(axis=0)) * (1 + bath.metallic * lowest / nu)).max())
@@ -70,29 +69,39 @@ def ladder(highest: float, temperature: float, per_decade: float = 3) -> Integer
     return np.unique(np.geomspace(1, top, 1 + ceil(per_decade * log10(top))).astype(np.int64) | 1)
 
 
-def _truncation(setup: Setup, library: Library) -> tuple[float, float]:
+def _truncation(calculation: Calculation, library: Library) -> tuple[float, float]:
     """On each chain, only truncation makes the self-energy estimators of Kugler and of Bulla differ.
 
     At zero frequency Bulla's keeps an error that does not vanish with Sigma. Kugler's keeps its square, times G.
     """
-    nu, model = ladder(10 * reach(setup), setup.input.temperature)[:, None], setup.model
+    nu, model = ladder(10 * reach(calculation), calculation.temperature)[:, None], calculation.model
     rate = offset = 0.0
-    for spin in setup.spins:
-        chains = [
-            OneParticle.of(library.only(z), Matsubara(), model.annihilators[spin], model.interaction, nu)
-            for z in library.shifts
-        ]
-        differences = np.array([np.abs(one.sigma - one.sigma_left).ravel() for one in chains])
-        size = np.mean([np.abs(one.sigma - one.hartree).ravel() for one in chains], axis=0)
-        largest_above = np.maximum(np.maximum.accumulate(size[::-1])[::-1], negligible(setup))
+    for block in model.flavours.blocks:
+        chains = [OneParticle.of(library.only(z), Matsubara(), model.local, block, nu) for z in library.shifts]
+        differences = np.array([np.abs(one.sigma - one.sigma_left).max(axis=(1, 2, 3)) for one in chains])
+        size = np.mean([np.abs(one.dynamic).max(axis=(1, 2, 3)) for one in chains], axis=0)
+        largest_above = np.maximum(np.maximum.accumulate(size[::-1])[::-1], negligible(calculation))
         rate = max(rate, 1.3 * (differences.mean(axis=0) / largest_above).max())
-        offset = max(offset, np.mean(differences[:, 0] ** 2 * [abs(one.g.flat[0]) for one in chains]))
+        offset = max(offset, np.mean(differences[:, 0] ** 2 * [np.abs(one.g[0]).max() for one in chains]))
     return float(rate), float(offset)
 
 
-def negligible(setup: Setup) -> float:
+def orbital_asymmetry(calculation: Calculation, library: Library) -> float:
+    """How far interleaving moves the self-energies of equal orbitals from their mean, relative to the largest above."""
+    nu, model = ladder(10 * reach(calculation), calculation.temperature)[:, None], calculation.model
+    blocks = [OneParticle.of(library, Matsubara(), model.local, block, nu).dynamic for block in model.flavours.blocks]
+    mean = model.flavours.matrix(blocks)
+    largest_above = np.maximum.accumulate(np.abs(mean).max(axis=(1, 2, 3))[::-1])[::-1]
+    differences = [
+        np.abs(own - submatrix(mean, block)).max(axis=(1, 2, 3))
+        for block, own in zip(model.flavours.blocks, blocks, strict=True)
+    ]
+    return float(np.max(differences / np.maximum(largest_above, negligible(calculation))))
+
+
+def negligible(calculation: Calculation) -> float:
     """A self-energy or vertex below this is lost in round-off, and has no relative error to speak of."""
-    return 1e-10 * abs(setup.input.model.U or 1.0)
+    return 1e-10 * (4 * np.abs(calculation.model.local.interaction).max() or 1.0)
 
 
 def _binning(grid: Grid) -> float:

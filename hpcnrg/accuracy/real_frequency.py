@@ -4,17 +4,19 @@ from math import exp, log, pi, sqrt
 
 import numpy as np
 
-from hpcnrg.accuracy.matsubara import Errors, probed_component
+from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.rates import ladder, negligible
-from hpcnrg.arrays import Real
-from hpcnrg.calculation import Setup
+from hpcnrg.arrays import Complex, Real
+from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.broadening import Broadening, LogGaussian
 from hpcnrg.correlators.connected import FirstPair
+from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.real_frequency import Continued
 from hpcnrg.psf.grid import Grid
 from hpcnrg.vertex.estimators import vertex_parts
+from hpcnrg.vertex.selection import probed
 
 _FULLY_RETARDED = np.array([3, -1, -1, -1])  # every transfer frequency is 2
 _STATIC = np.array([[1, -1, -1, 1], [1, -1, 1, -1]])
@@ -37,30 +39,33 @@ def ripple(broadening: Broadening, Lambda: float, nz: int, reach: float) -> floa
 
 
 def continuation(
-    setup: Setup, library: Library, formalism: Continued, first_pair: FirstPair | None
+    calculation: Calculation, library: Library, formalism: Continued, first_pair: FirstPair | None
 ) -> tuple[Real, Real]:
     """Collective: transfer frequencies, and how far the broadened F, continued to them, is from the Matsubara one.
 
     These are points of the fully retarded vertex. Zero stands for the static limit, which a conserved moment lacks.
     """
-    temperature = setup.input.temperature
+    temperature = calculation.temperature
     rungs = ladder(library.grid.energies[-1] / 10, temperature, per_decade=2)
-    static = _STATIC if setup.bath.relaxes else _STATIC[:0]
+    static = _STATIC if calculation.model.relaxes else _STATIC[:0]
     points = np.concatenate([static, np.outer(rungs, _FULLY_RETARDED)])
-    components, planes = [probed_component(setup)], [list(points.T[:, :, None])]
-    exact, broadened = (
-        np.ravel(sum(vertex_parts(library, kernel, components, planes, pair)[0][0].values()))
-        for kernel, pair in ((Matsubara(), None), (formalism, first_pair))
-    )
-    sizes = np.maximum(np.abs(exact), negligible(setup))
+    components, planes = probed(calculation.model, calculation.input.vertex), [list(points.T[:, :, None])]
+
+    def vertices(kernel: Formalism, pair: FirstPair | None) -> Complex:
+        found = zip(components, vertex_parts(library, kernel, components, planes, pair), strict=True)
+        totals = [(one, np.asarray(sum(parts.values()))) for one, (parts,) in found]
+        return np.array([one.entry(total, legs).ravel() for one, total in totals for legs in one.entries])
+
+    exact, broadened = vertices(Matsubara(), None), vertices(formalism, first_pair)
+    sizes = np.maximum(np.abs(exact).max(axis=0), negligible(calculation))
     sizes[: len(static)] = sizes[: len(static)].max(initial=0.0)
     transfers = np.concatenate([np.zeros(len(static)), 2 * np.pi * temperature * rungs], dtype=float)
-    return transfers, np.abs(broadened - exact) / sizes
+    return transfers, np.abs(broadened - exact).max(axis=0) / sizes
 
 
 def of_vertex(errors: Errors, broadening: Broadening, reach: float) -> float:
     """The relative error of the broadened vertex. `continuation` tells what the broadening itself changes."""
-    return float(np.hypot(errors.verdict.error, _roughness(errors.setup, broadening, errors.library.grid, reach)))
+    return float(np.hypot(errors.verdict.error, _roughness(errors.calculation, broadening, errors.library.grid, reach)))
 
 
 def of_spectrum(errors: Errors, discarded_weight: float, broadening: Broadening, grid: Grid, reach: float) -> float:
@@ -69,13 +74,13 @@ def of_spectrum(errors: Errors, discarded_weight: float, broadening: Broadening,
     The self-energy knows nothing of the states with a core hole, so their discarded weight stands in for it.
     """
     truncation = max(errors.rates.truncation, 3 * sqrt(discarded_weight))
-    roughness = _roughness(errors.setup, broadening, grid, reach)
+    roughness = _roughness(errors.calculation, broadening, grid, reach)
     return float(np.linalg.norm([truncation, errors.rates.discretization, roughness]))
 
 
-def _roughness(setup: Setup, broadening: Broadening, grid: Grid, reach: float) -> float:
+def _roughness(calculation: Calculation, broadening: Broadening, grid: Grid, reach: float) -> float:
     """What shows of the levels and of the grid under the broadening."""
-    nrg, coarseness = setup.input.nrg, spacing_over_width(broadening, grid, reach)
-    widest = max((bath.half_bandwidth for bath in setup.bath.continuum), default=0.0)
+    nrg, coarseness = calculation.input.nrg, spacing_over_width(broadening, grid, reach)
+    widest = max((h.half_bandwidth for bath in calculation.model.baths for h in bath.continuum), default=0.0)
     levels = ripple(broadening, nrg.Lambda, nrg.nz, min(max(reach, grid.temperature), widest)) if widest else 0.0
     return float(np.hypot(levels, min(1.0, 0.04 * coarseness**4 if grid.cubic else 0.1 * coarseness)))

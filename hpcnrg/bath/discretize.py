@@ -7,6 +7,8 @@ On either side of nu = 0, each interval [a, b] of |nu| becomes one level, with c
 
 The second equation is the integral of Zitko's differential equation for E(z). It moves E through the band
 at just the speed at which the average over z of pi V^2 delta(nu - E) is Delta(nu).
+
+That holds for z from any z0 to z0 + 1, if the logarithm stays constant above nu = D Lambda^(-z0).
 """
 
 import math
@@ -39,40 +41,43 @@ def band_edge(hybridization: Hybridization) -> float:
     return edge if edge < (1 - _SHORTEST_TAIL) * width else width
 
 
-def wilson_chain(hybridization: Hybridization, Lambda: float, z: float, sites: int, tails: bool = True) -> Chain:
+def wilson_chain(
+    hybridization: Hybridization, Lambda: float, z: float, sites: int, tails: bool = True, z0: float = 0.0
+) -> Chain:
     """The first `sites` sites of the chain for the grid +-D, +-D Lambda^(-k-z), with k = 0, 1, ...
 
     A hard gap around nu = 0 leaves a finite number of levels, and then the chain can be shorter. Without `tails`, D is
     the `band_edge`, and levels are dropped that have under `TAIL_WEIGHT` of the weight at lower energies.
     """
-    if not (Lambda > 1 and 0 < z <= 1):
-        raise ValueError(f"discretization needs Lambda > 1 and 0 < z <= 1, not {Lambda} and {z}")
+    if not (Lambda > 1 and 0 <= z0 < z <= z0 + 1):
+        raise ValueError(f"discretization needs Lambda > 1 and z0 < z <= z0 + 1, not {Lambda} and {z}")
     # A one-sided bath uses up one interval per site, a two-sided one half as many.
     step = math.log10(Lambda)
     intervals = math.ceil(min(sites + _SPARE_DECADES / step, _MAX_DECADES / step))
-    # The outermost interval reaches beyond the band, where there is no weight.
+    # The outermost interval ends with the band, wherever its last edge lies.
     width = hybridization.half_bandwidth if tails else band_edge(hybridization)
     edges = width * float(Lambda) ** (np.arange(-intervals, 1) + 1 - z)
-    above = _levels(hybridization, +1, edges, width)
-    below = above if hybridization.symmetric else _levels(hybridization, -1, edges, width)
+    above = _levels(hybridization, +1, edges, width, width * Lambda**-z0)
+    below = above if hybridization.symmetric else _levels(hybridization, -1, edges, width, width * Lambda**-z0)
     floor = (_NEGLIGIBLE if tails else TAIL_WEIGHT) * np.cumsum(above[1] + below[1])
     energies = np.concatenate([above[0], -below[0]])
     weights = np.concatenate([np.where(w > floor, w, 0.0) for w in (above[1], below[1])])
     return star_to_chain(energies, np.sqrt(weights / np.pi), sites)
 
 
-def _levels(hybridization: Hybridization, sign: int, edges: Real, width: float) -> tuple[Real, Real]:
+def _levels(hybridization: Hybridization, sign: int, edges: Real, width: float, knee: float) -> tuple[Real, Real]:
     """|E| and pi V^2 for the intervals between the ascending `edges`, on the side `sign` of nu = 0."""
 
     def delta(x: Real) -> Real:
         return hybridization(sign * x)
 
-    cuts = _cuts(edges, sign * hybridization.knots, width)
+    cuts = _cuts(edges, np.append(sign * hybridization.knots, knee), width)
     left, right = cuts[:-1], cuts[1:]
-    first = np.minimum(np.searchsorted(cuts, edges), left.size)  # each interval's first piece
+    first = np.append(np.searchsorted(cuts, edges[:-1]), left.size)  # each interval's first piece
     top = np.repeat(edges[1:], np.diff(first))[:, None]
     masses = _integrate(delta, left, right)
-    shares = _integrate(lambda x: delta(x) * np.log(top / x), left, right) / math.log(edges[1] / edges[0])
+    shares = _integrate(lambda x: delta(x) * np.log(top / np.minimum(x, knee)), left, right)
+    shares /= math.log(edges[1] / edges[0])
 
     # Sums restart in each interval: a running total would drown the weight of a nearly empty one.
     count = edges.size - 1

@@ -90,7 +90,7 @@ class Semicircle(_Band):
         return np.concatenate([-towards_edge[::-1], towards_edge])
 
 
-class Table(Hybridization):
+class Tabulated(Hybridization):
     """Linear between ascending frequencies and zero outside them. A repeated frequency is a step.
 
     `nu` and `values` hold the table without the zeros that pad it beyond the band.

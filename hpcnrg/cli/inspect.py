@@ -13,7 +13,7 @@ def estimate(arguments: Namespace) -> None:
 
     job, rate = Job.of(settings, base), machine.dgemm_rate()
     limit = (settings.parallel.memory_gb or float("inf")) * 1e9
-    found = budget.estimate(job.setup, job.catalog, job.tasks, arguments.ranks, limit, cost.Machine(flops=rate))
+    found = budget.estimate(job.calculation, job.catalog, job.tasks, arguments.ranks, limit, cost.Machine(flops=rate))
     stages = ", ".join(f"{name} {progress.clock(seconds)}" for name, seconds in found.seconds.items())
     print(job.describe())
     plan, total = found.plan, progress.clock(sum(found.seconds.values()))

@@ -11,7 +11,8 @@ from typing import Any, Literal, get_args, get_origin
 import numpy as np
 from pydantic import ValidationError
 
-from hpcnrg.config.schema import AnyTable, Input, Table
+from hpcnrg.config.base import AnyTable, Table
+from hpcnrg.config.schema import Input
 from hpcnrg.config.text import read_text, shown
 from hpcnrg.errors import InputError
 
@@ -101,6 +102,9 @@ def _merge(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
     for key, value in changes.items():
         if isinstance(value, dict) and isinstance(tables.get(key), dict):
             _merge(tables[key], value)
+        elif isinstance(value, dict) and key == "bath" and isinstance(tables.get(key), list):
+            for bath in tables[key]:
+                _merge(bath if isinstance(bath, dict) else {}, value)
         else:
             tables.pop(_ALTERNATIVES.get(key, key), None)
             tables[key] = value
@@ -131,6 +135,11 @@ def _normalized(kind: type[Table], data: Mapping[str, Any], prefix: str) -> dict
         value = _plain(value)
         if isinstance(value, Mapping) and (table := _subtable(annotation)):
             value = _normalized(table, value, f"{prefix}{name}.")
+        elif isinstance(value, list) and (table := _subtable(annotation)):
+            value = [
+                _normalized(table, item, f"{prefix}{name}[{i}].") if isinstance(item, Mapping) else item
+                for i, item in enumerate(value)
+            ]
         elif isinstance(value, str):
             choices = [c for a in _annotations(annotation) if get_origin(a) is Literal for c in get_args(a)]
             value = next((choice for choice in choices if choice.lower() == value.strip().lower()), value)
@@ -139,11 +148,11 @@ def _normalized(kind: type[Table], data: Mapping[str, Any], prefix: str) -> dict
     return clean
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple | range):
-        return [item.item() if isinstance(item, np.generic) else item for item in value]
+        return [_plain(item, depth + 1) for item in value] if depth < 2 else value
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
@@ -180,7 +189,7 @@ def _explain(error: Any, prefix: str) -> str:
     demand = re.sub(r"^(Input|List) should", "must", error["msg"]).replace("a valid ", "a ").replace("a int", "an int")
     demand = re.sub(r"[\d.]{7,}", lambda match: f"{float(match[0]):g}", demand)
     if error["type"] == "model_type":
-        in_grid = "[other]" in error["loc"]
+        in_grid = "[other]" in error["loc"] and error["loc"][0] != "bath"
         demand = "must be a list, or { min = ..., max = ..., points = ... }" if in_grid else f"must be a table, [{key}]"
     given = repr(error["input"])
     quoted = isinstance(error["input"], str) and error["type"] in ("float_type", "int_type", "bool_type")

@@ -1,176 +1,22 @@
-"""The input, as frozen objects. Every default is here. docs/input.md describes the keys."""
+"""The input, as frozen objects. Every default is in this package. docs/input.md describes the keys."""
 
 from math import log
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
-from hpcnrg.arrays import Integers, Real
+from hpcnrg.arrays import Integers
+from hpcnrg.config.base import Count, IndexGrid, NotNegative, Positive, RealGrid, Span, Table, form, grid_points
+from hpcnrg.config.bath import BathTable
+from hpcnrg.config.model import ModelTable
 from hpcnrg.errors import InputError
 
-MAX_POINTS = 10**6
-_LARGEST = 1e30  # keeps fourth powers of energies and of their inverses finite
-
-Number = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST)]
-Positive = Annotated[float, Field(gt=0, le=_LARGEST)]
-NotNegative = Annotated[float, Field(ge=0, le=_LARGEST)]
-Count = Annotated[int, Field(ge=1, le=10**9)]
-Numbers = Annotated[list[Number], Field(min_length=1, max_length=MAX_POINTS)]
-Indices = Annotated[list[Annotated[int, Field(ge=-(10**14), le=10**14)]], Field(min_length=1, max_length=MAX_POINTS)]
-AnyTable = TypeVar("AnyTable", bound="Table")
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
-
-    def with_defaults(self: AnyTable, **defaults: Any) -> AnyTable:
-        return self.model_copy(update={key: v for key, v in defaults.items() if getattr(self, key) is None})
-
-    def require(self, table: str, key: str, when: str) -> None:
-        if getattr(self, key) is None:
-            raise InputError(f"{table}.{key} is missing: it is required {when}. Add it under [{table}].")
-
-    def forbid(self, table: str, keys: set[str], when: str) -> None:
-        for key in sorted(keys & self.model_fields_set):
-            raise InputError(f"{table}.{key} has no meaning {when}. Remove it.")
-
-
-class Span(Table):
-    """Evenly spaced points. The "log" scale has `points` of them on each side of zero."""
-
-    min: Number
-    max: Number
-    points: Annotated[int, Field(ge=1, le=MAX_POINTS)]
-    scale: Literal["linear", "log"] = "linear"
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.min > self.max or (self.min == self.max and self.points > 1):
-            raise ValueError("min must be below max")
-        if self.scale == "log" and self.min <= 0:
-            raise ValueError('min must be positive on a "log" scale, which is mirrored to both signs')
-        return self
-
-
-def _form(value: Any) -> str:
-    return "[list]" if isinstance(value, list) else "[other]"
-
-
-RealGrid = Annotated[Annotated[Numbers, Tag("[list]")] | Annotated[Span, Tag("[other]")], Discriminator(_form)]
-IndexGrid = Annotated[
-    Annotated[Indices, Tag("[list]")] | Annotated[int, Field(ge=0, le=MAX_POINTS), Tag("[other]")],
-    Discriminator(_form),
+Baths = Annotated[
+    Annotated[list[BathTable], Field(min_length=1), Tag("[list]")] | Annotated[BathTable, Tag("[other]")],
+    Discriminator(form),
 ]
-
-
-def grid_points(grid: Span | list[float] | None) -> Real:
-    assert grid is not None
-    if isinstance(grid, list):
-        return np.array(grid, float)
-    if grid.scale == "linear":
-        points = np.linspace(grid.min, grid.max, grid.points)
-        return (points - points[::-1]) / 2 if grid.min == -grid.max else points
-    side = np.geomspace(grid.min, grid.max, grid.points)
-    return np.concatenate([-side[::-1], side])
-
-
-class ModelTable(Table):
-    kind: Literal["anderson", "mahan", "anderson-core-hole"] = "anderson"
-    U: Number | None = None
-    eps_d: Number | None = None
-    field: Number = 0.0
-    U_p: Number | None = None
-    T: Positive | None = None
-    beta: Annotated[float, Field(ge=1e-30, le=_LARGEST)] | None = None
-
-    @property
-    def has_core_hole(self) -> bool:
-        return self.kind != "anderson"
-
-    def completed(self) -> "ModelTable":
-        when = f'for model.kind = "{self.kind}"'
-        if self.beta is None:
-            self.require("model", "T", "unless model.beta is given")
-        elif self.T is not None:
-            raise InputError("model.T and model.beta are both given. Remove one.")
-        if self.has_core_hole:
-            self.require("model", "U_p", when)
-        else:
-            self.forbid("model", {"U_p"}, f"{when}, which has no core hole")
-        table = self.model_copy(update={"T": self.T or 1 / (self.beta or 1), "beta": None})
-        if self.kind == "mahan":
-            self.forbid("model", {"U", "eps_d"} | ({"field"} if self.field else set()), when)
-            return table
-        self.require("model", "U", when)
-        return table.with_defaults(eps_d=-(self.U or 0.0) / 2)
-
-
-_BATH_KEYS = {
-    "box": {"Delta", "D"},
-    "semicircle": {"Delta", "D"},
-    "table": {"file", "column", "column_dn", "convention", "nu", "values", "values_dn"},
-    "levels": {"energies", "couplings"},
-    "chain": {"energies", "hoppings"},
-    "none": set(),
-}
-
-
-class BathTable(Table):
-    kind: Literal["box", "semicircle", "table", "levels", "chain", "none"] = "box"
-    Delta: Positive | None = None
-    D: Positive | None = None
-    file: str | None = None
-    column: Annotated[int, Field(ge=2)] | None = None
-    column_dn: Annotated[int, Field(ge=2)] | None = None
-    convention: Literal["Delta", "Delta/pi", "Im"] | None = None
-    nu: Numbers | None = None
-    values: Numbers | None = None
-    values_dn: Numbers | None = None
-    energies: Numbers | None = None
-    couplings: Numbers | None = None
-    hoppings: Numbers | None = None
-
-    @property
-    def is_finite(self) -> bool:
-        return self.kind in ("levels", "chain", "none")
-
-    @property
-    def depends_on_spin(self) -> bool:
-        return self.column_dn is not None or self.values_dn is not None
-
-    def completed(self, shape_only: bool = False) -> "BathTable":
-        when = f'for bath.kind = "{self.kind}"'
-        self.forbid("bath", set(type(self).model_fields) - _BATH_KEYS[self.kind] - {"kind"}, when)
-        if shape_only:
-            self.forbid(
-                "bath",
-                {"Delta", "column_dn", "values_dn"},
-                'for "mahan", whose bath gives only the band shape',
-            )
-            if self.kind == "none":
-                raise InputError('bath.kind = "none" leaves the "mahan" model with no electrons. Choose a band.')
-        if self.kind in ("box", "semicircle"):
-            if not shape_only:
-                self.require("bath", "Delta", when)
-            return self.with_defaults(D=1.0)
-        if self.kind == "table":
-            if self.nu is None and self.values is None:
-                self.require("bath", "file", when)
-                self.forbid("bath", {"values_dn"}, "with bath.file (use bath.column_dn)")
-            else:
-                self.forbid("bath", {"file", "column", "column_dn"}, "with bath.nu and bath.values")
-                self._same_length("nu", "values", *(["values_dn"] if self.values_dn else []))
-            return self.with_defaults(convention="Delta")
-        if self.kind != "none":
-            self._same_length(*sorted(_BATH_KEYS[self.kind]))
-        return self
-
-    def _same_length(self, first: str, *others: str) -> None:
-        for key in (first, *others):
-            self.require("bath", key, f'for bath.kind = "{self.kind}"')
-            if len(getattr(self, key)) != len(getattr(self, first)):
-                raise InputError(f"bath.{key} and bath.{first} differ in length. Give as many of one as of the other.")
+Component = Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=4, max_length=4)]
 
 
 class NrgTable(Table):
@@ -179,13 +25,15 @@ class NrgTable(Table):
     keep: Count | None = None
     keep_multiplets: Count | None = None
     truncation: Literal["fixed", "adaptive"] = "fixed"
-    symmetry: Literal["auto", "su2", "abelian"] = "auto"
+    symmetry: Literal["auto", "su2", "abelian", "charge"] = "auto"
+    orbital_symmetry: Literal["auto", "charge", "parity", "none"] = "auto"
+    interleave: bool | None = None
     sites: Annotated[int, Field(ge=1, le=1000)] | None = None
 
-    def completed(self) -> "NrgTable":
+    def completed(self, orbitals: int = 1) -> "NrgTable":
         if self.keep is not None and self.keep_multiplets is not None:
             raise InputError("nrg.keep and nrg.keep_multiplets are both given. Remove one.")
-        return self if self.keep_multiplets else self.with_defaults(keep=900)
+        return self if self.keep_multiplets else self.with_defaults(keep=900 * 4 ** (orbitals - 1))
 
 
 class PsfTable(Table):
@@ -206,6 +54,7 @@ class AccuracyTable(Table):
 class VertexTable(Table):
     estimator: Literal["symmetric", "asymmetric", "direct", "none"] = "symmetric"
     convention: Literal["ph", "pp", "ph-crossed"] = "ph"
+    components: Annotated[list[Component], Field(min_length=1)] | None = None
 
 
 class MatsubaraTable(Table):
@@ -268,6 +117,15 @@ class RixsTable(XasTable):
     omega_loss: RealGrid
 
 
+class ThermodynamicsTable(Table):
+    T: RealGrid | None = None
+
+    def temperatures(self) -> list[float]:
+        """A logarithmic grid is not mirrored."""
+        points = grid_points(self.T)
+        return list(points[points > 0] if isinstance(self.T, Span) and self.T.scale == "log" else points)
+
+
 class ParallelTable(Table):
     ranks_per_psf: Count | None = None
     block_groups: Count | None = None
@@ -279,17 +137,12 @@ class CheckpointTable(Table):
     io: Literal["auto", "mpio", "per-rank"] = "auto"
 
 
-class Numerics(Table):
-    """All that a calculation needs besides its impurity and its outputs."""
-
-    bath: BathTable = BathTable()
+class Input(Table):
+    bath: Baths = BathTable()
     nrg: NrgTable = NrgTable()
     psf: PsfTable = PsfTable()
     parallel: ParallelTable = ParallelTable()
     checkpoint: CheckpointTable = CheckpointTable()
-
-
-class Input(Numerics):
     model: ModelTable = ModelTable()
     accuracy: AccuracyTable | None = None
     vertex: VertexTable = VertexTable()
@@ -299,6 +152,16 @@ class Input(Numerics):
     zero_temperature: RealTable | None = None
     xas: XasTable | None = None
     rixs: RixsTable | None = None
+    thermodynamics: ThermodynamicsTable | None = None
+
+    @property
+    def baths(self) -> list[BathTable]:
+        """For each orbital."""
+        return self.bath if isinstance(self.bath, list) else [self.bath] * self.model.orbital_count
+
+    @property
+    def baths_are_finite(self) -> bool:
+        return all(bath.is_finite for bath in self.baths)
 
     @property
     def temperature(self) -> float:
@@ -332,8 +195,9 @@ class Input(Numerics):
         filled: dict[str, Any] = {
             "model": model,
             "accuracy": self.accuracy and self.accuracy.completed(),
-            "bath": self.bath.completed(model.kind == "mahan"),
+            "bath": self._completed_baths(),
         }
+        self._check_outputs(model)
         for name, table in self.real_tables.items():
             if model.has_core_hole:
                 raise InputError(
@@ -346,14 +210,48 @@ class Input(Numerics):
         for name, spectrum in (("xas", self.xas), ("rixs", self.rixs)):
             if spectrum and not model.has_core_hole:
                 raise InputError(
-                    f'[{name}] needs a core hole, which model.kind = "anderson" lacks. '
+                    f'[{name}] needs a core hole, which model.kind = "{model.kind}" lacks. '
                     'Use "anderson-core-hole" or "mahan", or remove the table.'
                 )
         settings = self.model_copy(update=filled)
         return settings if settings.target else settings.with_numerics()
 
+    def _completed_baths(self) -> BathTable | list[BathTable]:
+        shape_only, count = self.model.kind == "mahan", self.model.orbital_count
+        if not isinstance(self.bath, list):
+            return self.bath.completed(shape_only)
+        if len(self.bath) != count:
+            raise InputError(
+                f"bath is a list of {len(self.bath)}, but the model has {count} coupled orbital{'s' * (count > 1)}. "
+                "Give one [[bath]] for each, or a single [bath] for all."
+            )
+        completed = []
+        for a, bath in enumerate(self.bath):
+            try:
+                completed.append(bath.completed(shape_only))
+            except InputError as error:
+                raise InputError(str(error).replace("bath.", f"bath[{a}].").replace("[bath]", "[[bath]]")) from None
+        return completed
+
+    def _check_outputs(self, model: ModelTable) -> None:
+        for component in self.vertex.components or ():
+            if max(component) >= model.orbital_count:
+                raise InputError(
+                    f"vertex.components has {component}, but orbitals count from 0 to {model.orbital_count - 1}. "
+                    "Change it."
+                )
+        if self.thermodynamics and model.kind == "mahan":
+            raise InputError('[thermodynamics] needs an impurity, which model.kind = "mahan" lacks. Remove the table.')
+        if self.thermodynamics and self.thermodynamics.T:
+            lowest = min(self.thermodynamics.temperatures())
+            if lowest < (1 - 1e-9) * (model.T or 0.0):
+                raise InputError(
+                    f"thermodynamics.T goes down to {lowest:g}, but the chains end at model.T = {model.T:g}. "
+                    "Lower model.T, or raise the grid."
+                )
+
     def with_numerics(self) -> "Input":
-        filled: dict[str, Any] = {"nrg": self.nrg.completed()}
+        filled: dict[str, Any] = {"nrg": self.nrg.completed(self.model.orbital_count)}
         if self.spectral:
             filled["spectral"] = self.spectral.completed(self.temperature, self.nrg)
         for name, spectrum in (("xas", self.xas), ("rixs", self.rixs)):
@@ -374,4 +272,9 @@ class Input(Numerics):
             filled["spectral"] = self.spectral.with_defaults(
                 omega=Span(min=lowest, max=2 * scale, points=200, scale="log")
             )
+        if self.thermodynamics:
+            highest = 10 * max(band, local, self.temperature)
+            points = 1 + round(8 * log(highest / self.temperature, 10))
+            span = Span(min=self.temperature, max=highest, points=points, scale="log")
+            filled["thermodynamics"] = self.thermodynamics.with_defaults(T=span)
         return self.model_copy(update=filled)

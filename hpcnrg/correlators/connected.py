@@ -106,12 +106,12 @@ def _add_products(
 def from_sum_rule(library: Library, annihilators: Sequence[Real]) -> FirstPair:
     """The paper's choice: s_AB = sum over e2 and e3 of S[A, B, d, d^+] + S[A, B, d^+, d].
 
-    d is the one of `annihilators` that has the spin of the other two operators.
+    d is one of `annihilators` that has the quantum numbers of the other two operators.
     """
 
     def first(operators: Sequence[Real], partner: int) -> Real:
         other = operators[2 if partner == 1 else 1]
-        d = max(annihilators, key=lambda d: np.abs(other * (d + d.T)).sum())
+        d = max(annihilators, key=lambda d: bool(library.catalog.terms((other, d + d.T))))
         pair = operators[0], operators[partner]
         return library.marginal((*pair, d, d.T)) + library.marginal((*pair, d.T, d))
 

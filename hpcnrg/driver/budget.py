@@ -5,7 +5,7 @@ from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcnrg.calculation import Calculation, Setup
+from hpcnrg.calculation import Calculation
 from hpcnrg.driver.cost import IDLE_BYTES, Machine, ShellLoad, diagonalization_cost, guessed_loads
 from hpcnrg.driver.schedule import Plan, plan
 from hpcnrg.errors import InputError
@@ -109,21 +109,21 @@ def pilot_loads(calculation: Calculation, machine: Machine) -> tuple[list[ShellL
 
 
 def estimate(
-    setup: Setup, catalog: Catalog, tasks: Sequence[Task], ranks: int, limit: float, machine: Machine
+    calculation: Calculation, catalog: Catalog, tasks: Sequence[Task], ranks: int, limit: float, machine: Machine
 ) -> Estimate:
-    calculation, shifts = setup.calculation, len(setup.calculation.chains)
+    shifts = len(calculation.chains)
     loads, piloted = pilot_loads(calculation, machine)
     layout = _plan_all(calculation, loads, tasks, ranks, limit, machine)
     diagonalizing, shell_bytes = diagonalization_cost(loads, machine)
     invariants = sum(catalog.invariants(task) for task in tasks if len(task.irreps) == 4)
     # Post-processing shares out the orders of one task, of which there are at most 16.
-    post = sum(assemble.flops(setup, invariants).values()) / machine.flops / min(ranks, 16)
+    post = sum(assemble.flops(calculation, invariants).values()) / machine.flops / min(ranks, 16)
     seconds = {
         "diagonalization": diagonalizing * -(-shifts // ranks),
         "PSFs": layout.seconds,
         "post-processing": post,
     }
-    grids = assemble.sizes(setup).values()
+    grids = assemble.sizes(calculation).values()
     memory = _post_memory(calculation, catalog, tasks) + max((memory for _, memory in grids), default=0.0)
     disk = shifts * (shell_bytes + sum(_histogram_bytes(calculation, catalog, tasks))) + sum(size for size, _ in grids)
     return Estimate(seconds, max(memory, layout.memory), disk, layout, piloted)

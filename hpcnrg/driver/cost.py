@@ -49,7 +49,7 @@ class ShellLoad:
 
     @classmethod
     def of(cls, sectors: Mapping[Irrep, Sector], calculation: Calculation) -> "ShellLoad":
-        active = {q: active_rows(s, calculation.numerics.psf.tolerance) for q, s in sectors.items()}
+        active = {q: active_rows(s, calculation.input.psf.tolerance) for q, s in sectors.items()}
         counts = np.array([(len(s), s.kept, active[q]) for q, s in sectors.items()], float).T
         return cls(counts[0], counts[1], counts[2], Reach.of(dict(sectors), active, calculation.grid))
 
@@ -85,15 +85,18 @@ def _lift_depth(rows: Real, load: ShellLoad) -> Real:
 
 def guessed_loads(calculation: Calculation) -> list[ShellLoad]:
     """Typical blocks, for when nothing has been diagonalized yet."""
-    impurity, grid, chain = calculation.impurity, calculation.grid, calculation.chains[-1][0]
-    states_per_multiplet = 3.0 if impurity.site_creators[0].matrices.shape[1] > 1 else 1.0
-    keep = calculation.truncation.count * (states_per_multiplet if calculation.truncation.multiplets else 1)
+    impurity, grid, truncation = calculation.impurity, calculation.grid, calculation.truncation
+    conserved, flavours = calculation.model.conserved, calculation.model.flavours
+    per_channel = impurity.site_creators[0].matrices.shape[1]
+    states_per_multiplet = 3.0 if per_channel > 1 else 1.0
+    keep = truncation.count * (states_per_multiplet if truncation.multiplets else 1)
     spaces = 1 + impurity.core_hole
-    sectors = 4 if impurity.site.size == 2 else 14
+    sectors = (4 if conserved.spin == "charge" else 14) * 4 ** len(conserved.charges) * 2 ** len(conserved.parities)
+    sectors = round(sectors * flavours.orbitals**0.3)
     loads, states = [], impurity.space.size / spaces
-    growth = {n: min(step.rise, LARGEST_GROWTH) for n, step in enumerate(steps(calculation.chains[-1]))}
-    for n, hopping in enumerate([*np.abs(chain.hoppings), 0.0]):
-        kept = 0.0 if n == len(chain.hoppings) else min(states, keep * growth.get(n, 1.0))
+    for step in [*steps(calculation.chains[-1], impurity.turns), None]:
+        kept = min(states, keep * min(step.rise, LARGEST_GROWTH)) if step else 0.0
+        hopping = step.hopping if step else 0.0
         thermal = hopping < calculation.temperature
         counts = np.array([states, kept, states if thermal else 0.7 * kept]) / states_per_multiplet / sectors
         upward = grid.reach(hopping, 40 * max(hopping, calculation.temperature)) if kept < states else NOWHERE
@@ -101,7 +104,7 @@ def guessed_loads(calculation: Calculation) -> list[ShellLoad]:
         size, kept_counts, active = np.ceil(np.outer(counts, np.ones(sectors * spaces)))
         active[sectors:] = 0
         loads.append(ShellLoad(size, kept_counts, active, reach))
-        states = kept * impurity.site.size
+        states = kept * 2 ** (per_channel * sum(map(bool, step.sites))) if step else 0.0
     return loads
 
 

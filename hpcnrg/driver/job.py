@@ -6,10 +6,11 @@ from pathlib import Path
 
 from hpcnrg.accuracy.choice import Choice, first_choice, next_choice
 from hpcnrg.accuracy.matsubara import Verdict
-from hpcnrg.calculation import NO_FOLDER, Physics, Setup
+from hpcnrg.calculation import NO_FOLDER, Calculation
 from hpcnrg.config.reader import validated
-from hpcnrg.config.schema import Input, Numerics
+from hpcnrg.config.schema import Input
 from hpcnrg.errors import InputError
+from hpcnrg.model.baths import Physics
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.post import assemble
 from hpcnrg.psf.catalog import Catalog, Task
@@ -25,8 +26,8 @@ class Request:
     base: Path
     stored: Physics
 
-    def build(self, settings: Input) -> Setup:
-        return Setup.build(settings, self.base, self.stored)
+    def build(self, settings: Input) -> Calculation:
+        return Calculation.of(settings, self.base, self.stored)
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Job:
     """`superseded` has the physics of the earlier choices in this folder. Their records are leftovers."""
 
     request: Request
-    setup: Setup
+    calculation: Calculation
     catalog: Catalog
     tasks: list[Task]
     choice: Choice | None
@@ -49,7 +50,7 @@ class Job:
         if root and (earlier := comm.from_root(lambda: _stored_choice(root))):
             choice, superseded, physics = earlier
             job = cls._with(request, choice, superseded)
-            if job.setup.calculation.physics != physics:  # if the folder holds anything, its survey names the keys
+            if job.calculation.physics != physics:  # if the folder holds anything, its survey names the keys
                 job = replace(job, superseded=[])
             if request.stored:
                 return job
@@ -57,30 +58,37 @@ class Job:
 
     @classmethod
     def _with(cls, request: Request, choice: Choice | None, superseded: Sequence[Physics]) -> "Job":
-        setup = request.build(choice.applied(request.settings) if choice else request.settings)
-        catalog = Catalog(setup.model.impurity, setup.model.spanning)
-        return cls(request, setup, catalog, catalog.tasks(assemble.requests(setup)), choice, superseded)
+        calculation = request.build(choice.applied(request.settings) if choice else request.settings)
+        catalog = assemble.catalog(calculation)
+        return cls(request, calculation, catalog, catalog.tasks(assemble.requests(calculation)), choice, superseded)
 
     def refined(self, found: Verdict, comm: Comm) -> "Job | None":
         """Collective. The next job towards the target, if there is one."""
-        request, earlier = self.request, [*self.superseded, self.setup.calculation.physics]
+        request, earlier = self.request, [*self.superseded, self.calculation.physics]
         choice = comm.from_root(
             lambda: self.choice and next_choice(request.settings, request.build, self.choice, found)
         )
         job = self._with(request, choice, earlier) if choice else None
-        return None if job is None or job.setup.calculation.physics in earlier else job
+        return None if job is None or job.calculation.physics in earlier else job
 
     def store(self, root: Path) -> None:
         if self.choice:
-            physics = {"physics": self.setup.calculation.physics, "superseded": list(self.superseded)}
+            physics = {"physics": self.calculation.physics, "superseded": list(self.superseded)}
             write_choice(root, {"choice": asdict(self.choice), **physics})
 
     def describe(self) -> str:
-        settings, calculation = self.setup.input, self.setup.calculation
-        text = (
-            f"{settings.model.kind} model, {settings.nrg.symmetry} symmetry, {len(calculation.chains)} chains of "
-            f"{len(calculation.chains[0][0].hoppings)} sites, {len(calculation.grid)} grid points"
-        )
+        settings, calculation = self.calculation.input, self.calculation
+        model, sites = calculation.model, max(len(chain.hoppings) for chain in calculation.chains[0])
+        orbitals = f"{len(model.baths)} orbitals {'interleaved' if settings.nrg.interleave else 'on whole sites'}"
+        facts = [
+            f"{settings.model.kind} model",
+            orbitals * (len(model.baths) > 1),
+            f"{settings.nrg.symmetry} symmetry",
+            model.conserved.describe(),
+            f"{len(calculation.chains)} chains of {sites} sites",
+            f"{len(calculation.grid)} grid points",
+        ]
+        text = ", ".join(filter(None, facts))
         if self.choice:
             text += f"\n{self.choice.describe(self.request.settings)}"
         return text
@@ -95,7 +103,7 @@ def _stored_choice(root: Path) -> tuple[Choice, list[Physics], Physics] | None:
         tables: dict[str, dict] = {"nrg": {}, "psf": {}}
         for key, value in given["keys"].items():
             tables[key[:3]][key[4:]] = value
-        validated(Numerics, tables)
+        validated(Input, tables)
         if not all(1e-12 < number < 1 for number in numbers):
             raise ValueError(numbers)
         choice = Choice(given["keys"], numbers[0], numbers[1], numbers[2], [float(x) for x in given["missed"]])

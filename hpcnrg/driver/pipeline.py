@@ -1,4 +1,4 @@
-"""A whole run of a built-in model: input, checks, PSFs, result."""
+"""A whole run of an input: input, checks, PSFs, result."""
 
 import time
 from contextlib import suppress
@@ -8,25 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from hpcnrg.accuracy.matsubara import Errors
-from hpcnrg.arrays import Real
-from hpcnrg.calculation import Setup
 from hpcnrg.config.schema import Input
 from hpcnrg.correlators.library import Library
 from hpcnrg.driver import budget
+from hpcnrg.driver.inventory import Inventory, opened
 from hpcnrg.driver.job import Job
 from hpcnrg.driver.machine import make_kernels, memory_per_rank, one_thread_per_rank, peak_memory
 from hpcnrg.driver.progress import Reporter
-from hpcnrg.driver.solver import Solver, opened
+from hpcnrg.driver.stages import complete
 from hpcnrg.errors import InputError, Stopped
 from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.post import assemble
 from hpcnrg.post.context import Context
-from hpcnrg.post.overview import FLOW_LEVELS
 from hpcnrg.psf.catalog import Task
 from hpcnrg.store.result import writing_result
-from hpcnrg.store.shells import read_sectors
 
 
 def execute(
@@ -51,37 +48,36 @@ class _Run:
 
     def attempt(self, job: Job) -> Job | None:
         """Writes the result, or returns the job that is to come closer to the target."""
-        comm, calculation, root = self.reporter.comm, job.setup.calculation, self.root
-        limit = memory_per_rank(calculation.numerics.parallel, comm)
+        comm, calculation, root = self.reporter.comm, job.calculation, self.root
+        limit = memory_per_rank(calculation.input.parallel, comm)
         if comm.rank == 0:
             self._check_room(job, limit)
             if not self.kernels and not root.is_dir():
                 raise InputError(f"{root} does not exist, so all PSFs are missing. `hpcnrg run` will add them.")
         comm.barrier()
         with one_thread_per_rank(), opened(root, calculation, self.reporter, job.superseded) as folder:
-            solver = Solver(calculation, job.catalog, job.tasks, folder, self.reporter)
+            inventory = Inventory(calculation, job.catalog, job.tasks, folder, comm)
             if not self.kernels:
-                _require_complete(solver)
+                _require_complete(inventory)
             self.reporter.say(f"hpcnrg on {comm.size} rank{'s' * (comm.size > 1)}: {job.describe()}")
             if self.kernels:
                 comm.from_root(lambda: job.store(root))
-                solver.complete(self.kernels, self.stop, limit)
-            solved, library = time.monotonic(), self._library(solver)
-            self.seconds_saving += solver.seconds_saving
-            errors = Errors(job.setup, library) if job.setup.input.wants_errors else None
-            refined, obstacle = self._refine(job, solver, errors, limit) if errors else (None, "")
+                self.seconds_saving += complete(inventory, self.kernels, self.stop, limit, self.reporter)
+            solved, library = time.monotonic(), self._library(inventory)
+            errors = Errors(job.calculation, library) if job.calculation.input.wants_errors else None
+            refined, obstacle = self._refine(job, inventory, errors, limit) if errors else (None, "")
             if refined is None:
-                self._write(job.setup, solver, library, errors, obstacle, solved)
+                self._write(inventory, library, errors, obstacle, solved)
             return refined
 
     def _check_room(self, job: Job, limit: float) -> None:
-        calculation, grids = job.setup.calculation, assemble.sizes(job.setup)
+        calculation, grids = job.calculation, assemble.sizes(job.calculation)
         chosen = job.choice.free_keys(job.request.settings) if job.choice else {}
         ranks = self.reporter.comm.size
         budget.check_memory(calculation, job.catalog, job.tasks, ranks, limit, grids, bool(self.kernels), chosen)
         budget.check_disk(self.root, grids)
 
-    def _refine(self, job: Job, solver: Solver, errors: Errors, limit: float) -> tuple[Job | None, str]:
+    def _refine(self, job: Job, inventory: Inventory, errors: Errors, limit: float) -> tuple[Job | None, str]:
         """The next job, or else why there is none."""
         comm, found = self.reporter.comm, errors.verdict
         refined = job.refined(found, comm)
@@ -89,7 +85,7 @@ class _Run:
             return None, "The keys that the input leaves open do not lead to the target."
         if not self.kernels:
             return None, "`hpcnrg run` refines this folder."
-        stored = (Task.from_name(name) for name in solver.folder.stored_tasks(0))
+        stored = (Task.from_name(name) for name in inventory.folder.stored_tasks(0))
         if max(len(task.irreps) for task in stored) > max(len(task.irreps) for task in job.tasks):
             return None, "A finer run would delete this folder's 4p PSFs, which this input does not replace."
 
@@ -104,31 +100,29 @@ class _Run:
         self.reporter.say(f"The estimated error is {100 * found.error:.2g} %, above the target. Refining.")
         return refined, ""
 
-    def _library(self, solver: Solver) -> Library:
+    def _library(self, inventory: Inventory) -> Library:
         def give_way() -> None:
-            solver.comm.poll()
-            if self.stop.pending(solver.comm):
+            inventory.comm.poll()
+            if self.stop.pending(inventory.comm):
                 raise Stopped(
                     f"stopped at a checkpoint in {self.root}: all PSFs are stored. "
                     "Run the same command again to finish."
                 )
 
-        library = solver.library()
+        library = inventory.library()
         library.on_step = give_way
         give_way()
         return library
 
     def _write(
-        self, setup: Setup, solver: Solver, library: Library, errors: Errors | None, obstacle: str, solved: float
+        self, inventory: Inventory, library: Library, errors: Errors | None, obstacle: str, solved: float
     ) -> None:
-        comm, kernels = solver.comm, self.kernels
-        levels = _lowest_levels(solver) if comm.rank == 0 else [np.zeros(1)]
-        invariants = sum(solver.catalog.invariants(task) for task in solver.tasks if len(task.irreps) == 4)
-        size = int(sum(size for size, _ in assemble.sizes(setup).values())) + 2**20
+        comm, kernels = inventory.comm, self.kernels
+        invariants = sum(inventory.catalog.invariants(task) for task in inventory.tasks if len(task.irreps) == 4)
+        size = int(sum(size for size, _ in assemble.sizes(inventory.calculation).values())) + 2**20
         with self.reporter.stage("Post-processing") as advance, writing_result(self.root, size, comm.rank == 0) as out:
-            assemble.write(
-                Context(setup, library, solver.summaries(), errors, out), levels, advance, invariants, obstacle
-            )
+            context = Context(inventory.calculation, library, inventory.summaries(), inventory.spectra, errors, out)
+            assemble.write(context, advance, invariants, obstacle)
             seconds = {"total": time.monotonic() - self.start, "psfs": solved - self.start}
             out.annotate(
                 run={
@@ -140,24 +134,14 @@ class _Run:
             )
 
 
-def _require_complete(solver: Solver) -> None:
-    chains, jobs = solver.missing()
-    if chains or jobs:
-        names = [solver.folder.psf(z, task.name).stem for z, task in sorted(jobs, key=lambda j: -len(j[1].irreps))]
-        names += [solver.folder.shells(z).stem for z in chains]
-        counts = np.bincount([len(task.irreps) for _, task in jobs], minlength=5)
+def _require_complete(inventory: Inventory) -> None:
+    chains, works = inventory.missing()
+    if chains or works:
+        names = [inventory.folder.psf(z, task.name).stem for z, task in sorted(works, key=lambda j: -len(j[1].irreps))]
+        names += [inventory.folder.shells(z).stem for z in chains]
+        counts = np.bincount([len(task.irreps) for _, task in works], minlength=5)
         kinds = ", ".join(f"{count} of {points}p" for points, count in enumerate(counts) if count) or "its shells"
         raise InputError(
-            f"{solver.folder.root} lacks PSFs that this input needs ({kinds}): {', '.join(names[:3])}"
+            f"{inventory.folder.root} lacks PSFs that this input needs ({kinds}): {', '.join(names[:3])}"
             f"{', ...' * (len(names) > 3)}. `hpcnrg run` will add them, and reuse the others."
         )
-
-
-def _lowest_levels(solver: Solver) -> list[Real]:
-    record, impurity = (
-        solver.folder.good[solver.folder.shells(solver.shifts[-1])],
-        solver.calculation.impurity,
-    )
-    shells = (read_sectors(record, n) for n in range(len(record.meta["sectors"])))
-    spectra = (np.concatenate([s.energies for q, s in shell.items() if not impurity.holes(q)]) for shell in shells)
-    return [np.sort(levels)[:FLOW_LEVELS] for levels in spectra]

@@ -10,7 +10,7 @@ from hpcnrg.errors import InputError
 from hpcnrg.parallel.team import balance
 from hpcnrg.psf.catalog import Task
 
-Job = tuple[int, Task]  # z, task
+Work = tuple[int, Task]  # z, task
 _MAX_BLOCK_GROUPS = 8  # a few sectors hold most of the work
 
 
@@ -20,9 +20,9 @@ class Plan:
 
     block_groups: int
     slice_groups: int
-    teams: dict[Job, int]
-    ranks: dict[Job, int]
-    steps: dict[Job, Real]  # seconds for each shell
+    teams: dict[Work, int]
+    ranks: dict[Work, int]
+    steps: dict[Work, Real]  # seconds for each shell
     seconds: float
     memory: float
 
@@ -31,15 +31,15 @@ class Plan:
         return self.block_groups * self.slice_groups
 
 
-def _shapes(calculation: Calculation, ranks: int, large_jobs: int) -> Iterator[tuple[int, int]]:
-    wanted = calculation.numerics.parallel
+def _shapes(calculation: Calculation, ranks: int, sweeps: int) -> Iterator[tuple[int, int]]:
+    wanted = calculation.input.parallel
     groups = wanted.block_groups
     if wanted.ranks_per_psf:
         sizes = {wanted.ranks_per_psf}
         if wanted.ranks_per_psf % (groups or 1):
             raise InputError("parallel.block_groups must divide parallel.ranks_per_psf. Change one of them.")
     else:
-        sizes = {ranks // teams for teams in range(1, min(ranks, max(large_jobs, 1)) + 1)} | {groups or 1}
+        sizes = {ranks // teams for teams in range(1, min(ranks, max(sweeps, 1)) + 1)} | {groups or 1}
     for key, value in (("ranks_per_psf", wanted.ranks_per_psf), ("block_groups", groups)):
         if value and value > ranks:
             raise InputError(f"parallel.{key} is {value}, but there are only {ranks} ranks. Lower or remove it.")
@@ -52,30 +52,30 @@ def _shapes(calculation: Calculation, ranks: int, large_jobs: int) -> Iterator[t
 def plan(
     calculation: Calculation,
     loads: Mapping[int, Sequence[ShellLoad]],
-    jobs: Mapping[Job, int],
+    works: Mapping[Work, int],
     ranks: int,
     memory_limit: float,
     machine: Machine | None = None,
 ) -> Plan:
-    """The fastest plan that fits in memory, or else the smallest. `jobs` gives each job's first unfinished shell."""
+    """The fastest plan that fits in memory, or else the smallest. `works` gives each work's first unfinished shell."""
 
-    def cost(job: Job, blocks: int = 1, slices: int = 1) -> SweepCost:
-        return SweepCost(calculation, loads[job[0]], job[1], blocks, slices, machine)
+    def cost(work: Work, blocks: int = 1, slices: int = 1) -> SweepCost:
+        return SweepCost(calculation, loads[work[0]], work[1], blocks, slices, machine)
 
-    small = {job: cost(job) for job in jobs if len(job[1].irreps) < 4}
-    small_steps = {job: c.seconds() for job, c in small.items()}
+    small = {work: cost(work) for work in works if len(work[1].irreps) < 4}
+    small_steps = {work: c.seconds() for work, c in small.items()}
     small_memory = max((c.memory() for c in small.values()), default=0.0)
     plans = []
-    for blocks, slices in dict.fromkeys(_shapes(calculation, ranks, len(jobs) - len(small))):
+    for blocks, slices in dict.fromkeys(_shapes(calculation, ranks, len(works) - len(small))):
         size = blocks * slices
-        large = {job: cost(job, blocks, slices) for job in jobs if job not in small}
-        steps = {job: c.seconds() for job, c in large.items()}
-        remaining = {job: float(steps[job][jobs[job] :].sum()) for job in large}
+        large = {work: cost(work, blocks, slices) for work in works if work not in small}
+        steps = {work: c.seconds() for work, c in large.items()}
+        remaining = {work: float(steps[work][works[work] :].sum()) for work in large}
         teams = balance(remaining, [0.0] * (ranks // size))
-        busy = [sum(remaining[job] for job in large if teams[job] == rank // size) for rank in range(ranks)]
-        owners = balance({job: float(s.sum()) for job, s in small_steps.items()}, busy)
-        for job, rank in owners.items():
-            busy[rank] += small_steps[job].sum()
+        busy = [sum(remaining[work] for work in large if teams[work] == rank // size) for rank in range(ranks)]
+        owners = balance({work: float(s.sum()) for work, s in small_steps.items()}, busy)
+        for work, rank in owners.items():
+            busy[rank] += small_steps[work].sum()
         memory = IDLE_BYTES + max([small_memory, *(c.memory() for c in large.values())])
         plans.append(Plan(blocks, slices, teams, owners, steps | small_steps, max(busy), memory))
     fitting = [p for p in plans if p.memory <= memory_limit]

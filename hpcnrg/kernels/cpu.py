@@ -21,6 +21,7 @@ _NO_SPARSE = (
     np.zeros((0, 1), np.int64),
 )
 MAX_SLICES = 4096
+_FEW_PRODUCTS = 9
 
 
 @lru_cache(maxsize=32)
@@ -78,7 +79,8 @@ class _PairSum:
 
     def add(self, left: Real, right: Real, sharing: Sharing, factor: float) -> None:
         if left.size and right.size:
-            self._kernels.operations += loops.add_pairs(
+            loop = loops.add_few_pairs if left.shape[1] * right.shape[1] <= _FEW_PRODUCTS else loops.add_pairs
+            self._kernels.operations += loop(
                 self._sum, self._lowest, left, right, sharing.first, sharing.weights, factor
             )
 

@@ -171,6 +171,27 @@ def add_pairs(out: Real, lowest: int, left: Real, right: Real, first: Integers, 
     return 8 * left.size * right.shape[1]
 
 
+@compiled(f"int64(float64[:, :, ::1], int64, float64[:, :, :], float64[:, :, :], {_SHARING}, float64)")
+def add_few_pairs(
+    out: Real, lowest: int, left: Real, right: Real, first: Integers, weights: Real, factor: float
+) -> int:
+    """The same for labels that would not fill a vector. Each run of columns with one stencil is summed in registers."""
+    rows, lefts, columns = left.shape
+    for i in range(rows):
+        for one, other in np.ndindex(lefts, right.shape[1]):
+            j = 0
+            while j < columns:
+                b, s0, s1, s2, s3 = first[i, j], 0.0, 0.0, 0.0, 0.0
+                while j < columns and first[i, j] == b:
+                    x = left[i, one, j] * right[i, other, j]
+                    s0, s1 = s0 + x * weights[i, j, 0], s1 + x * weights[i, j, 1]
+                    s2, s3 = s2 + x * weights[i, j, 2], s3 + x * weights[i, j, 3]
+                    j += 1
+                for t, total in enumerate((s0, s1, s2, s3)):
+                    out[b - lowest + t, other, one] += factor * total
+    return 8 * left.size * right.shape[1]
+
+
 @njit(inline="always")
 def _contract_inner(
     half: Real, pitch: int, tile: Real, width: int, i: int, coefficients: Real, span: int, bounds: Integers

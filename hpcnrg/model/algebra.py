@@ -1,7 +1,7 @@
 """Local operators written with fermions and spins. Each remembers its terms, so that an error can name one."""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import cache, reduce
 from math import prod
 from numbers import Complex, Rational
 
@@ -9,12 +9,13 @@ import numpy as np
 
 from hpcnrg.arrays import Real
 from hpcnrg.errors import InputError
+from hpcnrg.model.conserved import Conserved
+from hpcnrg.model.flavours import SPINS
 from hpcnrg.model.fock import FockSpace
-from hpcnrg.model.impurity import Impurity
+from hpcnrg.model.local import LocalHamiltonian
 
 MAX_STATES = 512
 _ROUND_OFF = 1e-13
-_SPINS = ("up", "dn")
 
 Factor = tuple[str, bool]  # an elementary operator's name, and whether it is the adjoint
 Word = tuple[Factor, ...]
@@ -115,13 +116,13 @@ class LocalSystem:
             raise InputError(
                 f"this LocalSystem has {states} states, and the limit is {MAX_STATES}. Use fewer orbitals."
             )
-        self._fock = FockSpace(len(self._orbitals), spins=doubled)
+        self._fock = FockSpace(len(self._orbitals), moments=doubled)
         self._elementary = {
             f"c({name},{spin})": matrix
             for name, pair in zip(self._orbitals, self._fock.annihilators, strict=True)
-            for spin, matrix in zip(_SPINS, pair, strict=True)
+            for spin, matrix in zip(SPINS, pair, strict=True)
         }
-        for name, z, lowering in zip(lengths, self._fock.spin_z, self._fock.spin_lowering, strict=True):
+        for name, z, lowering in zip(lengths, self._fock.moment_z, self._fock.moment_lowering, strict=True):
             self._elementary |= {f"Sz({name})": z, f"S-({name})": lowering}
 
     def _matrix(self, word: Word) -> Real:
@@ -139,7 +140,7 @@ class LocalSystem:
         """The annihilator. `spin` is "up" or "dn"."""
         if f"c({orbital},{spin})" not in self._elementary:
             raise InputError(
-                f"there is no c({orbital!r}, {spin!r}). Orbitals are {self._orbitals}, spins {list(_SPINS)}."
+                f"there is no c({orbital!r}, {spin!r}). Orbitals are {self._orbitals}, spins {list(SPINS)}."
             )
         return self._single(f"c({orbital},{spin})")
 
@@ -195,26 +196,32 @@ def _culprit(hamiltonian: Operator, unwanted: Real) -> str | None:
     return _spell(word, hamiltonian._terms[word])
 
 
-def breaks(hamiltonian: Operator, symmetry: str) -> str | None:
-    """A term that breaks the symmetry "abelian" or "su2"."""
-    space, matrix = hamiltonian._system._fock.local_space(symmetry, False), hamiltonian.matrix
+def _breaking_term(hamiltonian: Operator, matrix: Real, symmetry: str) -> str | None:
+    space = Conserved(symmetry).space(hamiltonian._system._fock)
     symmetric = space.expand(space.symmetry.trivial, space.reduce(space.scalar(matrix))).matrices[0, 0]
     return _culprit(hamiltonian, matrix - symmetric)
 
 
-def check_hamiltonian(hamiltonian: Operator) -> None:
+def local_hamiltonian(hamiltonian: Operator, orbitals: Sequence[str]) -> LocalHamiltonian:
+    """With a bath on each of these orbitals."""
     if not isinstance(hamiltonian, Operator):
         raise InputError(
             f"the Hamiltonian must be an operator of a LocalSystem, but is a {type(hamiltonian).__name__}."
         )
-    if term := _culprit(hamiltonian, hamiltonian.matrix - hamiltonian.matrix.T):
+    system, matrix = hamiltonian._system, hamiltonian.matrix
+    if term := _culprit(hamiltonian, matrix - matrix.T):
         raise InputError(f"the Hamiltonian is not Hermitian: the term {term} lacks its conjugate. Add its .dag.")
-    if term := breaks(hamiltonian, "abelian"):
-        raise InputError(f"the term {term} changes the charge or S_z, which every symmetry here conserves. Remove it.")
+    if term := _breaking_term(hamiltonian, matrix, "charge"):
+        raise InputError(f"the term {term} changes the charge, which every symmetry here conserves. Remove it.")
+    for orbital in orbitals:
+        if orbital not in system._orbitals:
+            raise InputError(f"the bath cannot couple to {orbital!r}. Choose one of the orbitals {system._orbitals}.")
+        if orbitals.count(orbital) > 1:
+            raise InputError(f"the orbital {orbital!r} is given twice, and can have one bath only. Merge them.")
 
+    @cache
+    def breaks(symmetry: str) -> str | None:
+        term = _breaking_term(hamiltonian, matrix, symmetry)
+        return term and f"the term {term} breaks it"
 
-def as_impurity(hamiltonian: Operator, orbital: str, symmetry: str) -> Impurity:
-    system = hamiltonian._system
-    if orbital not in system._orbitals:
-        raise InputError(f"the bath cannot couple to {orbital!r}. Choose one of the orbitals {system._orbitals}.")
-    return system._fock.impurity(hamiltonian.matrix, symmetry, system._orbitals.index(orbital))
+    return LocalHamiltonian(system._fock, matrix, tuple(map(system._orbitals.index, orbitals)), matrix, breaks)

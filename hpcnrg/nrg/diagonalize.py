@@ -38,8 +38,8 @@ def diagonalize(
     comm: Comm = SERIAL,
     after_shell: Callable[[float], None] = lambda _: None,
 ) -> Eigenstates:
-    """`chains` has one chain per flavour. The last shell keeps nothing. `after_shell` is told each shell's share."""
-    adder, order = SiteAdder(impurity), steps(chains)
+    """`chains` has one chain per channel. The last shell keeps nothing. `after_shell` is told each shell's share."""
+    adder, order = SiteAdder(impurity), steps(chains, impurity.turns)
     local = impurity.space.reduce(impurity.space.scalar(impurity.hamiltonian))
     sizes = {q: len(block) for (q, _), block in local.items()}
     basis: Basis = dict.fromkeys(sizes, ())

@@ -15,7 +15,7 @@ Basis = dict[Irrep, tuple[Segment, ...]]
 
 
 class SiteAdder:
-    """Builds H_n = H_(n-1) + e (n - 1/2) + t (f_new^+ f_old + h.c.), summed over flavours.
+    """Builds H_n = H_(n-1) + e (n - 1/2) + t (f_new^+ f_old + h.c.), summed over channels.
 
     The on-site term is traceless, so that neglecting the sites beyond a shell shifts no energy.
     """
@@ -30,16 +30,16 @@ class SiteAdder:
             excess = sum(creator @ creator.T - np.eye(site.size) / 2 for creator in family.matrices[0])
             self.numbers.append(site.reduce(site.scalar(np.asarray(excess))))
 
-    def _is_empty(self, flavour: int, site: Irrep, multiplet: int) -> bool:
-        return bool(self.numbers[flavour][site, site][multiplet, 0, multiplet] < 0.5 - self.orbitals[flavour] / 2)
+    def _is_empty(self, channel: int, site: Irrep, multiplet: int) -> bool:
+        return bool(self.numbers[channel][site, site][multiplet, 0, multiplet] < 0.5 - self.orbitals[channel] / 2)
 
     def product_basis(self, previous: Shell, step: Step) -> Basis:
-        """A flavour that gets no site in this step stays empty."""
+        """A channel that gets no site in this step stays empty."""
         basis: Basis = {}
-        absent = [flavour for flavour, site in enumerate(step.sites) if site is None]
+        absent = [channel for channel, site in enumerate(step.sites) if site is None]
         for site, multiplets in self.impurity.site.multiplets.items():
             for multiplet in range(len(multiplets)):
-                if not all(self._is_empty(flavour, site, multiplet) for flavour in absent):
+                if not all(self._is_empty(channel, site, multiplet) for channel in absent):
                     continue
                 for old, sector in previous.sectors.items():
                     for q in self.symmetry.fuse(site, old) if sector.kept else ():
@@ -50,12 +50,12 @@ class SiteAdder:
                         )
         return dict(sorted(basis.items()))
 
-    def _site_element(self, flavour: int, row: Segment, column: Segment, new: tuple[Irrep, Irrep]) -> float:
+    def _site_element(self, channel: int, row: Segment, column: Segment, new: tuple[Irrep, Irrep]) -> float:
         """<row| f_new^+ |column>, which is diagonal in the old states."""
-        block = self.site_creators[flavour].get((row.site, column.site))
+        block = self.site_creators[channel].get((row.site, column.site))
         if block is None or row.old != column.old:
             return 0.0
-        irrep = self.impurity.site_creators[flavour].irrep
+        irrep = self.impurity.site_creators[channel].irrep
         factor = self.symmetry.site_factor(row.old, (row.site, column.site), new, irrep)
         return factor * block[row.multiplet, 0, column.multiplet]
 
@@ -63,18 +63,18 @@ class SiteAdder:
         self, q: Irrep, segments: tuple[Segment, ...], previous: Shell, creators: list[Blocks], step: Step
     ) -> Real:
         matrix = np.zeros((segments[-1].stop,) * 2)
-        present = {flavour: site for flavour, site in enumerate(step.sites) if site}
-        for flavour, (_, hopping) in present.items():
-            irrep = self.impurity.creators[flavour].irrep
+        present = {channel: site for channel, site in enumerate(step.sites) if site}
+        for channel, (_, hopping) in present.items():
+            irrep = self.impurity.creators[channel].irrep
             for row in segments:
                 for column in segments:
                     # f_new^+ f_old passes through the column's site state and the row's old states.
-                    old = creators[flavour].get((column.old, row.old))
+                    old = creators[channel].get((column.old, row.old))
                     if old is None:
                         continue
                     between = Segment(column.site, column.multiplet, row.old, 0, 0)
                     amplitude = sum(
-                        self._site_element(flavour, row, between, (q, middle))
+                        self._site_element(channel, row, between, (q, middle))
                         * self.symmetry.lift_factor(column.site, (column.old, row.old), (q, middle), irrep)
                         for middle in self.symmetry.neighbours(q, irrep)
                     )
@@ -82,32 +82,33 @@ class SiteAdder:
         diagonal = [
             previous.sectors[s.old].energies[: s.stop - s.start]
             + sum(
-                energy * self.numbers[flavour][s.site, s.site][s.multiplet, 0, s.multiplet]
-                for flavour, (energy, _) in present.items()
+                energy * self.numbers[channel][s.site, s.site][s.multiplet, 0, s.multiplet]
+                for channel, (energy, _) in present.items()
             )
             for s in segments
         ]
         return matrix + matrix.T + np.diag(np.concatenate(diagonal))
 
-    def carried(self, shell: Shell, flavour: int, old: Blocks) -> Blocks:
+    def carried(self, shell: Shell, channel: int, old: Blocks) -> Blocks:
         """A creation operator of an earlier site, or of the impurity. `shell.vectors` holds the kept columns."""
         kept = {q: sector.kept for q, sector in shell.sectors.items()}
         blocks = Transport(shell, self.symmetry, CpuKernels()).lift_all(
-            old, self.impurity.creators[flavour].irrep, kept
+            old, self.impurity.creators[channel].irrep, kept
         )
         return {pair: block for pair, block in blocks.items() if block.size}
 
-    def newest(self, shell: Shell, flavour: int) -> Blocks:
+    def newest(self, shell: Shell, channel: int) -> Blocks:
         """The creation operator of the site that this shell adds."""
-        irrep, kept = self.impurity.creators[flavour].irrep, [q for q, sector in shell.sectors.items() if sector.kept]
+        irrep = self.impurity.creators[channel].irrep
+        kept = dict.fromkeys(q for q, sector in shell.sectors.items() if sector.kept)
         pairs = [(bra, ket) for bra in kept for ket in self.symmetry.neighbours(bra, irrep) if ket in kept]
-        return {pair: self._rotate(shell, flavour, pair) for pair in pairs}
+        return {pair: self._rotate(shell, channel, pair) for pair in pairs}
 
-    def _rotate(self, shell: Shell, flavour: int, pair: tuple[Irrep, Irrep]) -> Real:
+    def _rotate(self, shell: Shell, channel: int, pair: tuple[Irrep, Irrep]) -> Real:
         bra, ket = shell.vectors[pair[0]], shell.vectors[pair[1]]
         block = np.zeros((bra.shape[1], ket.shape[1]))
         for row in shell.sectors[pair[0]].segments:
             for column in shell.sectors[pair[1]].segments:
-                if element := self._site_element(flavour, row, column, pair):
+                if element := self._site_element(channel, row, column, pair):
                     block += element * bra[row.start : row.stop].T @ ket[column.start : column.stop]
         return block[:, None, :]

@@ -7,12 +7,12 @@ import numpy as np
 
 from hpcnrg.bath.chain import Chain
 
-_WAITS_BELOW = 0.25  # of the largest scale that any flavour has left
+_WAITS_BELOW = 0.25  # of the largest scale that any channel has left
 
 
 @dataclass(frozen=True)
 class Step:
-    """What one shell adds. `sites[f]` is flavour f's (energy, hopping), or None if that flavour gets no site.
+    """What one shell adds. `sites[c]` is channel c's (energy, hopping), or None if that channel gets no site.
 
     `scale` is the largest hopping from this step on. `rise` is its ratio to the hopping before, if that is smaller.
     """
@@ -21,22 +21,30 @@ class Step:
     scale: float
     rise: float
 
+    @property
+    def hopping(self) -> float:
+        return max(abs(site[1]) for site in self.sites if site)
 
-def steps(chains: Sequence[Chain]) -> list[Step]:
-    """A flavour waits while another has much larger scales left, and ends at its first vanishing hopping.
 
-    Its sites would otherwise multiply the low-lying states, and push out those that the other flavour needs.
+def steps(chains: Sequence[Chain], turns: int = 1) -> list[Step]:
+    """A channel waits while another has much larger scales left, and ends at its first vanishing hopping.
+
+    Its sites would otherwise multiply the low-lying states, and push out those that the other channel needs.
+    The chains fall into `turns` equal runs, and each step serves one of these.
     """
-    queues = [_coupled_sites(chain) for chain in chains]
+    queues, run = [_coupled_sites(chain) for chain in chains], len(chains) // turns
     added: list[tuple[tuple[float, float] | None, ...]] = []
+    starts: dict[int, int] = {}  # run -> its first step
     while any(queues):
         left = [np.abs(queue).max(initial=0.0) for queue in queues]
-        due = [scale >= _WAITS_BELOW * max(left) or not added for scale in left]
+        turn = int(np.argmax(left)) // run
+        first = starts.setdefault(turn, len(added)) == len(added)
+        due = [c // run == turn and (scale >= _WAITS_BELOW * max(left) or first) for c, scale in enumerate(left)]
         added.append(tuple(queue.pop(0) if queue and now else None for queue, now in zip(queues, due, strict=True)))
     hoppings = [max(abs(site[1]) for site in sites if site) for sites in added]
     # The first hopping is the impurity's coupling, which is no scale of the bath.
-    rises = [max(1.0, max(hoppings[n:]) / hoppings[n - 1]) if n > 1 else 1.0 for n in range(len(added))]
-    return [Step(sites, max(hoppings[n:]), rises[n]) for n, sites in enumerate(added)]
+    before = [np.inf, *(np.inf if n in starts.values() else hopping for n, hopping in enumerate(hoppings))]
+    return [Step(sites, max(hoppings[n:]), max(1.0, max(hoppings[n:]) / before[n])) for n, sites in enumerate(added)]
 
 
 def _coupled_sites(chain: Chain) -> list[tuple[float, float]]:

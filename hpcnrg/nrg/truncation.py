@@ -12,6 +12,7 @@ _DEGENERATE = 1e-7
 # Ahead of a larger hopping, a shell keeps the states within this many of it, up to this many times its count.
 _NEEDED_HOPPINGS = 12.0
 LARGEST_GROWTH = 4
+STATES_PER_ORBITAL = 5.0  # each further orbital needs this many times the states for the same accuracy
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,11 @@ class Truncation:
     count: int
     multiplets: bool = False
     adaptive: bool = False
+    orbitals: int = 1
+
+    def growth(self, following: Step) -> float:
+        """Several orbitals always have more states within reach than can be kept, so a slight rise gets few."""
+        return LARGEST_GROWTH if self.orbitals == 1 else min(following.rise, LARGEST_GROWTH)
 
     def highest_kept(self, energies: Real, dimensions: Integers, following: Step) -> float:
         """The energy of the highest cut, given each multiplet's energy above the ground state and its size."""
@@ -28,7 +34,7 @@ class Truncation:
         levels = energies[order]
         held = np.cumsum(np.ones_like(order) if self.multiplets else dimensions[order])
         needed = held[levels < lowest_cut(following)].max(initial=0)
-        count = max(self.count, min(needed, LARGEST_GROWTH * self.count))
+        count = max(self.count, min(needed, self.growth(following) * self.count))
         gaps = resolved_gaps(levels)
         gaps = gaps[held[gaps] >= count]
         return float(levels[gaps[0] : gaps[0] + 2].mean()) if len(gaps) else np.inf

@@ -1,16 +1,16 @@
-"""Plain text: one file per array, with the frequencies in the first columns and the values in the last."""
+"""Plain text: one file per array and orbital component, with frequencies in the first columns and then values."""
 
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
 from hpcnrg.arrays import Array
 from hpcnrg.store import hdf5
-from hpcnrg.store.result import Result
+from hpcnrg.store.result import ORBITAL_AXES, Result, orbital_entries
 
 # group -> axis -> its grid in that group
 _GRIDS = {
@@ -20,6 +20,7 @@ _GRIDS = {
     "zero_temperature": {"omega": "omega", "nu": "nu", "nu'": "nu'"},
     "xas": {"omega_in": "omega_in"},
     "rixs": {"omega_in": "omega_in", "omega_loss": "omega_loss"},
+    "thermodynamics": {"T": "T"},
 }
 
 
@@ -29,40 +30,49 @@ def write(result: Result, out: Path) -> list[Path]:
         file.writelines(f"{path} {value:.17g}\n" for path, value in _scalars(result))
     for path in result:
         group, *rest = path.split("/")
-        if group in _GRIDS and len(rest) == 2:  # not a grid, nor one of the many parts of a vertex
-            written.append(out / f"{path.replace('/', '_')}.dat")
-            _write_array(result, path, written[-1])
+        # not a grid, nor one of the many parts of a vertex
+        if group in _GRIDS and (len(rest) == 2 or (group == "thermodynamics" and rest != ["T"])):
+            for entry in orbital_entries(result, path):
+                written.append(out / f"{path.replace('/', '_')}{_orbital_label(entry, '_')}.dat")
+                _write_array(result, path, entry, written[-1])
     return written
 
 
 def _scalars(result: Result) -> Iterator[tuple[str, float]]:
-    for path, value in result.items():
-        if not result.axes(path):
+    for path in result:
+        for entry in orbital_entries(result, path) if set(result.axes(path)) <= set(ORBITAL_AXES) else ():
+            value, name = result[path][entry], path + _orbital_label(entry, "/")
             parts = {"/Re": value.real, "/Im": value.imag} if np.iscomplexobj(value) else {"": value}
-            yield from ((path + suffix, part) for suffix, part in parts.items())
+            yield from ((name + suffix, part) for suffix, part in parts.items())
 
 
-def _write_array(result: Result, path: str, target: Path) -> None:
+def _orbital_label(entry: tuple[int, ...], separator: str) -> str:
+    return separator + "".join(map(str, entry)) if entry else ""
+
+
+def _write_array(result: Result, path: str, entry: tuple[int, ...], target: Path) -> None:
     group, values = path.split("/")[0], result[path]
     names = [_GRIDS[group][axis] for axis in result.axes(path) if axis in _GRIDS[group]]
     grids = [result[f"{group}/{name}".removesuffix("'")] for name in names]
-    indices = ["".join(str(i + 1) for i in k) for k in np.ndindex(values.shape[len(names) :])]
+    indices = [
+        "".join(str(i + 1) for i in k) for k in np.ndindex(values.shape[len(names) : len(values.shape) - len(entry)])
+    ]
     parts = ("Re", "Im") if values.dtype.kind == "c" else ("value",)
     header = names + [f"{part}_{k}" if k else part for k in indices for part in parts]
     with _created(target, result, " ".join(header)) as file:
-        for block in _blocks(grids, values):
+        for block in _blocks(grids, values, entry):
             np.savetxt(file, block, "%.17g")
             file.write("\n" * (len(grids) > 1))  # gnuplot's end of a scan line
 
 
-def _blocks(grids: list[Array], values: Array, fixed: tuple[float, ...] = ()) -> Iterator[Array]:
-    """The rows for each value of all grids but the last."""
+def _blocks(grids: list[Array], values: Any, entry: tuple[int, ...], fixed: tuple[float, ...] = ()) -> Iterator[Array]:
+    """The rows for each value of all grids but the last. `entry` picks the orbitals."""
     if len(grids) > 1:
         for place, frequency in enumerate(grids[0]):
-            yield from _blocks(grids[1:], values[place], (*fixed, frequency))
+            yield from _blocks(grids[1:], values[place, ..., *entry], (), (*fixed, frequency))
     else:
-        numbers = np.ascontiguousarray(values).reshape(len(values), -1).view(np.float64)
-        yield np.column_stack([np.tile(fixed, (len(values), 1)), grids[0], numbers])
+        numbers = np.ascontiguousarray(values[..., *entry]).reshape(values.shape[0], -1).view(np.float64)
+        yield np.column_stack([np.tile(fixed, (len(numbers), 1)), grids[0], numbers])
 
 
 @contextmanager

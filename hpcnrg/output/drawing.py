@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from hpcnrg.arrays import Array, Real
-from hpcnrg.store.result import Result, has_spin_symmetry
+from hpcnrg.store.result import Result, has_spin_symmetry, orbital_entries
 
 NU, NU_PRIME, OMEGA = "\N{GREEK SMALL LETTER NU}", "\N{GREEK SMALL LETTER NU}\N{PRIME}", "ω"
+MOST_ROWS = 8  # of a picture with one row for each component
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _ROUND_OFF = 1e-9  # of a complex function's largest value: a smaller real or imaginary part is drawn as zero
 
@@ -37,6 +38,23 @@ def distinct_spins(result: Result, group: str) -> list[str]:
     """The spin components in a group, without those that symmetry makes copies."""
     names = [name for name in ("up", "dn", "up_dn", "up_up", "dn_up", "dn_dn") if f"{group}/{name}" in result]
     return [name for name in names if name.startswith("up") or not has_spin_symmetry(result)]
+
+
+def entries(result: Result, group: str, layer: int | None = None) -> dict[str, Array]:
+    """A label and an array for each spin and orbital component, without those that vanish or repeat another.
+
+    `layer` picks one index of the first axis.
+    """
+    found: dict[str, Array] = {}
+    for spins in distinct_spins(result, group):
+        path = f"{group}/{spins}"
+        own: dict[str, Array] = {}
+        for entry in orbital_entries(result, path):
+            values = result[path][(*([] if layer is None else [layer]), ..., *entry)]
+            if not entry or (values.any() and not any(np.array_equal(values, other) for other in own.values())):
+                own[f"{arrows(spins)} {''.join(map(str, entry))}".strip()] = values
+        found |= own
+    return found
 
 
 def parts(values: Array) -> dict[str, Real]:

@@ -11,7 +11,7 @@ import numpy as np
 from hpcnrg.arrays import Complex, Integers, Real
 from hpcnrg.errors import InputError
 from hpcnrg.store import hdf5
-from hpcnrg.store.result import Result
+from hpcnrg.store.result import Result, orbital_count, orbital_entries
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,11 @@ class MatsubaraBox:
                 f'{target} takes the particle-hole convention, but vertex.convention is "{convention}". '
                 "Repeat `hpcnrg post` with --set vertex.convention=ph."
             )
+        if "components" in result.input["vertex"]:
+            raise InputError(
+                f"{target} takes all components of the vertex, but vertex.components names some only. "
+                "Remove that key and run again, or use --format text."
+            )
         return cls(result, n, _places(result["matsubara/m"], "m", target))
 
     @property
@@ -48,6 +53,14 @@ class MatsubaraBox:
         return [spin for spin in ("up", "dn") if spin in self.result["matsubara/G"]]
 
     @property
+    def orbitals(self) -> int:
+        return orbital_count(self.result)
+
+    @property
+    def spins_mix(self) -> bool:
+        return "matsubara/G/up_dn" in self.result
+
+    @property
     def nu(self) -> Real:
         return np.asarray(self.result["matsubara/nu"][self.n])
 
@@ -56,11 +69,18 @@ class MatsubaraBox:
         return np.asarray(self.result["matsubara/omega"][self.m])
 
     def two_point(self, name: str, spin: str) -> Complex:
-        return np.asarray(self.result[f"matsubara/{name}/{spin}"][self.n])
+        """Axes (nu, a, b)."""
+        return np.reshape(self.result[f"matsubara/{name}/{spin}"][()][self.n], (-1, self.orbitals, self.orbitals))
 
-    def g4(self, spins: str, place: int) -> Complex:
+    def components(self, spins: str) -> list[tuple[int, ...]]:
+        """The orbitals (a, b, c, d) at which G4 does not vanish."""
+        path = f"matsubara/G4/{spins}"
+        return [entry or (0, 0, 0, 0) for entry in orbital_entries(self.result, path)] if path in self.result else []
+
+    def g4(self, spins: str, orbitals: tuple[int, ...], place: int) -> Complex:
         """One transfer frequency of the box, with axes (nu, nu')."""
-        return np.asarray(self.result[f"matsubara/G4/{spins}"][self.m[place]][np.ix_(self.n, self.n)])
+        entry = orbitals * (self.orbitals > 1)
+        return np.asarray(self.result[f"matsubara/G4/{spins}"][self.m[place], ..., *entry][np.ix_(self.n, self.n)])
 
     @contextmanager
     def created(self, path: Path, four_point_arrays: int) -> Iterator[Any]:

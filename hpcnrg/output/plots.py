@@ -27,6 +27,7 @@ _ASKED_FOR: dict[str, tuple[str, Drawer]] = {
     },
     "xas": ("xas", spectra_plots.xas),
     "rixs": ("rixs", spectra_plots.rixs),
+    "thermodynamics": ("thermodynamics", spectra_plots.thermodynamics),
 }
 _OVERVIEW: dict[str, tuple[str, Drawer]] = {
     "psf_2p": ("psf/two_point", overview_plots.two_point_psf),

@@ -13,12 +13,8 @@ _CUTS = 5
 _RIXS_DECADES = 5
 
 
-def _by_spin(result: Result, group: str) -> dict[str, Real]:
-    return {drawing.arrows(spin): result[f"{group}/{spin}"] for spin in drawing.distinct_spins(result, group)}
-
-
 def _by_part(result: Result, group: str) -> dict[str, Real]:
-    functions = _by_spin(result, group)
+    functions = drawing.entries(result, group)
     return {
         f"{part} {spin * (len(functions) > 1)}": values
         for spin, function in functions.items()
@@ -43,9 +39,9 @@ def spectral_functions(result: Result) -> Figure:
     omega = result["spectral/omega"]
     scales = [False, True] if drawing.is_logarithmic(omega) else [False]
     figure, axes = drawing.panels(len(scales), 3, "Spectral function and retarded self-energy")
-    sigma = _by_spin(result, "spectral/Sigma")
+    sigma = drawing.entries(result, "spectral/Sigma")
     functions = {
-        f"A({OMEGA})": _by_spin(result, "spectral/A"),
+        f"A({OMEGA})": drawing.entries(result, "spectral/A"),
         f"Re Σ({OMEGA})": {spin: values.real for spin, values in sigma.items()},
         f"Im Σ({OMEGA})": {spin: values.imag for spin, values in sigma.items()},
     }
@@ -65,9 +61,20 @@ def susceptibilities(result: Result) -> Figure:
     return figure
 
 
+def thermodynamics(result: Result) -> Figure:
+    """The impurity's entropy and T chi, whose plateaus count its unscreened states."""
+    found, temperatures = result["thermodynamics"], result["thermodynamics/T"]
+    lines = {"S_imp / ln 2": found["entropy"] / np.log(2)}
+    lines |= {"T χ_imp": temperatures * found["chi"]} if "chi" in found else {}
+    figure, (axes,) = drawing.panels(1, len(lines), "Thermodynamics")
+    for panel, (label, values) in zip(axes, lines.items(), strict=True):
+        drawing.curves(panel, temperatures, {label: values}, ("T", label), log=True)
+    return figure
+
+
 def xas(result: Result) -> Figure:
     """On linear and on logarithmic axes."""
-    omega, lines = result["xas/omega_in"], _by_spin(result, "xas/intensity")
+    omega, lines = result["xas/omega_in"], drawing.entries(result, "xas/intensity")
     figure, (axes,) = drawing.panels(1, 2, f"XAS, from the threshold at {result['xas/threshold']:.4g}")
     drawing.curves(axes[0], omega, lines, (_IN, "I_XAS"), log=False)
     drawing.log_curves(axes[1], omega, lines, (_IN, "I_XAS"), decades=5)

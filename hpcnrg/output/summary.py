@@ -4,28 +4,46 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcnrg.store.result import load
+from hpcnrg.arrays import Array
+from hpcnrg.store.result import Result, load, orbital_entries
+
+_MOST_COMPONENTS = 4
+_FUNCTIONS = {"matsubara", "spectral", "keldysh", "zero_temperature", "xas", "rixs", "thermodynamics"}
 
 
-def _plus_minus(error: float | None) -> str:
-    return "" if error is None else f" +- {error:.2g}"
+def _plus_minus(error: Array | None) -> str:
+    return "" if error is None else f" +- {np.max(error):.2g}"
+
+
+def _by_orbital(values: Array) -> str:
+    listed = ", ".join(f"{value:.6g}" for value in np.ravel(values))
+    return f"[{listed}]" if np.ndim(values) else listed
+
+
+def _vertex(result: Result) -> str:
+    vertices = result["observables/lowest_vertex"]
+    name = max(vertices)  # up_dn, or the spinless up_up
+    values = [
+        f"F_{name}{list(entry) or ''} = {np.real_if_close(vertices[name][entry], 1e6):.5g}"
+        for entry in orbital_entries(result, f"observables/lowest_vertex/{name}")
+    ]
+    error = _plus_minus(result["observables"].get("lowest_vertex_error"))
+    return f"Vertex at omega = 0, nu = -nu' = pi T: {', '.join(values[:_MOST_COMPONENTS])}{error}"
 
 
 def summary(folder: Path) -> str:
-    result = load(folder, groups=("observables", "checks", "nrg"))
+    result = load(folder, groups=("observables", "checks", "model"))
     names = ("n_up", "n_dn", "double_occupancy", "Z/up", "one_hole/n_up")
     found = result["observables"]
     errors = {"Z/up": _plus_minus(found.get("Z_error/up"))}
-    values = [f"{name} = {found[name]:.6g}{errors.get(name, '')}" for name in names if name in found]
+    values = [f"{name} = {_by_orbital(found[name])}{errors.get(name, '')}" for name in names if name in found]
     lines = [f"Observables: {', '.join(values)}"]
     if "lowest_vertex" in result["observables"]:
-        name, value = max(result["observables/lowest_vertex"].items())  # up_dn, or the spinless up_up
-        error = _plus_minus(found.get("lowest_vertex_error"))
-        lines.append(f"Vertex at omega = 0, nu = -nu' = pi T: F_{name} = {np.real_if_close(value, 1e6):.5g}{error}")
+        lines.append(_vertex(result))
     if "threshold" in result["observables"]:
         lines.append(f"Threshold, without eps_p: {result['observables/threshold']:.6g}")
     lines.append("Checks: " + ", ".join(f"{name} = {value:.1g}" for name, value in result["checks"].items()))
     lines += [f"Warning: {warning}" for warning in result.warnings] or ["All checks are good."]
-    if not result.input.keys() & {"matsubara", "spectral", "keldysh", "zero_temperature", "xas", "rixs"}:
+    if not result.input.keys() & _FUNCTIONS:
         lines.append("The input asks for no functions. Add a table such as [matsubara].")
     return "\n".join(lines)

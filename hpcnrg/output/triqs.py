@@ -11,40 +11,47 @@ from typing import Any
 import numpy as np
 
 from hpcnrg.arrays import Complex, Real
+from hpcnrg.model.flavours import spin_name
 from hpcnrg.output.matsubara_box import MatsubaraBox
 from hpcnrg.store.result import Result
 
 
 def write(result: Result, out: Path) -> list[Path]:
     box, path = MatsubaraBox.of(result, "TRIQS"), out / "triqs.h5"
-    with box.created(path, len(box.spins) ** 2) as file:
+    # Each block lists its spins. Within a block, the orbital runs fastest.
+    blocks = {"ud": box.spins} if box.spins_mix else {spin: [spin] for spin in box.spins}
+    with box.created(path, len(box.spins) ** (2 + 2 * box.spins_mix) * box.orbitals**2) as file:
         for name in ("G", "Sigma"):
-            _one_particle(_group(file, f"{name}_iw", "BlockGf"), box, name)
+            _one_particle(_group(file, f"{name}_iw", "BlockGf"), box, blocks, name)
         if len(box.m):
-            _two_particle(_group(file, "G2_iw_ph", "Block2Gf"), box)
+            _two_particle(_group(file, "G2_iw_ph", "Block2Gf"), box, blocks)
     return [path]
 
 
-def _one_particle(blocks: Any, box: MatsubaraBox, name: str) -> None:
-    _names(blocks, "block_names", box.spins)
-    for spin in box.spins:
-        function = _group(blocks, spin, "Gf")
+def _one_particle(parent: Any, box: MatsubaraBox, blocks: dict[str, list[str]], name: str) -> None:
+    _names(parent, "block_names", list(blocks))
+    for block, spins in blocks.items():
+        function = _group(parent, block, "Gf")
         _mesh(function, "mesh", box.beta, "F", len(box.n))
-        _data(function, (len(box.n), 1, 1))[:, 0, 0] = _pairs(box.two_point(name, spin))
+        values = np.block([[box.two_point(name, spin_name((s, t))) for t in spins] for s in spins])
+        _data(function, values.shape)[...] = _pairs(values)
 
 
-def _two_particle(blocks: Any, box: MatsubaraBox) -> None:
-    _names(blocks, "block_names1", box.spins)
-    _names(blocks, "block_names2", box.spins)
+def _two_particle(parent: Any, box: MatsubaraBox, blocks: dict[str, list[str]]) -> None:
+    _names(parent, "block_names1", list(blocks))
+    _names(parent, "block_names2", list(blocks))
     sizes = len(box.m), len(box.n), len(box.n)
-    for spins in map("_".join, product(box.spins, repeat=2)):
-        function = _group(blocks, spins, "Gf")
+    for first, second in product(blocks, repeat=2):
+        function = _group(parent, f"{first}_{second}", "Gf")
         meshes = _group(function, "mesh", "MeshProduct")
         for axis, (statistic, size) in enumerate(zip("BFF", sizes, strict=True)):
             _mesh(meshes, f"MeshComponent{axis}", box.beta, statistic, size)
-        data = _data(function, (*sizes, 1, 1, 1, 1))
-        for place in range(len(box.m)):
-            data[place] = _pairs(-box.g4(spins, place)).reshape(data.shape[1:])
+        legs, width = [blocks[first]] * 2 + [blocks[second]] * 2, len(blocks[first]) * box.orbitals
+        data = _data(function, (*sizes, *[width] * 4), (1, *sizes[1:], 1, 1, 1, 1, 2) if width > 1 else None)
+        for spins in product(*legs):
+            for orbitals, place in product(box.components(spin_name(spins)), range(len(box.m))):
+                indices = [leg.index(s) * box.orbitals + a for leg, s, a in zip(legs, spins, orbitals, strict=True)]
+                data[place, :, :, *indices] = _pairs(-box.g4(spin_name(spins), orbitals, place))
 
 
 def _group(parent: Any, name: str, kind: str) -> Any:
@@ -62,8 +69,8 @@ def _mesh(parent: Any, name: str, beta: float, statistic: str, size: int) -> Non
     _group(parent, name, "MeshImFreq").update(fields)
 
 
-def _data(function: Any, shape: tuple[int, ...]) -> Any:
-    data = function.create_dataset("data", (*shape, 2), np.float64)
+def _data(function: Any, shape: tuple[int, ...], chunks: tuple[int, ...] | None = None) -> Any:
+    data = function.create_dataset("data", (*shape, 2), np.float64, chunks=chunks)
     data.attrs["__complex__"] = "1"
     return data
 

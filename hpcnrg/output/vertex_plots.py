@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from hpcnrg.output import drawing
 from hpcnrg.output.drawing import NU, NU_PRIME, OMEGA
-from hpcnrg.store.result import Result
+from hpcnrg.store.result import Result, orbital_entries
 
 _TITLES = {"matsubara": "Matsubara", "zero_temperature": "Zero-temperature", "keldysh": "Keldysh"}
 _FULLY_RETARDED = {"F": "1222", "G_con": "2111"}
@@ -27,10 +27,14 @@ def vertex(result: Result, group: str, index: int | None = None) -> Figure:
     `index` counts the transfer frequencies. The default is the one nearest to zero.
     """
     index, where = _transfer(result, group, index)
-    nu, spins = result[f"{group}/nu"], drawing.distinct_spins(result, f"{group}/F")
-    columns = []
+    nu, found = (
+        result[f"{group}/nu"],
+        {name: drawing.entries(result, f"{group}/{name}", index) for name in _FULLY_RETARDED},
+    )
+    spins = list(found["F"])[: drawing.MOST_ROWS] or ["↑↓"]
+    columns, nothing = [], np.zeros((len(nu), len(nu), *(2,) * 4 * (group == "keldysh")))
     for quantity in ("F", "G_con"):
-        planes: Any = np.array([result[f"{group}/{quantity}/{spin}"][index] for spin in spins])
+        planes: Any = np.array([found[quantity].get(spin, nothing) for spin in spins])
         keldysh = _FULLY_RETARDED[quantity] * (group == "keldysh")
         split = drawing.parts(planes[(..., *(int(k) - 1 for k in keldysh))])
         columns += [(part, quantity, keldysh, v) for part, v in split.items() if part == "Re" or v.any()]
@@ -39,15 +43,17 @@ def vertex(result: Result, group: str, index: int | None = None) -> Figure:
         panel = axes[row, column]
         scale = drawing.signed_scale(values[row], _DECADES * (quantity == "G_con" and drawing.is_logarithmic(nu)))
         drawing.colour_bar(figure, drawing.colour_map(panel, nu, nu, values[row], scale, (NU, NU_PRIME)), panel)
-        panel.set_title(f"{part} {quantity} {drawing.arrows(spin)}" + f", k = {keldysh}" * bool(keldysh))
+        panel.set_title(f"{part} {quantity} {spin}" + f", k = {keldysh}" * bool(keldysh))
     return figure
 
 
 def keldysh_components(result: Result, spins: str, index: int | None = None) -> Figure:
-    """All 16 components of F: the real parts on the left, the imaginary ones on the right."""
+    """All 16 components of F: the real parts on the left, the imaginary ones on the right. For the first orbitals."""
     index, where = _transfer(result, "keldysh", index)
-    nu, values = result["keldysh/nu"], result[f"keldysh/F/{spins}"][index]
-    figure, axes = drawing.panels(4, 8, f"Keldysh vertex F {drawing.arrows(spins)} at {where}", (2.2, 2.1))
+    entry = orbital_entries(result, f"keldysh/F/{spins}")[0]
+    nu, values = result["keldysh/nu"], result[f"keldysh/F/{spins}"][index, ..., *entry]
+    label = f"{drawing.arrows(spins)} {''.join(map(str, entry))}".strip()
+    figure, axes = drawing.panels(4, 8, f"Keldysh vertex F {label} at {where}", (2.2, 2.1))
     scale = drawing.signed_scale(np.abs(values), 2)
     for half, (name, part) in enumerate(drawing.parts(values).items()):
         for number, k in enumerate(np.ndindex(2, 2, 2, 2)):

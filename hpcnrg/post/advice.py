@@ -20,6 +20,11 @@ LIMITS = {
         'Raise {keep}, and use vertex.estimator = "symmetric"',
     ),
     "z_spread": (1e-1, "the values of z disagree", "Raise nrg.nz, or lower nrg.Lambda"),
+    "orbital_asymmetry": (
+        2e-2,
+        "interleaving makes equal orbitals differ",
+        "Raise {keep} and nrg.nz, or set nrg.interleave = false",
+    ),
     "hybridization": (
         5e-2,
         "the chains misrepresent the bath",
@@ -72,7 +77,7 @@ def of_checks(nrg: NrgTable, checks: Mapping[str, float]) -> list[str]:
 
 def of_run(context: Context, obstacle: str) -> list[str]:
     """`obstacle` says why a target was not pursued further."""
-    settings, errors, checks = context.setup.input, context.errors, dict(context.checks)
+    settings, errors, checks = context.input, context.errors, dict(context.checks)
     if errors and settings.target and errors.verdict.error <= settings.target:
         harmless = {name for name in ("sum_rule_2p", "sum_rule_4p") if checks.get(name, 0.0) < settings.target / 100}
         checks = {name: value for name, value in checks.items() if name not in _COVERED_BY_TARGET | harmless}

@@ -2,96 +2,109 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 
-from hpcnrg.arrays import Real
-from hpcnrg.calculation import Setup
-from hpcnrg.config.schema import Input, grid_points
-from hpcnrg.post import advice, checks, overview, spectral, vertex
-from hpcnrg.post.context import Context, Requests, scaled
+from hpcnrg.calculation import Calculation
+from hpcnrg.config.base import grid_points
+from hpcnrg.config.schema import Input
+from hpcnrg.post import advice, checks, matsubara, overview, planes, real_vertex, spectral, thermodynamics, xray
+from hpcnrg.post.context import Context, Requests, scaled, vertex_components
+from hpcnrg.psf.catalog import Catalog
+from hpcnrg.vertex.composites import all_composites
 
 
-def requests(setup: Setup) -> Requests:
-    for part in (overview, vertex, spectral):
-        yield from part.requests(setup)
+def catalog(calculation: Calculation) -> Catalog:
+    """Its basis depends on the model alone, but for what a vertex appends."""
+    model = calculation.model
+    spanning = chain(model.operators(), all_composites(model.local) if calculation.input.wants_vertex else ())
+    return Catalog(calculation.impurity.space, spanning, calculation.equivalences)
+
+
+def requests(calculation: Calculation) -> Requests:
+    for part in (overview, matsubara, planes, spectral, xray):
+        yield from part.requests(calculation)
 
 
 def _planes(settings: Input) -> dict[str, tuple[int, int, int]]:
     """For each table with a vertex: its transfer frequencies, its frequencies nu, and its Keldysh components."""
-    planes = {
+    found = {
         name: (len(grid_points(table.omega)), len(grid_points(table.nu)), 16 if name == "keldysh" else 1)
         for name, table in settings.real_tables.items()
     }
     if settings.matsubara and settings.wants_vertex:
-        planes["matsubara"] = (len(settings.matsubara.bosonic), len(settings.matsubara.fermionic), 1)
-    return planes
+        found["matsubara"] = (len(settings.matsubara.bosonic), len(settings.matsubara.fermionic), 1)
+    return found
 
 
-def sizes(setup: Setup) -> dict[str, tuple[float, float]]:
+def sizes(calculation: Calculation) -> dict[str, tuple[float, float]]:
     """For each large grid's key: bytes in the result, and bytes of memory on each rank."""
-    settings, components = setup.input, len(setup.spin_pairs)
+    settings, components = calculation.input, vertex_components(calculation)
+    computed, stored = sum(one.size for one in components), sum(len(one.entries) for one in components)
     arrays = 11 if settings.vertex.estimator == "symmetric" else 3
     found = {}
     for name, (count, points, indices) in _planes(settings).items():
-        plane = 16.0 * components * points**2 * indices
-        batch = max(plane, min(count * plane, 16 * vertex.BATCH_POINTS))
+        plane = 16.0 * computed * points**2 * indices
+        batch = max(plane, min(count * plane, 16 * planes.BATCH_POINTS))
         keys = "matsubara.n and matsubara.m" if name == "matsubara" else f"{name}.nu and {name}.omega"
-        found[keys] = count * plane * arrays, 2 * arrays * batch + 16 * 16 * points * (6 * points + count)
+        size = count * plane * arrays * stored / computed
+        found[keys] = size, 2 * arrays * batch + 16 * 16 * points * (6 * points + count)
     if settings.rixs:
-        plane = 8.0 * components * len(grid_points(settings.rixs.omega_in)) * len(grid_points(settings.rixs.omega_loss))
+        spins = len(xray.scattering_orders(calculation.model))
+        plane = 8.0 * spins * len(grid_points(settings.rixs.omega_in)) * len(grid_points(settings.rixs.omega_loss))
         found["rixs.omega_in and rixs.omega_loss"] = 2 * plane, 5 * plane
     return found
 
 
-def flops(setup: Setup, invariants: int) -> dict[str, float]:
+def flops(calculation: Calculation, invariants: int) -> dict[str, float]:
     """The work of each part, in operations at the dgemm rate. `invariants` counts all stored 4p histograms."""
-    settings, bins = setup.input, len(setup.calculation.grid)
+    settings, bins = calculation.input, len(calculation.grid)
     choices = {"symmetric": 16, "asymmetric": 2}.get(settings.vertex.estimator, 1)
-    orders = 24 * len(setup.spin_pairs) * settings.wants_vertex
-    shifts = len(setup.calculation.chains)
+    orders = 24 * sum(one.size for one in vertex_components(calculation))
+    shifts = len(calculation.chains)
 
-    def planes(count: int, points: int, terms: float) -> float:
+    def on_planes(count: int, points: int, terms: float) -> float:
         convolving = bins**3 * (6 * points + 150) + 3 * bins**2 * points**2 + 100 * bins * points**2
         return orders * (count * terms * (choices * convolving + 3e8) + choices * bins**3 * 150)
 
     reading = 200.0 * invariants * bins**3
-    work = {"checks": shifts * (planes(2, 6, 1) / 2 + 3 * reading) + 1e10}
+    work = {"checks": shifts * (on_planes(2, 6, 1) / 2 + 3 * reading) + 1e10}
     for name, (count, points, indices) in _planes(settings).items():
-        work[name] = planes(count, points, 3 if indices > 1 else 1) + shifts * reading
+        work[name] = on_planes(count, points, 3 if indices > 1 else 1) + shifts * reading
     return work
 
 
-def write(
-    context: Context, levels: list[Real], advance: Callable[[float], None], invariants: int, obstacle: str
-) -> None:
+def write(context: Context, advance: Callable[[float], None], invariants: int, obstacle: str) -> None:
     """Collective. `obstacle` says why a target was not pursued further."""
-    setup, settings, out = context.setup, context.setup.input, context.out
+    calculation, settings, out = context.calculation, context.input, context.out
     parts: dict[str, Callable[[Context], None]] = {
         "checks": checks.measure,  # first: it reads the marginals of the 4p PSFs, on all ranks together
+        "model": overview.write_model,
         "observables": overview.write_observables,
         "bath": overview.write_bath,
-        "nrg": partial(overview.write_flow, levels=levels),
+        "nrg": overview.write_flow,
         "psf": overview.write_psfs,
     }
     optional: dict[str, Callable[[Context], None]] = {
-        "matsubara": vertex.write_matsubara,
+        "matsubara": matsubara.write_matsubara,
         "spectral": spectral.write_spectral,
-        "keldysh": partial(vertex.write_real, name="keldysh"),
-        "zero_temperature": partial(vertex.write_real, name="zero_temperature"),
-        "xas": spectral.write_xas,
-        "rixs": spectral.write_rixs,
+        "keldysh": partial(real_vertex.write_real, name="keldysh"),
+        "zero_temperature": partial(real_vertex.write_real, name="zero_temperature"),
+        "xas": xray.write_xas,
+        "rixs": xray.write_rixs,
+        "thermodynamics": thermodynamics.write_thermodynamics,
     }
     parts |= {name: part for name, part in optional.items() if getattr(settings, name)}
-    work = flops(setup, invariants)
+    work = flops(calculation, invariants)
     for name, part in parts.items():
         context.advance = scaled(advance, work.get(name, 0.0) / sum(work.values()))
         part(context)
         context.library.on_step()
     for name, value in context.checks.items():
         out.put(f"checks/{name}", value)
-    if len(setup.spins) < len(setup.model.annihilators):
+    if calculation.model.flavours.spin_flip:
         out.copy_spins({"up": "dn", "up_up": "dn_dn", "up_dn": "dn_up"})
     out.annotate(
         input=settings.model_dump(exclude_none=True),
-        physics=setup.calculation.physics,
+        physics=calculation.physics,
         warnings=advice.of_run(context, obstacle),
     )

@@ -2,28 +2,40 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
 from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.real_frequency import of_spectrum, spacing_over_width
-from hpcnrg.arrays import Complex, Real
-from hpcnrg.calculation import Setup
+from hpcnrg.arrays import Real
+from hpcnrg.calculation import Calculation
+from hpcnrg.config.schema import Input
 from hpcnrg.correlators.broadening import Broadening
 from hpcnrg.correlators.library import Library
+from hpcnrg.model.model import Model
 from hpcnrg.nrg.density import Summary
+from hpcnrg.nrg.shell import Sector
+from hpcnrg.post.layout import Layout
 from hpcnrg.psf.grid import Grid
 from hpcnrg.spectra.propagator import Propagator
 from hpcnrg.store.result import ResultWriter
+from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.vertex import selection
+from hpcnrg.vertex.estimators import Component
 
-SPINS = ("up", "dn")
 CONTINUATION_LIMIT = 0.05
 Requests = Iterator[Sequence[Real]]  # operator orders whose PSFs are needed
 
 
-def spin_name(*spins: int) -> str:
-    return "_".join(SPINS[s] for s in spins)
+def vertex_components(calculation: Calculation) -> list[Component]:
+    settings = calculation.input
+    return selection.components(calculation.model, settings.vertex) if settings.wants_vertex else []
+
+
+def plain_operators(model: Model, legs: Sequence[int]) -> tuple[Real, ...]:
+    """d_1, d_2^+, ..."""
+    return tuple(model.local.annihilators[f].T if j % 2 else model.local.annihilators[f] for j, f in enumerate(legs))
 
 
 def scaled(advance: Callable[[float], None], weight: float) -> Callable[[float], None]:
@@ -33,11 +45,12 @@ def scaled(advance: Callable[[float], None], weight: float) -> Callable[[float],
 
 @dataclass
 class Context:
-    """`advance` takes this rank's share of the part that is running."""
+    """`spectra(z)` reads the levels of all shells of a chain. `advance` takes this rank's share of the running part."""
 
-    setup: Setup
+    calculation: Calculation
     library: Library
     summaries: list[Summary]
+    spectra: Callable[[int], list[dict[Irrep, Sector]]]
     errors: Errors | None
     out: ResultWriter
     advance: Callable[[float], None] = lambda _: None
@@ -45,18 +58,30 @@ class Context:
     trusted_from: dict[str, float] = field(default_factory=dict)
 
     @property
+    def input(self) -> Input:
+        return self.calculation.input
+
+    @property
+    def model(self) -> Model:
+        return self.calculation.model
+
+    @cached_property
+    def layout(self) -> Layout:
+        """A component that was not asked for must not pass for zero."""
+        return Layout(self.out, self.model.flavours, np.nan if self.input.vertex.components else 0.0)
+
+    @cached_property
+    def components(self) -> list[Component]:
+        return vertex_components(self.calculation)
+
+    @property
     def threshold(self) -> float:
         return sum(summary.threshold for summary in self.summaries) / len(self.summaries)
 
-    def propagator(self, spin: int, real_axis: bool = False, library: Library | None = None) -> Propagator:
+    def propagator(self, real_axis: bool = False, library: Library | None = None) -> Propagator:
         """On the real axis, the poles of a finite bath would make Dyson's equation singular."""
-        direct = self.setup.input.model.kind == "mahan" or (real_axis and not self.setup.bath.continuum)
-        bare = None if direct else partial(self._bare_inverse, spin)
-        return Propagator(library or self.library, self.setup.model, spin, bare)
-
-    def _bare_inverse(self, spin: int, z: Complex) -> Complex:
-        model = self.setup.input.model
-        return z - (model.eps_d or 0.0) + model.field * (0.5 - spin) - self.setup.bath.hybridization(spin, z)
+        direct = self.input.model.kind == "mahan" or (real_axis and not self.model.continuous)
+        return Propagator(library or self.library, self.model, not direct)
 
     def check_resolution(self, table: str, broadening: Broadening, grid: Grid, reach: float) -> None:
         self.checks[f"{table}_spacing_over_width"] = spacing_over_width(broadening, grid, reach)

@@ -1,84 +1,117 @@
-"""The groups that every result has: observables/, bath/, nrg/ and psf/."""
+"""The groups that every result has: model/, observables/, bath/, nrg/ and psf/."""
 
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.calculation import Setup
+from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.connected import subtract_disconnected
 from hpcnrg.correlators.evaluate import four_point_psf, orders
-from hpcnrg.post.context import SPINS, Context, Requests, spin_name
+from hpcnrg.model.flavours import SPINS
+from hpcnrg.model.model import Model
+from hpcnrg.nrg.sites import steps
+from hpcnrg.post.context import Context, Requests, plain_operators
 from hpcnrg.vertex.self_energy import one_particle_legs
 
 FLOW_LEVELS = 40
 
 
-def requests(setup: Setup) -> Requests:
-    for d in setup.model.annihilators:
-        yield from orders(one_particle_legs(d, setup.model.interaction))
+def requests(calculation: Calculation) -> Requests:
+    model = calculation.model
+    for block in sorted({model.flavours.block(f) for f in range(len(model.flavours))}):
+        yield from orders(one_particle_legs(model.local, block))
+
+
+def write_model(context: Context) -> None:
+    flavours = context.model.flavours
+    context.out.put("model/spin_symmetric", int(context.model.spin_symmetric))
+    context.layout.put_matrix("model/levels", context.model.local.levels)
+    stored: dict[str, list[list[int]]] = {}
+    for legs in sorted(legs for component in context.components for legs in component.entries):
+        stored.setdefault(flavours.spin_name(legs), []).append(list(map(flavours.orbital, legs)))
+    for name, orbitals in stored.items() if flavours.orbitals > 1 else ():
+        context.out.put(f"model/components/{name}", orbitals, "component, leg")
+
+
+def _local_operators(model: Model) -> dict[str, Real]:
+    """With one or two orbital axes in front."""
+    d = np.array(model.local.annihilators).reshape(model.flavours.orbitals, -1, *model.local.matrix.shape)
+    n = d.swapaxes(2, 3) @ d
+    found = {f"n_{name}": n[:, spin] for spin, name in enumerate(SPINS[: model.flavours.spins])}
+    if model.flavours.spins == 2:
+        found["double_occupancy"] = n[:, 0] @ n[:, 1]
+    if model.flavours.orbitals > 1:
+        z, lowering = (n[:, 0] - n[:, 1]) / 2, d[:, 1].swapaxes(1, 2) @ d[:, 0]
+        raising = lowering.swapaxes(1, 2)
+        found["spin_correlation"] = z[:, None] @ z + (raising[:, None] @ lowering + lowering[:, None] @ raising) / 2
+    return found
 
 
 def write_observables(context: Context) -> None:
-    out, temperature = context.out, context.setup.input.temperature
-    numbers = {f"n_{name}": d.T @ d for name, d in zip(SPINS, context.setup.model.annihilators, strict=False)}
-    if len(numbers) == 2:
-        numbers["double_occupancy"] = numbers["n_up"] @ numbers["n_dn"]
+    layout, exchanges = context.layout, context.model.flavours.exchanges
     densities = np.mean([summary.local_density for summary in context.summaries], axis=0)
     for group, density in zip(("observables", "observables/one_hole"), densities, strict=False):
-        for name, operator in numbers.items():
-            out.put(f"{group}/{name}", np.trace(density @ operator))
-    if context.setup.model.emitters:
-        out.put("observables/threshold", context.threshold)
-    for spin in context.setup.spins:
-        sigma = context.propagator(spin).matsubara(np.array([1])).sigma[0]
-        weight = 1 / (1 - sigma.imag / (np.pi * temperature))
-        out.put(f"observables/Z/{spin_name(spin)}", weight)
-        if context.errors:
-            out.put(f"observables/Z_error/{spin_name(spin)}", context.errors.of_quasiparticle_weight(weight))
+        for name, operators in _local_operators(context.model).items():
+            means = np.einsum("...ij,ji", operators, density)
+            means = np.mean([means[np.ix_(*[images] * means.ndim)] for images in exchanges], axis=0)
+            layout.put_orbitals(f"{group}/{name}", means, "", means.ndim)
+    if context.model.local.emitters:
+        context.out.put("observables/threshold", context.threshold)
+    sigma = np.diag(context.propagator().matsubara(np.array([1])).sigma[0])
+    weights = 1 / (1 - sigma.imag / (np.pi * context.input.temperature))
+    layout.put_vector("observables/Z", weights)
+    if context.errors:
+        layout.put_vector("observables/Z_error", context.errors.of_quasiparticle_weight(weights))
 
 
 def write_bath(context: Context) -> None:
-    bath, out = context.setup.bath, context.out
-    lowest = np.pi * context.setup.input.temperature
+    model, discretized, layout = context.model, context.calculation.discretized, context.layout
+    lowest = np.pi * context.input.temperature
     nu = np.geomspace(lowest, max(10 * lowest, context.library.grid.energies[-1]), 200)
-    out.put("bath/nu", nu, "nu")
-    deviations = []
-    for spin in context.setup.spins:
-        discretized, exact = bath.discretized(spin, 1j * nu), bath.hybridization(spin, 1j * nu)
-        out.put(f"bath/hybridization/{spin_name(spin)}", discretized, "nu")
-        out.put(f"bath/hybridization_input/{spin_name(spin)}", exact, "nu")
-        deviations.append(np.abs(discretized - exact).max() / (np.abs(exact).max() or 1.0))
-        chains = [spins[spin % len(spins)] for spins in bath.chains]
-        for name in ("energies", "hoppings"):
-            out.put(f"bath/{name}/{spin_name(spin)}", _padded([getattr(c, name) for c in chains], 0.0), "z, site")
-    if bath.continuum:
-        context.checks["hybridization"] = max(deviations)
+    context.out.put("bath/nu", nu, "nu")
+    flavours = [(model.flavours.orbital(f), model.flavours.spin(f)) for f in range(len(model.flavours))]
+    found = np.transpose([discretized.hybridizations(*flavour, 1j * nu).mean(axis=0) for flavour in flavours])
+    exact = np.transpose([model.hybridization(f, 1j * nu) for f in range(len(flavours))])
+    layout.put_vector("bath/hybridization", found, "nu")
+    layout.put_vector("bath/hybridization_input", exact, "nu")
+    for name in ("energies", "hoppings"):
+        rows = [getattr(chain, name) for flavour in flavours for chain in discretized.of_flavour(*flavour)]
+        padded = np.array(np.split(_padded(rows, 0.0), len(flavours)))
+        layout.put_vector(f"bath/{name}", np.moveaxis(padded, 0, 2), "z, site")
+    if any(bath.continuum for bath in model.baths):
+        sizes = np.abs(exact).max(axis=0)
+        context.checks["hybridization"] = float(np.max(np.abs(found - exact) / np.where(sizes > 0, sizes, 1.0)))
 
 
-def write_flow(context: Context, levels: list[Real]) -> None:
-    """`levels`: each shell's lowest multiplet energies, for z = 1."""
-    context.out.put("nrg/levels", _padded(levels, np.nan), "shell, level")
+def write_flow(context: Context) -> None:
+    """Each shell's lowest multiplet energies, and the largest hopping that it adds, for z = 1."""
+    impurity = context.calculation.impurity
+
+    def lowest() -> list[Real]:
+        shells = context.spectra(context.library.shifts[-1])
+        spectra = (np.concatenate([s.energies for q, s in shell.items() if not impurity.holes(q)]) for shell in shells)
+        return [np.sort(levels)[:FLOW_LEVELS] for levels in spectra]
+
+    added = [step.hopping for step in steps(context.calculation.chains[-1], impurity.turns)]
+    context.out.put("nrg/levels", _padded(context.library.comm.from_root(lowest), np.nan), "shell, level")
+    context.out.put("nrg/hoppings", [0.0, *added], "shell")
     context.out.put("nrg/kept_states", max(summary.kept_states for summary in context.summaries))
 
 
 def write_psfs(context: Context) -> None:
     """A 2p PSF, and the two cuts through 4p PSFs that the paper shows."""
-    setup, library, out = context.setup, context.library, context.out
-    grid, d = library.grid, setup.model.annihilators
-    out.put("psf/energies", grid.energies, "e")
-    out.put("psf/fine_energies", library.fine_grid.energies, "e")
-    for spin in setup.spins:
-        out.put(
-            f"psf/two_point/{spin_name(spin)}",
-            library.few_point([d[spin], d[spin].T], fine=True).mean(axis=0),
-            "e",
-        )
-    for s, t in setup.spin_pairs if setup.input.wants_vertex else ():
-        operators = d[s], d[s].T, d[t], d[t].T
-        psf = four_point_psf(library, operators)
-        for name in ("full", "connected"):
-            cut, axes = (np.einsum("aba->ab", psf), "e1 = e3, e2") if s == t else (psf[:, grid.below], "e1, e3")
-            out.put(f"psf/{name}/{spin_name(s, t)}", cut, axes)
-            subtract_disconnected(psf[..., None], library, [operators])
+    library, layout, grid = context.library, context.layout, context.library.grid
+    context.out.put("psf/energies", grid.energies, "e")
+    context.out.put("psf/fine_energies", library.fine_grid.energies, "e")
+    weights = [library.few_point([d, d.T], fine=True).mean(axis=0) for d in context.model.local.annihilators]
+    layout.put_vector("psf/two_point", np.transpose(weights), "e")
+    for component in context.components:
+        for legs, computed in component.entries.items():
+            operators = plain_operators(context.model, computed)
+            psf, same = four_point_psf(library, operators), len(set(map(context.model.flavours.spin, legs))) == 1
+            for name in ("full", "connected"):
+                cut, axes = (np.einsum("aba->ab", psf), "e1 = e3, e2") if same else (psf[:, grid.below], "e1, e3")
+                layout.put_component(f"psf/{name}", legs, cut, axes)
+                subtract_disconnected(psf[..., None], library, [operators])
 
 
 def _padded(rows: list[Real], filler: float) -> Real:

@@ -6,7 +6,7 @@ irreps, directly or after a discrete symmetry.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import product
 from math import prod
@@ -14,9 +14,8 @@ from math import prod
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.model.impurity import Impurity
 from hpcnrg.symmetry.invariants import components
-from hpcnrg.symmetry.space import Family
+from hpcnrg.symmetry.space import Family, LocalSpace
 from hpcnrg.symmetry.symmetry import Irrep
 
 Irreps = tuple[Irrep, ...]
@@ -54,27 +53,35 @@ class Term:
 
     irreps: Irreps
     weights: Real
+    _selected: dict[Task, Real] = field(default_factory=dict, init=False)
 
     def members(self, place: int) -> set[int]:
         return set(np.nonzero(self.weights)[place + 1].tolist())
 
     def weights_for(self, task: Task) -> Real:
         """The weights of a task's invariants, flattened."""
-        return self.weights[np.ix_(range(len(self.weights)), *task.members)].ravel()
+        if task not in self._selected:
+            self._selected[task] = self.weights[np.ix_(range(len(self.weights)), *task.members)].ravel()
+        return self._selected[task]
 
 
 class Catalog:
-    """`spanning` fixes the basis: every operator asked for later must be a combination of their multiplets."""
+    """`spanning` fixes the basis: every operator asked for later must be a combination of their multiplets.
 
-    def __init__(self, impurity: Impurity, spanning: Iterable[Real]) -> None:
-        self.impurity = impurity
-        self._maps = [np.eye(impurity.space.size), *impurity.equivalences]
+    `equivalences` are orthogonal matrices that extend to discrete symmetries of impurity and chains together.
+    """
+
+    def __init__(self, space: LocalSpace, spanning: Iterable[Real], equivalences: Sequence[Real] = ()) -> None:
+        self.symmetry = space.symmetry
+        self._maps = [np.eye(space.size), *equivalences]
         self._basis: dict[Irrep, list[Real]] = {}
-        self._expansions: dict[bytes, list[dict[Irrep, Real]]] = {}
-        self._known: dict[bytes, list[Term]] = {}
+        self._numbers: dict[bytes, int] = {}
+        self._expansions: list[list[dict[Irrep, Real]]] = []
+        self._known: dict[tuple[int, ...], list[Term]] = {}
         for operator in filter(np.any, spanning):
             for rotation in self._maps:
-                for family in impurity.space.decompose(rotation @ operator @ rotation.T):
+                image = rotation @ operator @ rotation.T
+                for family in space.decompose(image) if self._coefficients(image, _ROUND_OFF / 10) is None else ():
                     for tensor in family.matrices:
                         self._extend(family.irrep, tensor / np.abs(operator).max())
 
@@ -96,29 +103,36 @@ class Catalog:
 
     def invariants(self, task: Task) -> int:
         """How many histograms a task has."""
-        return len(components(self.impurity.symmetry, task.irreps)) * prod(map(len, task.members))
+        return len(components(self.symmetry, task.irreps)) * prod(map(len, task.members))
 
-    def _expand(self, operator: Real) -> list[dict[Irrep, Real]]:
-        """For each discrete symmetry, the coefficients (member, component) of the operator's image."""
+    def _coefficients(self, operator: Real, tolerance: float) -> dict[Irrep, Real] | None:
+        """Axes (member, component), or None for an operator outside the basis."""
+        scale, rest, found = np.abs(operator).max(), operator.ravel().copy(), {}
+        for irrep, members in sorted(self._basis.items()):
+            rows = [member.reshape(len(member), -1) for member in members]
+            coefficients = np.array([row @ operator.ravel() for row in rows])
+            if np.abs(coefficients).max() > 0:
+                rest -= sum(c @ row for c, row in zip(coefficients, rows, strict=True))
+            if np.abs(coefficients).max() > _ROUND_OFF * scale:
+                found[irrep] = np.where(np.abs(coefficients) > _ROUND_OFF * scale, coefficients, 0.0)
+        return found if np.abs(rest).max() <= tolerance * scale else None
+
+    def _number(self, operator: Real) -> int:
+        """The place in `_expansions` that has the coefficients of the operator's image under each equivalence."""
         key = operator.tobytes()
-        if key not in self._expansions:
-            scale, basis = np.abs(operator).max(), self.basis()
-            self._expansions[key] = []
-            for rotation in self._maps:
-                image = rotation @ operator @ rotation.T
-                found = {irrep: np.tensordot(members, image) for irrep, members in basis.items()}
-                rebuilt = sum(np.tensordot(c, basis[irrep]) for irrep, c in found.items())
-                if np.abs(rebuilt - image).max() > 1e3 * _ROUND_OFF * scale:
-                    raise ValueError("the operator lies outside the catalog's basis")
-                cleaned = {irrep: np.where(np.abs(c) > _ROUND_OFF * scale, c, 0.0) for irrep, c in found.items()}
-                self._expansions[key].append({irrep: c for irrep, c in cleaned.items() if c.any()})
-        return self._expansions[key]
+        if key not in self._numbers:
+            images = [self._coefficients(turn @ operator @ turn.T, 1e3 * _ROUND_OFF) for turn in self._maps]
+            if None in images:
+                raise ValueError("the operator lies outside the catalog's basis")
+            self._numbers[key] = len(self._expansions)
+            self._expansions.append([image or {} for image in images])
+        return self._numbers[key]
 
     def terms(self, operators: Sequence[Real]) -> list[Term]:
         """The PSF of these operators, in this order. No terms means that it vanishes."""
-        key = b"".join(operator.tobytes() for operator in operators)
+        key = tuple(map(self._number, operators))
         if key not in self._known:
-            images = zip(*(self._expand(operator) for operator in operators), strict=True)
+            images = zip(*(self._expansions[number] for number in key), strict=True)
             options = [self._terms(expansions) for expansions in images]
             self._known[key] = min(options, key=lambda terms: [term.irreps for term in terms])
         return self._known[key]
@@ -127,7 +141,7 @@ class Catalog:
         terms = []
         for irreps in product(*expansions):
             factors = [expansion[irrep] for expansion, irrep in zip(expansions, irreps, strict=True)]
-            couplings = components(self.impurity.symmetry, irreps)
+            couplings = components(self.symmetry, irreps)
             if len(couplings):
                 weights = reduce(lambda w, factor: np.tensordot(w, factor, (1, 1)), factors, couplings)
                 weights[np.abs(weights) < _ROUND_OFF * np.prod([np.abs(f).max() for f in factors])] = 0.0

@@ -14,12 +14,11 @@ from scipy.sparse import csc_array
 from hpcnrg.arrays import DeviceArray, Real
 from hpcnrg.nrg.transport import DeviceBlocks
 from hpcnrg.parallel.team import ALONE, Team
-from hpcnrg.psf.environment import Leg, environments
-from hpcnrg.psf.few_point import walk
+from hpcnrg.psf.environment import OuterOperator, environments
 from hpcnrg.psf.pairs import Pairs, Side
 from hpcnrg.psf.stack import Stack, hull, labels
 from hpcnrg.psf.triangles import Triangles
-from hpcnrg.psf.view import Problem, Region
+from hpcnrg.psf.view import Region, SolvedChain, walk
 from hpcnrg.symmetry.invariants import crossing_matrix, pair_channels, triangle_channels
 from hpcnrg.symmetry.space import Family
 from hpcnrg.symmetry.symmetry import Irrep
@@ -42,16 +41,16 @@ class SweepState:
 
 
 class FourPointSweep:
-    def __init__(self, problem: Problem, families: Sequence[Family], team: Team = ALONE) -> None:
-        self.problem, self.families, self.team = problem, families, team
+    def __init__(self, chain: SolvedChain, families: Sequence[Family], team: Team = ALONE) -> None:
+        self.chain, self.families, self.team = chain, families, team
         self.irreps = tuple(family.irrep for family in families)
-        self.pair_channels = pair_channels(problem.impurity.symmetry, self.irreps)
-        self.triangle_channels = triangle_channels(problem.impurity.symmetry, self.irreps)
-        self.own = team.own(range(len(problem.grid)))
+        self.pair_channels = pair_channels(chain.impurity.symmetry, self.irreps)
+        self.triangle_channels = triangle_channels(chain.impurity.symmetry, self.irreps)
+        self.own = team.own(range(len(chain.grid)))
 
     def initial_state(self) -> SweepState:
         a, b, c, d = map(len, self.families)
-        size, own, zeros = len(self.problem.grid), len(self.own), self.problem.kernels.zeros
+        size, own, zeros = len(self.chain.grid), len(self.own), self.chain.kernels.zeros
         return SweepState(
             0,
             [Stack() for _ in self.pair_channels],
@@ -65,10 +64,13 @@ class FourPointSweep:
         """The invariants, with axes (this rank's e1, channel, A, B, C, D, e2, e3). `state` resumes a sweep."""
         state = state or self.initial_state()
         a, b, c, d = self.families
-        c_bar, d_bar = map(self.problem.impurity.space.conjugate, (c, d))
-        later = environments(self.problem, a, d_bar, self.team, state.next_shell)
-        for n, view, operators in walk(self.problem, [a, b, c, c_bar, d_bar], self.team, min(later)):
-            first, last = Leg(a, operators[0], later[n][0]), Leg(d_bar, operators[4], later.pop(n)[1])
+        c_bar, d_bar = map(self.chain.impurity.space.conjugate, (c, d))
+        later = environments(self.chain, a, d_bar, self.team, state.next_shell)
+        for n, view, operators in walk(self.chain, [a, b, c, c_bar, d_bar], self.team, min(later)):
+            first, last = (
+                OuterOperator(a, operators[0], later[n][0]),
+                OuterOperator(d_bar, operators[4], later.pop(n)[1]),
+            )
             for i, channel in enumerate(self.pair_channels):
                 pairs = Pairs(
                     Side(view, first, b, operators[1], channel, state.ab[i]),
@@ -78,7 +80,7 @@ class FourPointSweep:
                 pairs.add_to(state.pairs[i])
                 del pairs
             for i, channel in enumerate(self.triangle_channels):
-                middle = Side(view, Leg(b, operators[1], Stack()), c, operators[2], channel, state.bc[i])
+                middle = Side(view, OuterOperator(b, operators[1], Stack()), c, operators[2], channel, state.bc[i])
                 state.bc[i] = self._triangles(first, middle, last, state.triangles[i])
             del first, middle, last, operators
             for stacks in (state.ab, state.bc, state.cd):  # only now, so that the ranks wait for each other once
@@ -88,7 +90,7 @@ class FourPointSweep:
             after_shell(state)
         return self._assemble(state)
 
-    def _triangles(self, first: Leg, middle: Side, last: Leg, histogram: DeviceArray) -> Stack:
+    def _triangles(self, first: OuterOperator, middle: Side, last: OuterOperator, histogram: DeviceArray) -> Stack:
         """Add the triangles of X_BC to the histogram, and return this rank's part of the next X_BC."""
         view, old = middle.view, middle.composite
         own = self.team.own(old.slices)
@@ -114,7 +116,7 @@ class FourPointSweep:
 
     def _assemble(self, state: SweepState) -> Real:
         """S[a, b, c] = pairs + sum_d w_b(e_a + e_d) triangles[a, d, c], recoupled to the pair channels."""
-        grid, team, host = self.problem.grid, self.team, self.problem.kernels.to_host
+        grid, team, host = self.chain.grid, self.team, self.chain.kernels.to_host
         size, (a, b, c, d) = len(grid), map(len, self.families)
         everything = range(size)
         psf = np.empty((len(self.own), len(self.pair_channels), a, b, c, d, size, size))
@@ -122,7 +124,7 @@ class FourPointSweep:
             pairs = team.blocks.sum(host(state.pairs.pop(0))).reshape(size, size, d, c, len(self.own), a, b)
             psf[:, i] = np.einsum("bcZYaWX->aWXYZbc", pairs)
         del pairs
-        crossing = crossing_matrix(self.problem.impurity.symmetry, self.irreps)
+        crossing = crossing_matrix(self.chain.impurity.symmetry, self.irreps)
         shares = [team.own(everything, rank) for rank in range(team.slices.size)]
         d_order = np.concatenate([np.array(share, int) for share in shares])
         for factors in crossing.T:

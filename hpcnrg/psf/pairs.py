@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from hpcnrg.arrays import DeviceArray
 from hpcnrg.kernels.interface import PairSum, Sharing
 from hpcnrg.nrg.transport import DeviceBlocks, Pair
-from hpcnrg.psf.environment import Leg
+from hpcnrg.psf.environment import OuterOperator
 from hpcnrg.psf.stack import Stack, hull, labels
 from hpcnrg.psf.view import Region, ShellView
 from hpcnrg.symmetry.space import Family
@@ -27,7 +27,7 @@ class Side:
     """Half of the trace in one shell and one channel: (A, B) or (D~, C~), and their composite so far."""
 
     view: ShellView
-    leg: Leg
+    end: OuterOperator
     inner_family: Family
     inner: DeviceBlocks
     channel: Irrep
@@ -35,7 +35,7 @@ class Side:
 
     @property
     def members(self) -> int:
-        return len(self.leg.family) * len(self.inner_family)
+        return len(self.end.family) * len(self.inner_family)
 
     @property
     def kept_slices(self) -> range:
@@ -48,7 +48,7 @@ class Side:
     def paths(self, pair: Pair) -> Iterator[tuple[Pair, DeviceArray, float]]:
         """For each sector between the two operators: the outer block's key, the inner block, the factor."""
         one, three = pair
-        outer = self.leg.family.irrep
+        outer = self.end.family.irrep
         for two in self.view.kets(one, outer):
             if (two, three) in self.inner:
                 symmetry = self.view.symmetry
@@ -57,7 +57,7 @@ class Side:
 
     def grows(self, pair: Pair) -> bool:
         """Whether this shell adds to a block of the composite."""
-        return any(outer in self.leg.operator for outer, _, _ in self.paths(pair))
+        return any(outer in self.end.operator for outer, _, _ in self.paths(pair))
 
     def lifted(self, pair: Pair) -> DeviceArray | None:
         return self.view.lift(self.composite.blocks, self.channel, pair, self.view.active[pair[0]])
@@ -71,14 +71,14 @@ class Side:
             view.add_stack(out, slices, start, self.composite.slices)
         for outer, inner, factor in self.paths(region.pair):
             step = view.from_kept(outer, rows.stop) if region.from_kept else view.from_discarded(outer)
-            if step and outer in self.leg.operator:
-                sliced = view.sliced(self.leg.operator, step, weighted)
+            if step and outer in self.end.operator:
+                sliced = view.sliced(self.end.operator, step, weighted)
                 view.kernels.add_product(out, own, sliced, factor * inner[step.columns, :, columns])
         return out
 
     def add_environment(self, out: DeviceArray, slices: range, region: Region) -> None:
         """Add Y times the inner operator."""
-        environment = self.leg.environment
+        environment = self.end.environment
         for outer, inner, factor in self.paths(region.pair):
             if (later := environment.blocks.get(outer)) is not None:
                 product = self.view.times(later, inner[: later.shape[2], :, region.columns], factor)
@@ -124,13 +124,13 @@ class Pairs:
             right.product(whole, right.kept_slices, cd),
         )
         if region := view.from_kept(pair):
-            slices = hull(left.kept_slices, left.leg.environment.slices)
+            slices = hull(left.kept_slices, left.end.environment.slices)
             start = None if ab is None else view.weighted(region, ab[:, :, region.columns])
             weighted = left.product(region, slices, start, weighted=True)
             left.add_environment(weighted, slices, region)
             self._add(region, weighted, slices, new_cd[:, :, region.columns], right.kept_slices)
 
-            slices = right.leg.environment.slices
+            slices = right.end.environment.slices
             later = view.kernels.zeros(
                 (weighted.shape[0], len(view.team.own(slices)) * right.members, weighted.shape[2])
             )

@@ -2,7 +2,7 @@
 
 from hpcnrg.arrays import DeviceArray
 from hpcnrg.nrg.transport import Pair
-from hpcnrg.psf.environment import Leg
+from hpcnrg.psf.environment import OuterOperator
 from hpcnrg.psf.stack import hull, labels
 from hpcnrg.psf.view import ShellView
 from hpcnrg.symmetry.symmetry import Irrep
@@ -11,7 +11,9 @@ from hpcnrg.symmetry.symmetry import Irrep
 class Triangles:
     """One shell's sum for a middle operator X of one irrep."""
 
-    def __init__(self, view: ShellView, first: Leg, last: Leg, irrep: Irrep, middle_labels: int) -> None:
+    def __init__(
+        self, view: ShellView, first: OuterOperator, last: OuterOperator, irrep: Irrep, middle_labels: int
+    ) -> None:
         self.view, self.first, self.last, self.irrep = view, first, last, irrep
         self.slices = hull(first.environment.slices, last.environment.slices, view.outer_slices)
         self._sum = view.kernels.triangle_sum(self.slices, len(last.family), len(first.family), middle_labels)
@@ -26,13 +28,13 @@ class Triangles:
             view.active[q] * sparse + view.active_kept[q] * dense * (view.kept[two] + view.kept[four]) for q in ones
         )
 
-    def _environment(self, leg: Leg, pair: Pair) -> DeviceArray | None:
+    def _environment(self, outer: OuterOperator, pair: Pair) -> DeviceArray | None:
         """A block of Y with the slices of all ranks, which the kernels want to start at the sum's first slice."""
-        view, stack = self.view, leg.environment
+        view, stack = self.view, outer.environment
         if pair not in stack.blocks:
             return None
-        block = view.gather_slices(stack.blocks[pair], stack.slices, len(leg.family))
-        if missing := labels(stack.slices, self.slices, len(leg.family)).start:
+        block = view.gather_slices(stack.blocks[pair], stack.slices, len(outer.family))
+        if missing := labels(stack.slices, self.slices, len(outer.family)).start:
             return view.xp.concat([view.kernels.zeros((block.shape[0], missing, block.shape[2])), block], axis=1)
         return block
 
@@ -68,5 +70,5 @@ class Triangles:
     def add_to(self, histogram: DeviceArray, middle_labels: slice) -> None:
         """`histogram` has axes (c label, a label, d label), with all slices of c and a."""
         slices, everything = self.slices, range(len(self.view.grid))
-        c, a = (labels(slices, everything, len(leg.family)) for leg in (self.last, self.first))
+        c, a = (labels(slices, everything, len(outer.family)) for outer in (self.last, self.first))
         histogram[c, a, middle_labels] += self._sum.total()

@@ -24,7 +24,7 @@ _SMOOTH_BELOW = 1e-10
 
 
 @dataclass(frozen=True)
-class Problem:
+class SolvedChain:
     """What all PSFs of one chain share. States of thermal weight below `tolerance` never act as state 1."""
 
     impurity: Impurity
@@ -80,12 +80,12 @@ class Region(NamedTuple):
 
 
 class ShellView(Transport):
-    def __init__(self, problem: Problem, n: int, team: Team = ALONE) -> None:
-        shell = problem.shells[n]
-        super().__init__(shell, problem.impurity.symmetry, problem.kernels)
-        self.grid, self.team, self.discards = problem.grid, team, shell.discards
-        self._n, self._memo = n, problem.memo
-        self.active = {q: active_rows(sector, problem.tolerance) for q, sector in self.sectors.items()}
+    def __init__(self, chain: SolvedChain, n: int, team: Team = ALONE) -> None:
+        shell = chain.shells[n]
+        super().__init__(shell, chain.impurity.symmetry, chain.kernels)
+        self.grid, self.team, self.discards = chain.grid, team, shell.discards
+        self._n, self._memo = n, chain.memo
+        self.active = {q: active_rows(sector, chain.tolerance) for q, sector in self.sectors.items()}
         self.kept = {q: sector.kept for q, sector in self.sectors.items()}
         self.active_kept = {q: min(self.active[q], self.kept[q]) for q in self.sectors}
         self._density = {
@@ -197,3 +197,19 @@ class ShellView(Transport):
             total = ranks.sum_blocks({pair: self.kernels.to_host(block) for pair, block in blocks.items()})
             blocks = {pair: self.kernels.asarray(block) for pair, block in total.items()}
         return dict(sorted(blocks.items()))
+
+
+def walk(
+    chain: SolvedChain, families: Sequence[Family], team: Team = ALONE, since: int = 0
+) -> Iterator[tuple[int, ShellView, list[DeviceBlocks]]]:
+    """Each shell from `since` on, with the matrix elements of these families."""
+    distinct = {family.key: family for family in families}
+    kept = {key: chain.start(family) for key, family in distinct.items()}
+    for n in range(len(chain.shells)):
+        view = ShellView(chain, n, team)
+        rows = None if n >= since else view.kept
+        operators = {key: view.whole_operator(old, distinct[key], rows) for key, old in kept.items()}
+        if n >= since:
+            yield n, view, [operators[family.key] for family in families]
+        kept = {key: view.kept_part(blocks) for key, blocks in operators.items()}
+        del operators

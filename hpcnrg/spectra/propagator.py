@@ -1,22 +1,24 @@
 """The best estimate of the impurity's propagator: Dyson's equation with the symmetric self-energy estimator."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcnrg.arrays import Array, Complex, Integers, Real
+from hpcnrg.arrays import Array, Complex, Integers, Real, submatrix
 from hpcnrg.correlators.broadening import Broadening
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.real_frequency import Keldysh
-from hpcnrg.model.anderson import Model
-from hpcnrg.vertex.self_energy import OneParticle
+from hpcnrg.model.model import Model
+from hpcnrg.vertex.self_energy import OneParticle, inverse
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`direct` is the plain NRG propagator. `sigma` includes the Hartree term."""
+    """Matrices in all flavours, on the last two axes. `direct` is the plain NRG propagator.
+
+    `sigma` includes the Hartree term.
+    """
 
     g: Complex
     sigma: Complex
@@ -25,12 +27,11 @@ class Solution:
 
 @dataclass(frozen=True)
 class Propagator:
-    """G = 1 / (bare_inverse(z) - Sigma) for one spin. Without `bare_inverse`, G is the direct one."""
+    """G = 1 / (z - levels - hybridization(z) - Sigma). Without `dyson`, G is the direct one."""
 
     library: Library
     model: Model
-    spin: int
-    bare_inverse: Callable[[Complex], Complex] | None
+    dyson: bool
 
     def matsubara(self, frequencies: Integers) -> Solution:
         """At these multiples of pi T."""
@@ -40,18 +41,31 @@ class Propagator:
         return self._solve(Keldysh(broadening), omega, omega + 1e-9j * self.library.grid.temperature)
 
     def _solve(self, formalism: Matsubara | Keldysh, frequencies: Array, z: Array) -> Solution:
-        d = self.model.annihilators[self.spin]
-        functions = OneParticle.of(self.library, formalism, d, self.model.interaction, frequencies.reshape(-1, 1))
-        direct = functions.g[:, 0, -1, 0].reshape(z.shape)
-        sigma = functions.sigma[:, 0, 0, -1].reshape(z.shape) + self.model.hartree_shift
-        g = direct if self.bare_inverse is None else 1 / (self.bare_inverse(z.ravel()).reshape(z.shape) - sigma)
-        return Solution(g, sigma, direct)
+        local, flavours, k = self.model.local, self.model.flavours, formalism.indices
+        blocks = [
+            OneParticle.of(self.library, formalism, local, b, frequencies.reshape(-1, 1)) for b in flavours.blocks
+        ]
+        direct = flavours.matrix([one.g[:, 0, k - 1 :: k, ::k] for one in blocks])
+        sigma: Array = flavours.matrix([one.sigma[:, 0, ::k, k - 1 :: k] for one in blocks]) + local.hartree_shift
+        g = self._dyson(z.ravel(), sigma) if self.dyson else direct
+        return Solution(*(values.reshape(*z.shape, *values.shape[1:]) for values in (g, sigma, direct)))
+
+    def _dyson(self, z: Complex, sigma: Complex) -> Complex:
+        flavours, whole = self.model.flavours, -self.model.local.levels - sigma
+        for f in flavours.distinct:
+            whole[:, f, f] += z - self.model.hybridization(f, z)
+        return flavours.matrix([inverse(submatrix(whole, block)) for block in flavours.blocks])
 
 
 def from_retarded(retarded: Complex, omega: Real, temperature: float, indices: int) -> Complex:
-    """The Keldysh matrix or the time-ordered function, by the fluctuation-dissipation theorem."""
+    """The Keldysh matrix or the time-ordered function, by the fluctuation-dissipation theorem.
+
+    `retarded` is a symmetric matrix for each omega. The result's indices are (flavour, Keldysh index).
+    """
+    omega = omega[..., None, None]
     if indices == 1:  # at T = 0, as the formalism demands. It jumps at omega = 0, where we take the limit from above
-        return np.where(omega >= 0, retarded, retarded.conj())[..., None, None]
-    occupation = np.tanh(omega / (2 * temperature))
-    rows = [[np.zeros_like(retarded), retarded.conj()], [retarded, 2j * occupation * retarded.imag]]
-    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+        return np.where(omega >= 0, retarded, retarded.conj())
+    whole = np.zeros((*retarded.shape[:-2], *2 * np.array(retarded.shape[-2:])), complex)
+    whole[..., ::2, 1::2], whole[..., 1::2, ::2] = retarded.conj(), retarded
+    whole[..., 1::2, 1::2] = 2j * np.tanh(omega / (2 * temperature)) * retarded.imag
+    return whole

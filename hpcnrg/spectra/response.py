@@ -1,6 +1,7 @@
-"""Susceptibilities, chi = -G_con[O, O], and the fermion-boson function G_con[d_s, d_s^+, n_s']."""
+"""Susceptibilities, chi = -G_con[O, O], and the fermion-boson function G_con[d_1, d_2^+, d_4^+ d_3]."""
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 
 import numpy as np
 
@@ -10,23 +11,35 @@ from hpcnrg.correlators.broadening import LogGaussian
 from hpcnrg.correlators.evaluate import Leg, few_point, orders
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.library import Library
+from hpcnrg.model.model import Model
 from hpcnrg.psf.grid import Grid
 
 
-def densities(annihilators: Sequence[Real]) -> dict[str, Real]:
-    """The charge n_up + n_dn, and the spin S_z = (n_up - n_dn) / 2."""
-    numbers = [d.T @ d for d in annihilators]
-    spin = {"spin": (numbers[0] - numbers[1]) / 2} if len(numbers) == 2 else {}
-    return {"charge": np.sum(numbers, axis=0), **spin}
+def orbital_densities(model: Model) -> dict[str, list[Real]]:
+    """For each orbital, the charge n_up + n_dn, and the spin S_z = (n_up - n_dn) / 2."""
+    numbers = np.array([d.T @ d for d in model.local.annihilators])
+    numbers = numbers.reshape(model.flavours.orbitals, -1, *numbers.shape[1:])
+    spin = {"spin": list((numbers[:, 0] - numbers[:, 1]) / 2)} if model.flavours.spins == 2 else {}
+    return {"charge": list(numbers.sum(axis=1)), **spin}
 
 
-def susceptibility_requests(operator: Real) -> Iterator[Sequence[Real]]:
-    return orders([[operator, np.eye(len(operator))]] * 2)
+def densities(model: Model) -> dict[str, list[Real]]:
+    """The operators whose mean susceptibility has this name: total charge, total S_z, and each (n_a - n_b) / 2."""
+    by_orbital = orbital_densities(model)
+    found = {name: [np.sum(operators, axis=0)] for name, operators in by_orbital.items()}
+    imbalances = [(a - b) / 2 for a, b in combinations(by_orbital["charge"], 2)]
+    return found | ({"orbital": imbalances} if imbalances else {})
 
 
-def susceptibility(library: Library, formalism: Formalism, operator: Real, omega: Array) -> Complex:
-    legs = [Leg([operator], sign * omega[:, None], fermionic=False) for sign in (1, -1)]
-    return -few_point(library, formalism, legs)[:, 0, -1, 0]
+def susceptibility_requests(model: Model) -> Iterator[Sequence[Real]]:
+    for operators in orbital_densities(model).values():
+        yield from orders([[*operators, model.local.fock.identity]] * 2)
+
+
+def susceptibilities(library: Library, formalism: Formalism, operators: list[Real], omega: Array) -> Complex:
+    """Axes (omega, operator, operator)."""
+    legs, k = [Leg(operators, sign * omega[:, None], fermionic=False) for sign in (1, -1)], formalism.indices
+    return -few_point(library, formalism, legs)[:, 0, k - 1 :: k, ::k]
 
 
 def retarded_susceptibility(
@@ -63,12 +76,12 @@ def _moved_against_drift(weights: Real, grid: Grid, sigma: float) -> Real:
     return np.bincount(places.ravel(), (weights[order, None] * sharing.weights[0]).ravel(), len(grid)).astype(float)
 
 
-def fermion_boson_requests(d: Real, other: Real) -> Iterator[Sequence[Real]]:
-    return orders([[d], [d.T], [other.T @ other, np.eye(len(d))]])
+def fermion_boson_requests(d: Sequence[Real]) -> Iterator[Sequence[Real]]:
+    return orders([[d[0]], [d[1].T], [d[3].T @ d[2], np.eye(len(d[0]))]])
 
 
-def fermion_boson(library: Library, formalism: Formalism, d: Real, other: Real, omega: Array, nu: Array) -> Complex:
-    """At (nu, -nu - omega, omega), with axes (omega, nu, k1, k2, k3). n_s' has the width of two fermions."""
+def fermion_boson(library: Library, formalism: Formalism, d: Sequence[Real], omega: Array, nu: Array) -> Complex:
+    """At (nu, -nu - omega, omega), with axes (omega, nu, k1, k2, k3). The boson has the width of two fermions."""
     omega, nu = omega[:, None], nu[None, :]
-    legs = [Leg([d], nu), Leg([d.T], -nu - omega), Leg([other.T @ other], omega, fermionic=False, width=2)]
+    legs = [Leg([d[0]], nu), Leg([d[1].T], -nu - omega), Leg([d[3].T @ d[2]], omega, fermionic=False, width=2)]
     return few_point(library, formalism, legs)

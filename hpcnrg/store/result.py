@@ -16,6 +16,7 @@ from hpcnrg.store.folder import RESULT
 from hpcnrg.version import VERSION
 
 _CHUNK_BYTES = 2**24
+ORBITAL_AXES = ("a", "b", "c", "d")
 _SPIN_SIGNS = {"charge": 1, "spin": -1}
 
 
@@ -31,15 +32,21 @@ class ResultWriter:
             checksum = np.ndim(values) > 0 and np.size(values) > 0  # HDF5 has none for scalars
             self._file.create_dataset(path, data=values, fletcher32=checksum).attrs["axes"] = axes
 
-    def put_layer(self, path: str, index: int, count: int, values: Array, axes: str) -> None:
-        """One of `count` entries along the first axis."""
+    def put_part(
+        self, path: str, shape: tuple[int, ...], place: tuple[int | slice, ...], values: Array, axes: str, fill: float
+    ) -> None:
+        """array[place] = values, where `place` has a number or a whole slice for each axis.
+
+        What is never written takes no room, and reads as `fill`.
+        """
         if self._file is not None:
             if path not in self._file:
-                shape, pieces = (count, *values.shape), -(-values.nbytes // _CHUNK_BYTES)
-                chunk = (1, -(-len(values) // pieces), *values.shape[1:])
-                dataset = self._file.create_dataset(path, shape, values.dtype, chunks=chunk, fletcher32=True)
-                dataset.attrs["axes"] = axes
-            self._file[path][index] = values
+                chunk = [size if isinstance(where, slice) else 1 for size, where in zip(shape, place, strict=True)]
+                longest = int(np.argmax(chunk))
+                chunk[longest] = -(-chunk[longest] // -(-values.nbytes // _CHUNK_BYTES))
+                options = {"chunks": tuple(chunk), "fletcher32": True, "fillvalue": values.dtype.type(fill)}
+                self._file.create_dataset(path, shape, values.dtype, **options).attrs["axes"] = axes
+            self._file[path][place] = values
 
     def copy_spins(self, equal: Mapping[str, str]) -> None:
         """Wherever a dataset is named like a key, link the value's name to it."""
@@ -114,8 +121,23 @@ class Result(Mapping[str, Any]):
 
 def has_spin_symmetry(result: Result) -> bool:
     """Whether the model is invariant under spin rotations, whichever symmetry the solver used."""
+    if "model/spin_symmetric" in result:
+        return bool(result["model/spin_symmetric"])
     model, bath = result.input["model"], result.input["bath"]
     return model["kind"] != "mahan" and not model["field"] and not bath.keys() & {"column_dn", "values_dn"}
+
+
+def orbital_count(result: Result) -> int:
+    orbitals = result.input["model"].get("orbitals", 1)
+    return len(orbitals) if isinstance(orbitals, list) else int(orbitals)
+
+
+def orbital_entries(result: Result, path: str) -> list[tuple[int, ...]]:
+    """The indices on an array's orbital axes at which it may be non-zero. Without such axes, one empty index."""
+    count = sum(axis in ORBITAL_AXES for axis in result.axes(path))
+    if count == 4:
+        return list(map(tuple, result[f"model/components/{path.rpartition('/')[2]}"].tolist()))
+    return list(np.ndindex((orbital_count(result),) * count))
 
 
 def _datasets(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -24,7 +24,7 @@ def _histograms(sweep: FourPointSweep, state: SweepState) -> list[tuple[str, Any
 
 def pack_sweep(sweep: FourPointSweep, state: SweepState) -> tuple[dict[str, Any], dict[str, Real]]:
     """Collective over the team. The first rank of each block group speaks for it."""
-    team, host = sweep.team, sweep.problem.kernels.to_host
+    team, host = sweep.team, sweep.chain.kernels.to_host
     meta: dict[str, Any] = {"next_shell": state.next_shell}
     arrays = {}
     for name, stacks, members in _composites(sweep, state):
@@ -43,7 +43,7 @@ def pack_sweep(sweep: FourPointSweep, state: SweepState) -> tuple[dict[str, Any]
 
 
 def read_sweep(sweep: FourPointSweep, record: Record) -> SweepState:
-    team, device = sweep.team, sweep.problem.kernels.asarray
+    team, device = sweep.team, sweep.chain.kernels.asarray
     state = sweep.initial_state()
     state.next_shell = record.meta["next_shell"]
     for name, stacks, members in _composites(sweep, state):

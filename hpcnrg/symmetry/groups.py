@@ -1,4 +1,4 @@
-"""The groups U(1) and SU(2), behind the contract that any further group must meet.
+"""The groups U(1), Z2 and SU(2), behind the contract that any further group must meet.
 
 An irreducible representation (irrep) of one group is an integer. No irrep occurs twice in a fusion.
 """
@@ -53,6 +53,22 @@ class U1:
 
     def clebsch_gordan(self, a: int, b: int, total: int) -> Real:
         return np.full((1, 1, 1), float(total == a + b))
+
+
+class Z2(U1):
+    """A parity, 0 or 1."""
+
+    def dual(self, a: int) -> int:
+        return a
+
+    def fuse(self, a: int, b: int) -> range:
+        return range(a ^ b, (a ^ b) + 1)
+
+    def recouple(self, a: int, b: int, c: int, total: int, ab: int, bc: int) -> float:
+        return float(ab == a ^ b and bc == b ^ c and total == ab ^ c)
+
+    def clebsch_gordan(self, a: int, b: int, total: int) -> Real:
+        return np.full((1, 1, 1), float(total == a ^ b))
 
 
 class SU2:

@@ -11,7 +11,6 @@ from hpcnrg.symmetry.symmetry import Irrep, Symmetry
 
 # (bra sector, ket sector) -> reduced matrix elements with axes (bra, member, ket)
 Blocks = dict[tuple[Irrep, Irrep], Real]
-_SMALL = 8  # states: finding the best order of a contraction would take longer than doing it
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,23 +33,31 @@ class LocalSpace:
     """The states of the impurity or of one bath site.
 
     `weights[state, group]` holds each basis state's charges (2 S_z for spin). `lowering` is S^-, given if
-    and only if a group is SU(2).
+    and only if a group is SU(2). No multiplet mixes states that differ in `finer[state, label]`.
     """
 
-    def __init__(self, symmetry: Symmetry, weights: Integers, lowering: Real | None = None) -> None:
+    def __init__(
+        self, symmetry: Symmetry, weights: Integers, lowering: Real | None = None, finer: Integers | None = None
+    ) -> None:
         self.symmetry = symmetry
         self.size = len(weights)
         self.multiplets: dict[Irrep, Real] = {}  # (multiplet, component, state)
         for irrep in sorted(set(map(tuple, weights.tolist()))):
-            highest = np.eye(self.size)[(weights == irrep).all(axis=1)]
+            states = np.flatnonzero((weights == irrep).all(axis=1))
+            highest = np.eye(self.size)[states]
             if lowering is not None:
-                highest = null_space(lowering.T @ highest.T).T @ highest
+                labels = (weights if finer is None else finer)[states]
+                parts = (highest[(labels == label).all(axis=1)] for label in np.unique(labels, axis=0))
+                highest = np.concatenate([null_space(lowering.T @ part.T).T @ part for part in parts])
             if len(highest):
                 ladder = [highest]
                 while lowering is not None and len(ladder) < symmetry.dimension(irrep):
                     lowered = ladder[-1] @ lowering.T
                     ladder.append(lowered / np.linalg.norm(lowered, axis=1, keepdims=True))
                 self.multiplets[irrep] = np.stack(ladder, axis=1)
+        rows = [states.reshape(-1, self.size) for states in self.multiplets.values()]
+        self._basis, ends = np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+        self._places = {q: slice(*ends[i : i + 2]) for i, q in enumerate(self.multiplets)}
 
     def _couplings(self, k: Irrep) -> Iterator[tuple[Irrep, Irrep, Real]]:
         for bra in self.multiplets:
@@ -60,33 +67,22 @@ class LocalSpace:
 
     def reduce(self, family: Family) -> Blocks:
         """The Wigner-Eckart projection of a family."""
-        return {
-            (bra, ket): np.einsum(
-                "imx,oqxy,jny,nqm->ioj",
-                self.multiplets[bra],
-                family.matrices,
-                self.multiplets[ket],
-                coupling / self.symmetry.dimension(bra),
-                optimize=self.size > _SMALL,
-            )
-            for bra, ket, coupling in self._couplings(family.irrep)
-        }
+        rotated, blocks = self._basis @ family.matrices @ self._basis.T, {}
+        for bra, ket, coupling in self._couplings(family.irrep):
+            block = rotated[:, :, self._places[bra], self._places[ket]]
+            block = block.reshape(*block.shape[:2], *self.multiplets[bra].shape[:2], *self.multiplets[ket].shape[:2])
+            blocks[bra, ket] = np.einsum("oqimjn,nqm->ioj", block, coupling / self.symmetry.dimension(bra), order="C")
+        return blocks
 
     def expand(self, irrep: Irrep, blocks: Blocks) -> Family:
         """The inverse of `reduce`."""
-        parts = [
-            np.einsum(
-                "imx,ioj,jny,nqm->oqxy",
-                self.multiplets[bra],
-                blocks[bra, ket],
-                self.multiplets[ket],
-                coupling,
-                optimize=self.size > _SMALL,
-            )
-            for bra, ket, coupling in self._couplings(irrep)
-            if (bra, ket) in blocks
-        ]
-        return Family(irrep, np.sum(parts, axis=0))
+        members = next(iter(blocks.values())).shape[1]
+        rotated = np.zeros((members, self.symmetry.dimension(irrep), self.size, self.size))
+        for bra, ket, coupling in self._couplings(irrep):
+            if (bra, ket) in blocks:
+                target = rotated[:, :, self._places[bra], self._places[ket]]
+                target[...] = np.einsum("ioj,nqm->oqimjn", blocks[bra, ket], coupling).reshape(target.shape)
+        return Family(irrep, self._basis.T @ rotated @ self._basis)
 
     def scalar(self, matrix: Real) -> Family:
         return Family(self.symmetry.trivial, matrix[None, None])
@@ -98,8 +94,10 @@ class LocalSpace:
     def decompose(self, matrix: Real) -> Iterator[Family]:
         """Tensors with matrix = sum over families and m of member m's component m."""
         symmetry = self.symmetry
-        present = [q for q, states in self.multiplets.items() if np.abs(states @ matrix).max() > 0]
-        irreps = {k for bra in present for ket in self.multiplets for k in symmetry.neighbours(bra, ket)}
+        sectors = list(self.multiplets)
+        support = np.array([np.abs(states).sum(axis=(0, 1)) for states in self.multiplets.values()])
+        linked = np.argwhere(support @ np.abs(matrix) @ support.T > 1e-14 * np.abs(matrix).max())
+        irreps = {k for bra, ket in linked for k in symmetry.neighbours(sectors[bra], sectors[ket])}
         for k in sorted(irreps):
             size = symmetry.dimension(k)
             placed = np.einsum("oq,xy->oqxy", size * np.eye(size), matrix)

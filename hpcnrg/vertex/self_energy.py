@@ -1,6 +1,10 @@
-"""2p functions of d and q = [d, H_int], as matrices in the Keldysh indices (1 x 1 outside that formalism)."""
+"""2p functions of d and q = [d, H_int], as matrices in the flavours of a block and the Keldysh index.
+
+The Keldysh index runs fastest, and has one value outside that formalism.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,66 +12,71 @@ from hpcnrg.arrays import Array, Complex, Real
 from hpcnrg.correlators.evaluate import Leg, few_point
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.library import Library
+from hpcnrg.model.flavours import Block
+from hpcnrg.model.local import LocalHamiltonian
+from hpcnrg.vertex.composites import composite
 
 
-def commutator(a: Real, b: Real) -> Real:
-    return a @ b - b @ a
+def exchange_matrix(flavours: int, indices: int) -> Real:
+    """The Pauli x matrix in the Keldysh index, and 1 in the other formalisms."""
+    return np.asarray(np.kron(np.eye(flavours), np.eye(indices)[::-1]), float)
 
 
-def anticommutator(a: Real, b: Real) -> Real:
-    return a @ b + b @ a
+def inverse(matrices: Complex) -> Complex:
+    return np.asarray(1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices), complex)
 
 
-def exchange_matrix(indices: int) -> Real:
-    """The Pauli x matrix in the Keldysh formalism, and 1 in the others."""
-    return np.eye(indices)[::-1]
-
-
-def one_particle_legs(d: Real, interaction: Real) -> list[list[Real]]:
-    q = commutator(d, interaction)
-    return [[d, q], [d.T, q.T]]
+def one_particle_legs(local: LocalHamiltonian, block: Block) -> list[list[Real]]:
+    """All d and then all q, and their adjoints."""
+    left = [local.annihilators[f] for f in block] + [composite(local, ((f, False),)) for f in block]
+    return [left, [operator.T for operator in left]]
 
 
 @dataclass(frozen=True)
 class OneParticle:
-    """G[d, d^+], G[q, d^+], G[d, q^+] and G[q, q^+], each with axes (row, column, k, k'), and <{q, d^+}>."""
+    """G[d, d^+], G[q, d^+], G[d, q^+] and G[q, q^+], each a matrix for every (row, column), and <{q, d^+}>."""
 
     g: Complex
     q_left: Complex
     q_right: Complex
     q_both: Complex
-    hartree: float
+    hartree: Real
 
     @classmethod
     def of(
         cls,
         library: Library,
         formalism: Formalism,
-        d: Real,
-        interaction: Real,
+        local: LocalHamiltonian,
+        block: Block,
         nu: Array,
         widths: tuple[int, int] = (1, 1),
     ) -> "OneParticle":
-        left, right = one_particle_legs(d, interaction)
-        legs = [Leg(left, nu, width=widths[0]), Leg(right, -nu, width=widths[1])]
-        k = formalism.indices
-        blocks = few_point(library, formalism, legs).reshape(*nu.shape, 2, k, 2, k)
-        hartree = float(library.means(anticommutator(left[1], d.T)).mean())
-        (g, q_right), (q_left, q_both) = blocks.transpose(2, 4, 0, 1, 3, 5)
-        return cls(g, q_left, q_right, q_both, hartree)
+        left, right = one_particle_legs(local, block)
+        legs, size = [Leg(left, nu, width=widths[0]), Leg(right, -nu, width=widths[1])], len(block) * formalism.indices
+        values = few_point(library, formalism, legs).reshape(*nu.shape, 2, size, 2, size)
+        hartree = [[library.means(composite(local, ((f, False), (g, True)))).mean() for g in block] for f in block]
+        (g, q_right), (q_left, q_both) = values.transpose(2, 4, 0, 1, 3, 5)
+        return cls(g, q_left, q_right, q_both, np.array(hartree))
 
     @property
+    def _indices(self) -> int:
+        return self.g.shape[-1] // len(self.hartree)
+
+    @cached_property
     def _x(self) -> Real:
-        return exchange_matrix(self.g.shape[-1])
+        return exchange_matrix(len(self.hartree), self._indices)
 
-    @property
+    @cached_property
     def inverse(self) -> Complex:
         """1/g. Written out for Keldysh, so that the structural zero stays exact."""
-        if self.g.shape[-1] == 1:
-            return 1 / self.g
-        advanced, retarded, keldysh = self.g[..., 0, 1], self.g[..., 1, 0], self.g[..., 1, 1]
-        rows = [[-keldysh / (retarded * advanced), 1 / retarded], [1 / advanced, np.zeros_like(keldysh)]]
-        return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+        if self._indices == 1:
+            return inverse(self.g)
+        advanced, retarded = inverse(self.g[..., ::2, 1::2]), inverse(self.g[..., 1::2, ::2])
+        whole = np.zeros_like(self.g)
+        whole[..., ::2, ::2] = -retarded @ self.g[..., 1::2, 1::2] @ advanced
+        whole[..., ::2, 1::2], whole[..., 1::2, ::2] = retarded, advanced
+        return whole
 
     @property
     def sigma_left(self) -> Complex:
@@ -78,7 +87,10 @@ class OneParticle:
         return self.inverse @ self.q_right @ self._x
 
     @property
+    def dynamic(self) -> Complex:
+        """The symmetric estimator of Kugler, Phys. Rev. B 105, 245132 (2022), without its Hartree term."""
+        return self._x @ (self.q_both - self.q_left @ self.inverse @ self.q_right) @ self._x
+
+    @property
     def sigma(self) -> Complex:
-        """The symmetric estimator of Kugler, Phys. Rev. B 105, 245132 (2022)."""
-        x = self._x
-        return self.hartree * x + x @ (self.q_both - self.q_left @ self.inverse @ self.q_right) @ x
+        return np.kron(self.hartree, exchange_matrix(1, self._indices)) + self.dynamic

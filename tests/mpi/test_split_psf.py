@@ -24,7 +24,7 @@ TEAMS = [[(2, 1), (1, 2), (3, 1)], [(1, 3), (2, 2)], [(4, 1)], [(1, 4)], [(7, 1)
 def solve(symmetry, keep=10):
     solved = Solved(symmetry, keep=keep, sites=3, **CASES[symmetry])
     (task,) = solved.catalog.tasks([ORDER])
-    return solved.problem, solved.catalog.families(task)
+    return solved.chain, solved.catalog.families(task)
 
 
 @cache

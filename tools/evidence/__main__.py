@@ -4,7 +4,7 @@ from hpcnrg.parallel.environment import limit_threads
 
 limit_threads()  # before NumPy loads
 
-from tools.evidence import bethe, calibration, figures, identities, keldysh, release, report, speed, xray  # noqa: E402
+from tools.evidence import bethe, calibration, figures, identities, keldysh, orbitals, release, report, speed, xray  # noqa: E402
 
 CASES = {
     "bench": [
@@ -21,6 +21,9 @@ CASES = {
         speed.keldysh_plane,
         speed.rixs,
         speed.cluster_model,
+        orbitals.hund_vertex,
+        orbitals.two_orbital_sigma,
+        orbitals.three_orbital_sigma,
     ],
     "validate": [
         calibration.calibration,
@@ -33,6 +36,8 @@ CASES = {
         bethe.z_averaging,
         bethe.kept_states,
         identities.identities,
+        orbitals.decoupled,
+        orbitals.hund_identities,
         keldysh.retarded,
         keldysh.fluctuation_dissipation,
         keldysh.weak_coupling,

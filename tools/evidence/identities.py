@@ -7,19 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpcnrg.accuracy.matsubara import vertex_components
 from hpcnrg.arrays import Complex, Integers
-from hpcnrg.config.reader import read_input
 from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.driver.job import Job
-from hpcnrg.driver.progress import Reporter
-from hpcnrg.driver.solver import Solver, opened
-from hpcnrg.parallel.comm import SERIAL
 from hpcnrg.post.context import Context
-from hpcnrg.store.result import ResultWriter
 from hpcnrg.vertex.estimators import vertex_parts
 from tools.evidence import report
-from tools.evidence.runs import STORE, solved
+from tools.evidence.runs import context_of, solved
 
 U, T, HALF_WIDTH = 0.2, 0.01, 128
 
@@ -42,7 +35,7 @@ def _schwinger_dyson(context: Context, g: Callable[[Integers], Complex], nu: Int
     inner = np.arange(1 - 2 * HALF_WIDTH, 2 * HALF_WIDTH, 2)
     shifted, prime = inner[:, None], inner[None, :]
     planes = [(np.array([[x]]), -shifted, prime + shifted - x, -prime) for x in nu]
-    (found,) = vertex_parts(context.library, Matsubara(), vertex_components(context.setup)[1:], planes)
+    (found,) = vertex_parts(context.library, Matsubara(), context.components[1:], planes)
     terms = [
         np.squeeze(sum(parts.values())) * g(shifted) * g(prime) * g(plane[2])
         for parts, plane in zip(found, planes, strict=True)
@@ -55,32 +48,29 @@ def identities() -> None:
     result = solved(
         "identities", "02", {"model.T": T, "nrg.nz": 4, "matsubara.n": HALF_WIDTH, "matsubara.m": [0, 1, 2]}
     )
-    job = Job.of(*read_input(result.input))
-    reporter = Reporter(SERIAL, verbose=False)
-    with opened(STORE / "identities", job.setup.calculation, reporter) as folder:
-        solver = Solver(job.setup.calculation, job.catalog, job.tasks, folder, reporter)
-        context = Context(job.setup, solver.library(), solver.summaries(), None, ResultWriter())
-        propagator, nu = context.propagator(0), 2 * result["matsubara/n"] + 1
+    with context_of("identities") as context:
+        propagator, nu = context.propagator(), 2 * result["matsubara/n"] + 1
 
         def g(multiples: Integers) -> Complex:
-            return propagator.matsubara(multiples).g
+            return propagator.matsubara(multiples).g[..., 0, 0]
+
+        def sigma(multiples: Integers) -> Complex:
+            return propagator.matsubara(multiples).sigma[..., 0, 0]
 
         lowest = np.array([1, 3, 5, 11, 21])
-        expected = propagator.matsubara(lowest).sigma - U * result["observables/n_dn"]
+        expected = sigma(lowest) - U * result["observables/n_dn"]
         report.percent("Schwinger-Dyson equation", _relative(_schwinger_dyson(context, g, lowest), expected), 0.02)
 
     low, chi = np.abs(nu) < 20, []
     for index, m in enumerate(result["matsubara/m"]):
-        here, there = propagator.matsubara(nu), propagator.matsubara(nu + 2 * m)
-        means = (m == 0) * np.outer(here.g, here.g) / T
+        here, there, change = g(nu), g(nu + 2 * m), sigma(nu + 2 * m) - sigma(nu)
+        means = (m == 0) * np.outer(here, here) / T
         sums = [extrapolated(result[f"matsubara/G4/up_{s}"][index] + means, nu + m, nu + m) for s in ("up", "dn")]
         chi.append(-(T**2) * np.array([2 * (sums[0] + sums[1]), (sums[0] - sums[1]) / 2]))
         if m:
-            source = here.g * there.g * (1 / there.g + there.sigma - 1 / here.g - here.sigma)
+            source = here - there + here * there * change
             for name in ("charge", "spin"):
                 found = -T * extrapolated(result[f"matsubara/F/{name}"][index, low] * source, nu + m)
-                report.percent(
-                    f"Ward identity, {name}, m = {m}", _relative(found, (there.sigma - here.sigma)[low]), 0.02
-                )
+                report.percent(f"Ward identity, {name}, m = {m}", _relative(found, change[low]), 0.02)
     for name, values in zip(("charge", "spin"), np.transpose(chi), strict=True):
         report.percent(f"{name} susceptibility from G4", _relative(values, result[f"matsubara/chi/{name}"]), 0.02)

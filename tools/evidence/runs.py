@@ -6,12 +6,21 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import h5py
 
 import hpcnrg
+from hpcnrg.config.reader import read_input
+from hpcnrg.driver.inventory import Inventory, opened
+from hpcnrg.driver.job import Job
+from hpcnrg.driver.progress import Reporter
+from hpcnrg.parallel.comm import SERIAL
+from hpcnrg.post.context import Context
+from hpcnrg.store.result import ResultWriter
 
 ROOT = Path(__file__).resolve().parents[2]
 STORE = Path(os.environ.get("HPCNRG_EVIDENCE", ROOT / "results" / "evidence"))
@@ -48,7 +57,7 @@ def _toml(value: Any) -> str:
 def arguments(example: str, changes: Changes) -> list[str]:
     (path,) = (ROOT / "run").glob(f"{example}*.toml")
     if "accuracy.target" not in changes:
-        changes = SETTINGS[example] | changes
+        changes = SETTINGS.get(example, {}) | changes
     return [str(path), *(f"--set={key}={_toml(value)}" for key, value in changes.items())]
 
 
@@ -71,6 +80,15 @@ def solved_input(name: str, keys: Changes) -> hpcnrg.Result:
     (STORE / f"{name}.toml").write_text("".join(f"{key} = {_toml(value)}\n" for key, value in keys.items()))
     _launch(name, [str(STORE / f"{name}.toml")], RANKS, "run", pictures=False)
     return hpcnrg.load(STORE / name)
+
+
+@contextmanager
+def context_of(name: str) -> Iterator[Context]:
+    """What the post-processing of a finished run works with."""
+    job = Job.of(*read_input(hpcnrg.load(STORE / name, "checks").input))
+    with opened(STORE / name, job.calculation, Reporter(SERIAL, verbose=False)) as folder:
+        stored = Inventory(job.calculation, job.catalog, job.tasks, folder, SERIAL)
+        yield Context(job.calculation, stored.library(), stored.summaries(), stored.spectra, None, ResultWriter())
 
 
 def usage(name: str) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.nrg.density import thermalize
 from hpcnrg.nrg.diagonalize import diagonalize
 from hpcnrg.psf.four_point import FourPointSweep
-from hpcnrg.psf.view import Problem
+from hpcnrg.psf.view import SolvedChain
 from tools.evidence import report
 from tools.evidence.runs import ROOT, STORE, Changes, arguments, launcher, solved, timed, usage
 
@@ -58,14 +58,14 @@ def _job(example: str, changes: Changes) -> Job:
 
 def _estimate(example: str, changes: Changes, ranks: int, machine: Machine) -> budget.Estimate:
     job = _job(example, changes)
-    return budget.estimate(job.setup, job.catalog, job.tasks, ranks, np.inf, machine)
+    return budget.estimate(job.calculation, job.catalog, job.tasks, ranks, np.inf, machine)
 
 
 def _sweep_in_memory(states: int) -> tuple[float, float]:
     """Seconds for the diagonalization and for the two sweeps, with no files: the best of five."""
     changes = {"nrg.keep": states, "nrg.sites": 19, "nrg.nz": 1, "nrg.symmetry": "abelian"}
     job = _job("02", changes)
-    calculation, (up, down) = job.setup.calculation, job.setup.model.annihilators
+    calculation, (up, down) = job.calculation, job.calculation.model.local.annihilators
     impurity, (task,) = calculation.impurity, job.catalog.tasks([(up, up.T, down, down.T)])
     times = []
     for _ in range(5):
@@ -73,7 +73,7 @@ def _sweep_in_memory(states: int) -> tuple[float, float]:
         eigenstates = diagonalize(impurity, calculation.chains[0], calculation.truncation)
         shells, _ = thermalize(impurity, eigenstates, calculation.temperature)
         middle = time.monotonic()
-        problem = Problem(impurity, shells, calculation.grid, CpuKernels(), calculation.numerics.psf.tolerance)
+        problem = SolvedChain(impurity, shells, calculation.grid, CpuKernels(), calculation.input.psf.tolerance)
         FourPointSweep(problem, job.catalog.families(task)).run()
         times.append((middle - start, time.monotonic() - middle))
     return tuple(np.min(times, axis=0))

@@ -12,21 +12,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcnrg.accuracy.real_frequency import spacing_over_width
-from hpcnrg.api.builtin import Folder, scratch_folder
 from hpcnrg.api.correlator import Correlator
-from hpcnrg.arrays import Array, Complex, Real
-from hpcnrg.calculation import Bath, Calculation, Physics, choose_symmetry, digest
+from hpcnrg.api.run import FolderPath, scratch_folder
+from hpcnrg.arrays import Array, Complex, Real, digest
+from hpcnrg.calculation import Calculation
 from hpcnrg.config.reader import validated
-from hpcnrg.config.schema import ModelTable, Numerics, WidthTable
+from hpcnrg.config.schema import Input, WidthTable
 from hpcnrg.correlators import evaluate
 from hpcnrg.correlators.broadening import broadening_of, for_bosons
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
 from hpcnrg.driver import budget
+from hpcnrg.driver.inventory import Inventory, opened
 from hpcnrg.driver.machine import make_kernels, memory_per_rank, one_thread_per_rank
 from hpcnrg.driver.progress import Reporter
-from hpcnrg.driver.solver import Solver, opened
+from hpcnrg.driver.stages import complete
 from hpcnrg.errors import InputError
 from hpcnrg.model import algebra
 from hpcnrg.model.algebra import Operator
@@ -38,7 +39,7 @@ from hpcnrg.store.folder import stored_physics
 
 
 class ImpuritySolver:
-    """A local Hamiltonian whose `orbital` couples to one bath channel, at temperature `T`.
+    """A local Hamiltonian whose `orbital` couples to a `bath`, at temperature `T`. Both may be lists.
 
     The tables `bath`, `nrg`, `psf`, `parallel` and `checkpoint` have the keys of an input file. `out`, `comm`,
     `backend` and `progress` are as for `run`. The constructor diagonalizes the chains. PSFs are computed when
@@ -51,37 +52,39 @@ class ImpuritySolver:
     def __init__(
         self,
         hamiltonian: Operator,
-        orbital: str,
+        orbital: str | Sequence[str],
         T: float,
-        bath: Mapping[str, Any],
+        bath: Mapping[str, Any] | Sequence[Mapping[str, Any]],
         *,
         nrg: Mapping[str, Any] | None = None,
         psf: Mapping[str, Any] | None = None,
         parallel: Mapping[str, Any] | None = None,
         checkpoint: Mapping[str, Any] | None = None,
-        out: Folder | None = None,
+        out: FolderPath | None = None,
         comm: Any = None,
         backend: str = "numpy",
         progress: bool = False,
     ) -> None:
         self._hamiltonian, self._comm = hamiltonian, connect(comm)
         self._reporter = Reporter(self._comm, progress)
-        self._last_real: list[
-            ZeroTemperature
-        ] = []  # a formalism keeps its broadened kernels, which the next call often needs again
+        # A formalism keeps its broadened kernels, which the next call often needs again.
+        self._last_real: list[ZeroTemperature] = []
         with self._comm.shared_fate():
             tables = {"bath": bath, "nrg": nrg, "psf": psf, "parallel": parallel, "checkpoint": checkpoint}
+            orbitals = [orbital] if isinstance(orbital, str) else orbital
+            model = {"kind": "custom", "hamiltonian": hamiltonian, "orbitals": orbitals, "T": T}
+            settings = validated(Input, {"model": model, **tables}).completed()
             stored = {} if out is None else self._comm.from_root(lambda: stored_physics(Path(out)))
-            self._calculation, self._bath = _calculation(hamiltonian, orbital, T, validated(Numerics, tables), stored)
+            self._calculation = Calculation.of(settings, Path.cwd(), stored)
             self._kernels = make_kernels(backend, self._comm)
-            self._memory = memory_per_rank(self._calculation.numerics.parallel, self._comm)
+            self._memory = memory_per_rank(self._calculation.input.parallel, self._comm)
             self._root = scratch_folder(self._comm) if out is None else Path(out).absolute()
             if out is None and self._comm.rank == 0:
                 weakref.finalize(self, shutil.rmtree, self._root, ignore_errors=True)
-        with self._solved([], []) as solver:
-            summaries = solver.summaries()
+        with self._solved([], []) as inventory:
+            summaries = inventory.summaries()
         self._densities = np.array([summary.local_density[0] for summary in summaries])
-        self._warn(checks.of_chains(summaries, self._calculation.numerics.bath.is_finite), depth=3)
+        self._warn(checks.of_chains(self._calculation.model, summaries), depth=3)
 
     def expectation(self, operator: Operator) -> float:
         """The thermal expectation value."""
@@ -90,8 +93,8 @@ class ImpuritySolver:
     def psf(self, operators: Sequence[Operator]) -> tuple[Real, Real]:
         """The grid of energies, and the weights of the PSF of 2, 3 or 4 operators in this order, one axis per e_i."""
         matrices = self._matrices(operators)
-        with self._solved(matrices, [matrices]) as solver:
-            library = solver.library()
+        with self._solved(matrices, [matrices]) as inventory:
+            library = inventory.library()
             if len(matrices) == 4:
                 return library.grid.energies.copy(), evaluate.four_point_psf(library, matrices)
             grid = library.fine_grid if len(matrices) == 2 else library.grid
@@ -146,7 +149,7 @@ class ImpuritySolver:
             self._last_real = [kind(broadening), kind(broadening, for_bosons(broadening, kind is Keldysh))]
         plain, relaxing = self._last_real
         fermionic_pair = len(operators) == 2 and algebra.is_fermionic(operators[0])
-        if not self._bath.relaxes or relaxing.bosonic == broadening or fermionic_pair:
+        if not calculation.model.relaxes or relaxing.bosonic == broadening or fermionic_pair:
             return self._correlator(plain, operators, given, connected)
         values = self._correlator(relaxing, operators, given, True)
         if not connected:  # products of lower correlators do not relax
@@ -160,8 +163,8 @@ class ImpuritySolver:
         if sum(fermionic) % 2:
             raise InputError("a correlator needs an even number of fermionic operators.")
         correlator = Correlator(matrices, fermionic, connected, self._densities)
-        with self._solved(matrices, correlator.requests()) as solver:
-            return correlator.at(solver.library(), formalism, given)
+        with self._solved(matrices, correlator.requests()) as inventory:
+            return correlator.at(inventory.library(), formalism, given)
 
     def _matrices(self, operators: Sequence[Operator]) -> list[Real]:
         if not isinstance(operators, Sequence) or not 2 <= len(operators) <= 4:
@@ -169,46 +172,21 @@ class ImpuritySolver:
         return [algebra.local_matrix(operator, self._hamiltonian) for operator in operators]
 
     @contextmanager
-    def _solved(self, matrices: list[Real], requests: Iterable[Sequence[Real]]) -> Iterator[Solver]:
+    def _solved(self, matrices: list[Real], requests: Iterable[Sequence[Real]]) -> Iterator[Inventory]:
         calculation, comm = self._calculation, self._comm
         with comm.shared_fate(), one_thread_per_rank():
-            catalog = Catalog(calculation.impurity, [np.eye(calculation.impurity.space.size), *matrices])
+            catalog = Catalog(calculation.impurity.space, [np.eye(calculation.impurity.space.size), *matrices])
             tasks = catalog.tasks(requests)
             comm.from_root(lambda: budget.check_memory(calculation, catalog, tasks, comm.size, self._memory, {}))
             with opened(self._root, calculation, self._reporter) as folder:
                 folder.basis = "@" + digest(*(np.round(members, 10) for members in catalog.basis().values()))
-                solver = Solver(calculation, catalog, tasks, folder, self._reporter)
-                solver.complete(self._kernels, StopRequest(), self._memory)
-                yield solver
+                inventory = Inventory(calculation, catalog, tasks, folder, comm)
+                complete(inventory, self._kernels, StopRequest(), self._memory, self._reporter)
+                yield inventory
 
     def _warn(self, found: Mapping[str, float], depth: int) -> None:
-        for message in advice.of_checks(self._calculation.numerics.nrg, found) if self._comm.rank == 0 else ():
+        for message in advice.of_checks(self._calculation.input.nrg, found) if self._comm.rank == 0 else ():
             warnings.warn(message, stacklevel=depth)
-
-
-def _calculation(
-    hamiltonian: Operator, orbital: str, temperature: float, numerics: Numerics, stored: Physics
-) -> tuple[Calculation, Bath]:
-    algebra.check_hamiltonian(hamiltonian)
-    if validated(ModelTable, {"T": temperature}).T is None:
-        raise InputError("T is missing. Give a positive temperature.")
-    temperature = float(temperature)
-    numerics = numerics.model_copy(update={"bath": numerics.bath.completed(), "nrg": numerics.nrg.completed()})
-    term = algebra.breaks(hamiltonian, "su2")
-    obstacle = (
-        f"the term {term} breaks it" if term else "the bath depends on spin" if numerics.bath.depends_on_spin else None
-    )
-    symmetry = choose_symmetry(numerics.nrg.symmetry, obstacle)
-    bath = Bath.build(numerics.bath, numerics.nrg, temperature, Path.cwd(), stored)
-    impurity = algebra.as_impurity(hamiltonian, orbital, symmetry)
-    structure = [impurity.hamiltonian, *(family.matrices for family in impurity.creators)]
-    physics = {
-        **bath.physics,
-        "model.T": temperature,
-        "hamiltonian": digest(*structure),
-        "nrg.symmetry": symmetry,
-    }
-    return Calculation.build(impurity, bath.chains, temperature, numerics, physics), bath
 
 
 def _frequencies(values: Sequence[ArrayLike], operators: int, integers: bool) -> list[Array]:

@@ -15,7 +15,7 @@ from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.store.result import Result, load
 
-Folder = str | os.PathLike[str]
+FolderPath = str | os.PathLike[str]
 
 
 def scratch_folder(comm: Comm) -> Path:
@@ -25,7 +25,7 @@ def scratch_folder(comm: Comm) -> Path:
 
 def run(
     path_or_dict: Source,
-    out: Folder | None = None,
+    out: FolderPath | None = None,
     comm: Any = None,
     *,
     backend: str = "numpy",

@@ -1,0 +1,74 @@
+"""The table [bath]. docs/baths.md describes its kinds."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from hpcnrg.config.base import Numbers, Positive, Table
+from hpcnrg.errors import InputError
+
+_BATH_KEYS = {
+    "box": {"Delta", "D"},
+    "semicircle": {"Delta", "D"},
+    "table": {"file", "column", "column_dn", "convention", "nu", "values", "values_dn"},
+    "levels": {"energies", "couplings"},
+    "chain": {"energies", "hoppings"},
+    "none": set(),
+}
+
+
+class BathTable(Table):
+    kind: Literal["box", "semicircle", "table", "levels", "chain", "none"] = "box"
+    Delta: Positive | None = None
+    D: Positive | None = None
+    file: str | None = None
+    column: Annotated[int, Field(ge=2)] | None = None
+    column_dn: Annotated[int, Field(ge=2)] | None = None
+    convention: Literal["Delta", "Delta/pi", "Im"] | None = None
+    nu: Numbers | None = None
+    values: Numbers | None = None
+    values_dn: Numbers | None = None
+    energies: Numbers | None = None
+    couplings: Numbers | None = None
+    hoppings: Numbers | None = None
+
+    @property
+    def is_finite(self) -> bool:
+        return self.kind in ("levels", "chain", "none")
+
+    @property
+    def depends_on_spin(self) -> bool:
+        return self.column_dn is not None or self.values_dn is not None
+
+    def completed(self, shape_only: bool = False) -> "BathTable":
+        when = f'for bath.kind = "{self.kind}"'
+        self.forbid("bath", set(type(self).model_fields) - _BATH_KEYS[self.kind] - {"kind"}, when)
+        if shape_only:
+            self.forbid(
+                "bath",
+                {"Delta", "column_dn", "values_dn"},
+                'for "mahan", whose bath gives only the band shape',
+            )
+            if self.kind == "none":
+                raise InputError('bath.kind = "none" leaves the "mahan" model with no electrons. Choose a band.')
+        if self.kind in ("box", "semicircle"):
+            if not shape_only:
+                self.require("bath", "Delta", when)
+            return self.with_defaults(D=1.0)
+        if self.kind == "table":
+            if self.nu is None and self.values is None:
+                self.require("bath", "file", when)
+                self.forbid("bath", {"values_dn"}, "with bath.file (use bath.column_dn)")
+            else:
+                self.forbid("bath", {"file", "column", "column_dn"}, "with bath.nu and bath.values")
+                self._same_length("nu", "values", *(["values_dn"] if self.values_dn else []))
+            return self.with_defaults(convention="Delta")
+        if self.kind != "none":
+            self._same_length(*sorted(_BATH_KEYS[self.kind]))
+        return self
+
+    def _same_length(self, first: str, *others: str) -> None:
+        for key in (first, *others):
+            self.require("bath", key, f'for bath.kind = "{self.kind}"')
+            if len(getattr(self, key)) != len(getattr(self, first)):
+                raise InputError(f"bath.{key} and bath.{first} differ in length. Give as many of one as of the other.")

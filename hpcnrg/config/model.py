@@ -1,0 +1,97 @@
+"""The table [model]."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Discriminator, Field, Tag, field_serializer
+
+from hpcnrg.config.base import LARGEST, Number, Numbers, Positive, Table, form
+from hpcnrg.errors import InputError
+
+MAX_ORBITALS = 3
+Levels = Annotated[Annotated[Numbers, Tag("[list]")] | Annotated[Number, Tag("[other]")], Discriminator(form)]
+Orbitals = Annotated[
+    Annotated[list[str], Field(min_length=1), Tag("[list]")] | Annotated[int, Field(ge=1), Tag("[other]")],
+    Discriminator(form),
+]
+# kind -> the keys that it requires, and those that it allows besides
+_KEYS = {
+    "anderson": (["U"], {"eps_d", "field"}),
+    "anderson-core-hole": (["U_p", "U"], {"eps_d", "field"}),
+    "mahan": (["U_p"], set[str]()),
+    "kanamori": (["orbitals", "U"], {"J", "U_prime", "terms", "eps_d", "field"}),
+    "custom": (["hamiltonian", "orbitals"], set[str]()),
+}
+
+
+class ModelTable(Table):
+    kind: Literal["anderson", "mahan", "anderson-core-hole", "kanamori", "custom"] = "anderson"
+    orbitals: Orbitals | None = None
+    hamiltonian: Any = None
+    U: Number | None = None
+    J: Number | None = None
+    U_prime: Number | None = None
+    terms: Literal["full", "no-pair-hopping", "density"] | None = None
+    eps_d: Levels | None = None
+    field: Number = 0.0
+    U_p: Number | None = None
+    T: Positive | None = None
+    beta: Annotated[float, Field(ge=1e-30, le=LARGEST)] | None = None
+
+    @field_serializer("hamiltonian")
+    def _spelt(self, hamiltonian: object) -> str | None:
+        return None if hamiltonian is None else repr(hamiltonian)
+
+    @property
+    def has_core_hole(self) -> bool:
+        return self.kind in ("mahan", "anderson-core-hole")
+
+    @property
+    def orbital_count(self) -> int:
+        return len(self.orbitals) if isinstance(self.orbitals, list) else self.orbitals or 1
+
+    @property
+    def levels(self) -> list[float]:
+        """eps_d for each orbital."""
+        return self.eps_d if isinstance(self.eps_d, list) else [self.eps_d or 0.0] * self.orbital_count
+
+    def completed(self) -> "ModelTable":
+        if self.beta is None:
+            self.require("model", "T", "unless model.beta is given")
+        elif self.T is not None:
+            raise InputError("model.T and model.beta are both given. Remove one.")
+        self._check_keys()
+        self._check_counts()
+        table = self.model_copy(update={"T": self.T or 1 / (self.beta or 1), "beta": None})
+        if self.U is None:
+            return table
+        J = self.J or 0.0
+        between = self.U - 2 * J if self.U_prime is None else self.U_prime
+        if self.kind == "kanamori":
+            table = table.with_defaults(J=J, U_prime=between, terms="full")
+        return table.with_defaults(eps_d=-(self.U + (self.orbital_count - 1) * (2 * between - J)) / 2)
+
+    def _check_keys(self) -> None:
+        when, (required, allowed) = f'for model.kind = "{self.kind}"', _KEYS[self.kind]
+        if self.kind == "custom" and isinstance(self.hamiltonian, str | None):
+            raise InputError('model.kind = "custom" needs model.hamiltonian, an operator from Python (docs/python.md).')
+        if not self.has_core_hole:
+            self.forbid("model", {"U_p"}, f"{when}, which has no core hole")
+        harmless = {"kind", "T", "beta"} | (set() if self.field else {"field"})
+        self.forbid("model", set(type(self).model_fields) - harmless - allowed - set(required), when)
+        for key in required:
+            self.require("model", key, when)
+
+    def _check_counts(self) -> None:
+        count = self.orbital_count
+        if isinstance(self.orbitals, list) != (self.kind == "custom"):
+            form = "a list of the coupled orbitals' names" if self.kind == "custom" else "their number"
+            raise InputError(f'model.orbitals must be {form} for model.kind = "{self.kind}". Change it.')
+        if count > MAX_ORBITALS:
+            raise InputError(
+                f"model.orbitals: at most {MAX_ORBITALS} orbitals can have a bath, not {count}. Use fewer."
+            )
+        if isinstance(self.eps_d, list) and len(self.eps_d) != count:
+            raise InputError(
+                f"model.eps_d has {len(self.eps_d)} levels, but the model has {count} orbital{'s' * (count > 1)}. "
+                "Give one for each, or one number for all."
+            )

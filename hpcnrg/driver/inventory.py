@@ -1,0 +1,89 @@
+"""What an output folder has of the chains and PSFs that a calculation needs, and reading them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from hpcnrg.arrays import Real
+from hpcnrg.calculation import Calculation
+from hpcnrg.correlators.library import Library
+from hpcnrg.driver.progress import Reporter
+from hpcnrg.driver.schedule import Work
+from hpcnrg.errors import InputError
+from hpcnrg.model.baths import Physics
+from hpcnrg.nrg.density import Summary
+from hpcnrg.nrg.shell import Sector
+from hpcnrg.parallel.comm import Comm
+from hpcnrg.psf.catalog import Catalog, Task
+from hpcnrg.store import hdf5
+from hpcnrg.store.folder import Folder
+from hpcnrg.store.lock import locked
+from hpcnrg.store.shells import read_sectors, read_summary
+from hpcnrg.symmetry.symmetry import Irrep
+
+
+@contextmanager
+def opened(
+    root: Path, calculation: Calculation, reporter: Reporter, superseded: Sequence[Physics] = ()
+) -> Iterator[Folder]:
+    """Collective: the output folder, locked, verified, and known to hold no other calculation."""
+    comm, io = reporter.comm, calculation.input.checkpoint.io
+    if io == "mpio" and not hdf5.HAS_MPIO:
+        raise InputError('checkpoint.io = "mpio" needs an h5py built with MPI. Use "auto", or see docs/cluster.md.')
+    if root.exists() and not root.is_dir():
+        raise InputError(f"--out {root} is a file. Name a folder.")
+    folder = Folder(root, calculation.physics, hdf5.HAS_MPIO and io != "per-rank", superseded=superseded)
+    with ExitStack() as stack:
+        if comm.rank == 0:
+            with hdf5.writing(root):
+                root.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(root))
+        for damage in folder.survey(comm):
+            reporter.say(f"Warning: {damage}")
+        yield folder
+        comm.barrier()
+
+
+class Inventory:
+    def __init__(
+        self, calculation: Calculation, catalog: Catalog, tasks: Sequence[Task], folder: Folder, comm: Comm
+    ) -> None:
+        self.calculation, self.catalog, self.folder, self.comm = calculation, catalog, folder, comm
+        self.shifts = range(len(calculation.chains))
+        self.tasks = [self._stored_cover(task) for task in tasks]
+
+    def _stored_cover(self, task: Task) -> Task:
+        """A task with more members serves as well, if it is already there."""
+        everywhere = set.intersection(*(set(self.folder.stored_tasks(z)) for z in self.shifts))
+        covers = [stored for name in sorted(everywhere) if (stored := Task.from_name(name)).covers(task)]
+        return min(covers, key=self.catalog.invariants, default=task)
+
+    def missing(self) -> tuple[list[int], list[Work]]:
+        good = self.folder.good
+        works = [(z, task) for z in self.shifts for task in self.tasks if self.folder.psf(z, task.name) not in good]
+        return [z for z in self.shifts if self.folder.shells(z) not in good], works
+
+    def spectra(self, z: int) -> list[dict[Irrep, Sector]]:
+        record = self.folder.good[self.folder.shells(z)]
+        return [read_sectors(record, n) for n in range(len(record.meta["sectors"]))]
+
+    def resume_point(self, work: Work) -> int:
+        """A sweep's state is in the basis of one diagonalization, and means nothing in another."""
+        record = self.folder.good.get(self.folder.sweep(work[0], work[1].name))
+        usable = record and record.meta["shells"] == self.folder.good[self.folder.shells(work[0])].token
+        return int(record.meta["next_shell"]) if record and usable else 0
+
+    def summaries(self) -> list[Summary]:
+        return self.comm.from_root(lambda: [read_summary(self.folder.good[self.folder.shells(z)]) for z in self.shifts])
+
+    def library(self) -> Library:
+        def read(z: int, task: Task, slices: range | None, fine: bool) -> Real:
+            record = self.folder.good[self.folder.psf(z, task.name)]
+            keys = ["fine" if fine else "coarse"] if slices is None else map(str, slices)
+            return np.concatenate(list(record.read(keys).values()))
+
+        densities = np.array([summary.local_density[0] for summary in self.summaries()])
+        grids = self.calculation.grid, self.calculation.fine_grid
+        return Library(self.catalog, grids, densities, self.tasks, read, self.comm)

@@ -1,0 +1,73 @@
+"""Brings the stored PSFs of a calculation up to date. A fresh run and a resumed one are the same code."""
+
+from collections.abc import Callable
+
+from hpcnrg.driver.cost import ShellLoad
+from hpcnrg.driver.inventory import Inventory
+from hpcnrg.driver.progress import Reporter
+from hpcnrg.driver.schedule import Plan, Work, plan
+from hpcnrg.driver.worker import Worker
+from hpcnrg.errors import HpcnrgError, Stopped
+from hpcnrg.kernels.interface import Kernels
+from hpcnrg.parallel.stop import StopRequest
+
+
+def complete(inventory: Inventory, kernels: Kernels, stop: StopRequest, memory: float, reporter: Reporter) -> float:
+    """Collective. Returns the seconds spent on saving, or raises `Stopped` on all ranks."""
+    comm, folder, shifts, worker = inventory.comm, inventory.folder, inventory.shifts, Worker(inventory, kernels, stop)
+    comm.from_root(folder.tidy)
+    psfs = [folder.psf(z, task.name) for task in sorted(inventory.tasks, key=lambda task: task.name) for z in shifts]
+    if comm.rank == 0:
+        folder.expect([*map(folder.shells, shifts), *psfs])
+    chains, works = inventory.missing()
+    if len(works) < len(psfs):
+        reporter.say(f"Reusing {len(psfs) - len(works)} of {len(psfs)} stored PSFs")
+    if chains:
+        with reporter.stage("Diagonalizing") as advance:
+            worker.diagonalize(chains, advance)
+            _catch_up(inventory, lambda: bool(inventory.missing()[0]), stop, advance)
+    if works:
+        starts = {work: inventory.resume_point(work) for work in works}
+        layout = comm.from_root(lambda: plan(inventory.calculation, _loads(inventory), starts, comm.size, memory))
+        _announce(inventory, layout, starts, reporter)
+        with reporter.stage("Computing PSFs") as advance:
+            worker.compute(layout, starts, advance)
+            _catch_up(inventory, lambda: bool(inventory.missing()[1]), stop, advance)
+    return worker.seconds_saving
+
+
+def _loads(inventory: Inventory) -> dict[int, list[ShellLoad]]:
+    calculation = inventory.calculation
+    return {z: [ShellLoad.of(sectors, calculation) for sectors in inventory.spectra(z)] for z in inventory.shifts}
+
+
+def _catch_up(
+    inventory: Inventory, unfinished: Callable[[], bool], stop: StopRequest, advance: Callable[[float], None]
+) -> None:
+    comm, folder = inventory.comm, inventory.folder
+
+    def stay_in_touch() -> None:
+        advance(0.0)
+        stop.pending(comm)
+
+    comm.barrier(while_waiting=stay_in_touch)
+    folder.refresh(comm)
+    if not unfinished():
+        return
+    if any(comm.allgather(stop.pending(comm))):
+        raise Stopped(f"stopped at a checkpoint in {folder.root}. Run the same command again to resume.")
+    raise HpcnrgError(
+        f"files just written to {folder.root} are missing. Choose an --out that all nodes share, "
+        "and that nothing else changes."
+    )
+
+
+def _announce(inventory: Inventory, layout: Plan, starts: dict[Work, int], reporter: Reporter) -> None:
+    if teams := len(set(layout.teams.values())):
+        reporter.say(
+            f"Layout: {len(layout.teams)} 4p sweeps on {teams} team{'s' * (teams > 1)} of "
+            f"{layout.block_groups} block x {layout.slice_groups} slice groups"
+        )
+    for (z, task), start in starts.items():
+        if start:
+            reporter.say(f"Resuming {inventory.folder.sweep(z, task.name).stem} at shell {start}")

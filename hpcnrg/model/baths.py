@@ -1,0 +1,77 @@
+"""One orbital's bath, from its table in the input."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcnrg.arrays import Complex, Real, digest
+from hpcnrg.bath.chain import Chain, star_to_chain
+from hpcnrg.bath.discretize import band_edge, wilson_chain
+from hpcnrg.bath.hybridization import Box, Hybridization, Semicircle, Tabulated
+from hpcnrg.config.bath import BathTable
+from hpcnrg.config.table import clean_table, read_table
+
+Physics = Mapping[str, Any]  # input key -> value, for all that the PSFs depend on
+
+
+@dataclass(frozen=True)
+class Bath:
+    """Either `finite`, or a `continuum` for each spin, with one entry if both see the same. `keys` identify it."""
+
+    finite: Chain | None
+    continuum: list[Hybridization]
+    keys: dict[str, Any]
+
+    @classmethod
+    def of(cls, table: BathTable, base: Path, keep_tails: bool = False) -> "Bath":
+        """Files are relative to `base`."""
+        unphysical = {"file", "column", "column_dn", "convention", "nu", "values", "values_dn"}
+        keys = table.model_dump(exclude=unphysical, exclude_none=True)
+        energies = np.array(table.energies or [], float)
+        if table.kind == "levels":
+            return cls(star_to_chain(energies, np.array(table.couplings, float)), [], keys)
+        if table.is_finite:
+            return cls(Chain(energies, np.array(table.hoppings or [], float)), [], keys)
+        if table.kind != "table":
+            return cls(None, [(Box if table.kind == "box" else Semicircle)(table.Delta or 1.0, table.D or 1.0)], keys)
+        samples = _samples(table, base)
+        keys |= {} if keep_tails else {"tails": "dropped"}
+        keys["file (its values)"] = digest(*(array for sample in samples for array in sample))
+        return cls(None, [Tabulated(*sample) for sample in samples], keys)
+
+    @property
+    def depends_on_spin(self) -> bool:
+        return len(self.continuum) > 1
+
+    @property
+    def half_bandwidth(self) -> float:
+        if self.finite:
+            return float(np.abs(np.concatenate(self.finite.star())).max(initial=0.0))
+        return max(map(band_edge, self.continuum))
+
+    @property
+    def metallic(self) -> bool:
+        return any(h.metallic for h in self.continuum)
+
+    def hybridization(self, spin: int, z: Complex) -> Complex:
+        return self.finite.hybridization(z) if self.finite else self.continuum[spin % len(self.continuum)].transform(z)
+
+    def chains(self, Lambda: float, z: float, sites: int, z0: float = 0.0) -> list[Chain]:
+        """For each `continuum`. A spin whose bath runs out of levels first gets sites that nothing couples to."""
+        if self.finite:
+            return [self.finite]
+        chains = [wilson_chain(h, Lambda, z, sites, "tails" not in self.keys, z0) for h in self.continuum]
+        length = max(len(chain.energies) for chain in chains)
+        return [Chain(*(np.pad(x, (0, length - len(x))) for x in (c.energies, c.hoppings))) for c in chains]
+
+
+def _samples(table: BathTable, base: Path) -> list[tuple[Real, Real]]:
+    convention = table.convention or "Delta"
+    if table.file is None:
+        given = {"values": table.values, "values_dn": table.values_dn}
+        return [clean_table(table.nu or [], v, convention, f"bath.{key}") for key, v in given.items() if v]
+    columns = [table.column, table.column_dn] if table.depends_on_spin else [table.column]
+    return [read_table(base / table.file, column, convention) for column in columns]

@@ -1,0 +1,103 @@
+"""The quantum numbers that a model conserves, and the groups and local spaces that go with them."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+
+from hpcnrg.arrays import Integers
+from hpcnrg.errors import InputError
+from hpcnrg.model.fock import FockSpace
+from hpcnrg.model.local import ROUND_OFF, LocalHamiltonian
+from hpcnrg.symmetry.groups import SU2, U1, Z2, Group
+from hpcnrg.symmetry.space import LocalSpace
+from hpcnrg.symmetry.symmetry import Symmetry
+
+Orbitals = tuple[int, ...]
+
+
+@cache
+def symmetry_group(spin: str, core_hole: bool, charges: int = 0, parities: int = 0) -> Symmetry:
+    """An irrep's labels are the charge, the spin, the orbitals' charges and parities, and the core holes."""
+    spins: dict[str, list[Group]] = {"su2": [SU2()], "abelian": [U1()], "charge": []}
+    return Symmetry(U1(), *spins[spin], *[U1()] * charges, *[Z2()] * parities, *[U1()] * core_hole)
+
+
+@dataclass(frozen=True)
+class Conserved:
+    """Besides the total charge: `spin` is "su2", "abelian" for S_z, or "charge" for nothing more.
+
+    `charges` and `parities` list the sets of local orbitals whose occupation is conserved, or its parity.
+    """
+
+    spin: str
+    charges: tuple[Orbitals, ...] = ()
+    parities: tuple[Orbitals, ...] = ()
+    core_hole: bool = False
+
+    @classmethod
+    def of(
+        cls, local: LocalHamiltonian, polarized_bath: bool, spin: str = "auto", orbital: str = "auto"
+    ) -> "Conserved":
+        """`spin` and `orbital` are the keys nrg.symmetry and nrg.orbital_symmetry."""
+        spin = _spin_symmetry(local, polarized_bath, spin)
+        charges, parities = _orbital_symmetries(local, orbital) if len(local.coupled) > 1 else ((), ())
+        return cls(spin if local.fock.spins == 2 else "charge", charges, parities, local.fock.core_hole)
+
+    @property
+    def symmetry(self) -> Symmetry:
+        return symmetry_group(self.spin, self.core_hole, len(self.charges), len(self.parities))
+
+    def weights(self, fock: FockSpace, orbitals: Orbitals | None = None) -> Integers:
+        """Axes (state, group). `orbitals` are the local ones whose quantum numbers those of `fock` share."""
+        numbers, orbitals = fock.occupations.sum(axis=2), orbitals or tuple(range(fock.orbitals))
+        labels = [numbers.sum(axis=1), *([fock.doubled_spin_z] if self.spin != "charge" else [])]
+        labels += [numbers @ np.isin(orbitals, members) for members in self.charges]
+        labels += [numbers @ np.isin(orbitals, members) % 2 for members in self.parities]
+        return np.array(labels + [fock.holes] * self.core_hole).T
+
+    def space(self, fock: FockSpace, orbitals: Orbitals | None = None) -> LocalSpace:
+        """With `orbitals`, a site of their baths. Its multiplets have a definite occupation of each bath."""
+        lowering = fock.spin_lowering if self.spin == "su2" else None
+        finer = fock.occupations.sum(axis=2) if orbitals else None
+        return LocalSpace(self.symmetry, self.weights(fock, orbitals), lowering, finer)
+
+    def describe(self) -> str:
+        counts = ((len(self.charges), "charge", "charges"), (len(self.parities), "parity", "parities"))
+        return " and ".join(f"{n} orbital {one if n == 1 else many}" for n, one, many in counts if n)
+
+
+def _spin_symmetry(local: LocalHamiltonian, polarized_bath: bool, wanted: str) -> str:
+    obstacles = {name: local.breaks(name) for name in ("su2", "abelian", "charge")}
+    obstacles["su2"] = obstacles["su2"] or ("the bath depends on spin" if polarized_bath else None)
+    possible = [name for name, obstacle in obstacles.items() if not obstacle]
+    if obstacles.get(wanted):
+        raise InputError(
+            f'nrg.symmetry = "{wanted}" is impossible, because {obstacles[wanted]}. Use "auto" or "{possible[0]}".'
+        )
+    return possible[0] if wanted == "auto" else wanted
+
+
+def _orbital_symmetries(local: LocalHamiltonian, wanted: str) -> tuple[tuple[Orbitals, ...], tuple[Orbitals, ...]]:
+    """Independent sets of orbitals whose occupation no matrix element changes, or only by an even number."""
+    count, numbers = local.fock.orbitals, local.fock.occupations.sum(axis=2)
+    bras, kets = np.nonzero(np.abs(local.matrix) > 10 * ROUND_OFF * np.abs(local.matrix).max())
+    changes = numbers[bras] - numbers[kets]
+    sets = [members for size in range(1, count) for members in combinations(reversed(range(count)), size)]
+    for orbital in local.coupled if wanted in ("charge", "parity") else ():
+        if (changes[:, orbital] % 2 if wanted == "parity" else changes[:, orbital]).any():
+            what = "hopping between orbitals" if (changes[:, orbital] % 2).any() else "pair hopping"
+            raise InputError(f'nrg.orbital_symmetry = "{wanted}" is impossible, because {what} breaks it. Use "auto".')
+    charges: list[Orbitals] = []
+    for members in sets if wanted in ("auto", "charge") else ():
+        rows = [np.isin(range(count), x) for x in (range(count), *charges, members)]
+        if not changes[:, members].sum(axis=1).any() and np.linalg.matrix_rank(1.0 * np.array(rows)) == len(rows):
+            charges.append(members)
+    parities: list[Orbitals] = []
+    implied = {frozenset[int](), frozenset(range(count))}
+    for members in charges + (sets if wanted != "none" else []):
+        if frozenset(members) not in implied and not (changes[:, members].sum(axis=1) % 2).any():
+            implied |= {known ^ frozenset(members) for known in implied}
+            parities += [members] * (members not in charges)
+    return tuple(charges), tuple(parities)

@@ -1,0 +1,72 @@
+"""The chains that stand for a model's baths, for each shift z of the logarithmic grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil, log
+from typing import Any
+
+import numpy as np
+
+from hpcnrg.arrays import Complex, Real
+from hpcnrg.bath.chain import Chain
+from hpcnrg.config.schema import NrgTable
+from hpcnrg.errors import InputError
+from hpcnrg.model.baths import Bath
+
+_CHAIN_END = 0.4  # the last hopping, in units of T. Two more sites change the vertex by under 1e-4
+_LOWEST_SHIFT = 0.4999  # a smaller z crowds the first hoppings together, and several orbitals then need far more states
+_LOWEST_TEMPERATURE = 1e-15  # in units of the largest energy: round-off in the first shells takes over below
+
+
+@dataclass(frozen=True)
+class Discretized:
+    """`chains[z][orbital][spin]`, with one spin if both see the same bath. `keys` are those of [nrg] that matter."""
+
+    chains: list[list[list[Chain]]]
+    keys: dict[str, Any]
+
+    @classmethod
+    def of(cls, baths: Sequence[Bath], nrg: NrgTable, temperature: float, interleaved: bool = False) -> "Discretized":
+        """Interleaved orbitals get shifted grids, so that their hoppings fall evenly from one shell to the next."""
+        widths = [h.half_bandwidth for bath in baths for h in bath.continuum]
+        if not widths:
+            length = max(len(bath.finite.energies) for bath in baths if bath.finite)
+            if nrg.sites is not None and nrg.sites != length:
+                raise InputError(f"nrg.sites is {nrg.sites}, but this bath has {length} sites. Remove it.")
+            return cls([[bath.chains(nrg.Lambda, 1.0, length) for bath in baths]], {})
+        check_temperature(temperature, max(widths))
+        sites = nrg.sites or max(4, 1 + ceil(2 * log(max(widths) / (_CHAIN_END * temperature)) / log(nrg.Lambda)))
+        if sites > 1000:
+            raise InputError(f"nrg.Lambda = {nrg.Lambda} needs {sites} sites to reach model.T. Raise nrg.Lambda.")
+        by_orbital = []
+        for a, bath in enumerate(baths):
+            shifts, z0 = _shifts(nrg.nz, a, len(baths)) if interleaved else (np.arange(1, nrg.nz + 1) / nrg.nz, 0.0)
+            by_orbital.append([bath.chains(nrg.Lambda, z, sites, z0) for z in shifts.tolist()])
+        chains = list(map(list, zip(*by_orbital, strict=True)))
+        return cls(chains, {"Lambda": nrg.Lambda, "nz": nrg.nz, "sites": sites})
+
+    @property
+    def symmetric(self) -> bool:
+        return not any(chain.energies.any() for orbitals in self.chains for spins in orbitals for chain in spins)
+
+    def of_flavour(self, orbital: int, spin: int) -> list[Chain]:
+        """For each z."""
+        return [orbitals[orbital][spin % len(orbitals[orbital])] for orbitals in self.chains]
+
+    def hybridizations(self, orbital: int, spin: int, z: Complex) -> Complex:
+        """Of each chain, on the first axis."""
+        return np.array([chain.hybridization(z) for chain in self.of_flavour(orbital, spin)])
+
+
+def _shifts(nz: int, orbital: int, orbitals: int) -> tuple[Real, float]:
+    """The values of z of an interleaved orbital, and the start of the range that they evenly stand for."""
+    shifts = (np.arange(1, nz + 1) / nz - orbital / (2 * orbitals) - _LOWEST_SHIFT) % 1 + _LOWEST_SHIFT
+    return shifts, max(float(shifts.min()) - 0.5 / nz, 0.0)
+
+
+def check_temperature(temperature: float, scale: float) -> None:
+    if temperature < _LOWEST_TEMPERATURE * scale:
+        raise InputError(
+            f"model.T = {temperature:g} is lost in the round-off of energies of {scale:g}. "
+            f"Use at least {_LOWEST_TEMPERATURE * scale:g}."
+        )

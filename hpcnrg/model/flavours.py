@@ -1,0 +1,96 @@
+"""A flavour is an orbital and a spin, numbered with the spin running fastest. Which ones mix, and which are alike."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from hpcnrg.arrays import Array, Integers, submatrix
+
+SPINS = ("up", "dn")
+Block = tuple[int, ...]  # flavours with the same quantum numbers, which the propagator may mix
+Legs = tuple[int, ...]  # one flavour for each operator of a correlator
+
+
+def spin_name(spins: Sequence[str]) -> str:
+    """One word for each pair of legs, or for each leg if the spins of a pair differ."""
+    return "_".join(spins[::2] if spins[::2] == spins[1::2] else spins)
+
+
+@dataclass(frozen=True, eq=False)
+class Flavours:
+    """`weights[flavour, group]` are quantum numbers, which count modulo 2 where `is_parity[group]`.
+
+    `spin_flip` says that both spins behave alike. `exchanges` are the permutations of orbitals that leave the model
+    alone, starting with the identity.
+    """
+
+    orbitals: int
+    spins: int
+    weights: Integers
+    is_parity: Sequence[bool]
+    spin_flip: bool
+    exchanges: Sequence[tuple[int, ...]]
+
+    def __len__(self) -> int:
+        return self.orbitals * self.spins
+
+    def orbital(self, flavour: int) -> int:
+        return flavour // self.spins
+
+    def spin(self, flavour: int) -> int:
+        return flavour % self.spins
+
+    def block(self, flavour: int) -> Block:
+        return tuple(np.flatnonzero((self.weights == self.weights[flavour]).all(axis=1)).tolist())
+
+    @cached_property
+    def distinct(self) -> list[int]:
+        """Those that are no copy of the other spin."""
+        return [f for f in range(len(self)) if not (self.spin_flip and self.spin(f))]
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return sorted({self.block(f) for f in self.distinct})
+
+    @cached_property
+    def spins_mix(self) -> bool:
+        return any(len(set(map(self.spin, block))) > 1 for block in self.blocks)
+
+    def spin_name(self, legs: Legs) -> str:
+        return spin_name([SPINS[self.spin(f)] for f in legs])
+
+    def quadruples(self, orbitals: Iterable[Sequence[int]] | None = None) -> list[Legs]:
+        """The components [d, d^+, d, d^+] that neither vanish nor copy the other spin, for all or these `orbitals`.
+
+        If S_z is conserved, the first two legs have one spin. Crossing gives the other components.
+        """
+        wanted = None if orbitals is None else set(map(tuple, orbitals))
+        return [
+            legs
+            for legs in product(self.distinct, *[range(len(self))] * 3)
+            if (self.spins_mix or self.spin(legs[0]) == self.spin(legs[1]))
+            and (wanted is None or tuple(map(self.orbital, legs)) in wanted)
+            and self._conserves(legs)
+        ]
+
+    def _conserves(self, legs: Legs) -> bool:
+        total = np.dot([1, -1, 1, -1], self.weights[list(legs)])
+        return not np.where(self.is_parity, total % 2, total).any()
+
+    def images(self, legs: Iterable[int]) -> list[Legs]:
+        """Under each exchange of orbitals."""
+        return [tuple(to[self.orbital(f)] * self.spins + self.spin(f) for f in legs) for to in self.exchanges]
+
+    def flipped(self, legs: Legs) -> Legs:
+        return tuple(f ^ 1 for f in legs)
+
+    def matrix(self, blocks: Sequence[Array]) -> Array:
+        """From the `blocks` to all flavours, on the last two axes. Equal orbitals get their mean."""
+        whole = np.zeros((*blocks[0].shape[:-2], len(self), len(self)), blocks[0].dtype)
+        for block, values in zip(self.blocks, blocks, strict=True):
+            for place in (block, self.flipped(block))[: 1 + self.spin_flip]:
+                whole[..., np.array(place)[:, None], np.array(place)] = values
+        return np.mean([submatrix(whole, image) for image in self.images(range(len(self)))], axis=0)

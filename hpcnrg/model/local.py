@@ -1,0 +1,74 @@
+"""A local Hamiltonian, the orbitals in it that couple to a bath, and its split into levels and interaction."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcnrg.arrays import Real
+from hpcnrg.model.fock import FockSpace
+
+ROUND_OFF = 1e-14  # of the largest matrix element
+
+
+@dataclass(frozen=True, eq=False)
+class LocalHamiltonian:
+    """`correlations` is `matrix` without a core hole, up to one-particle terms of the `coupled` orbitals.
+
+    `breaks("su2")` and `breaks("abelian")` say what stands in the way of that spin symmetry, if anything does.
+    """
+
+    fock: FockSpace
+    matrix: Real
+    coupled: tuple[int, ...]
+    correlations: Real
+    breaks: Callable[[str], str | None]
+
+    @cached_property
+    def annihilators(self) -> list[Real]:
+        """d_f for each flavour f: the spins of the first coupled orbital, then those of the next."""
+        return [d for orbital in self.coupled for d in self.fock.annihilators[orbital]]
+
+    @property
+    def emitters(self) -> list[Real]:
+        """T_f = d_f p^+, if there is a core hole."""
+        return [d @ self.fock.fill_hole for d in self.annihilators] if self.fock.core_hole else []
+
+    @cached_property
+    def levels(self) -> Real:
+        """h_fg, the one-particle energies of the empty impurity. Sigma is counted from them."""
+        return self._one_particle(self.matrix, self._empty)
+
+    @cached_property
+    def interaction(self) -> Real:
+        """H_int, with the Hartree term of half filling taken out, as in U (n_up - 1/2)(n_dn - 1/2)."""
+        d, mean = self.annihilators, self._one_particle(self.correlations, np.ones(len(self.matrix)))
+        rest = self.correlations - sum(mean[f, g] * d[f].T @ d[g] for f, g in np.argwhere(mean))
+        rest -= np.trace(rest) / len(rest) * self.fock.identity
+        return np.where(np.abs(rest) > ROUND_OFF * np.abs(self.correlations).max(), rest, 0.0)
+
+    @cached_property
+    def hartree_shift(self) -> Real:
+        """The part of Sigma_fg that `interaction` lacks."""
+        return -self._one_particle(self.interaction, self._empty)
+
+    @property
+    def largest_excitation(self) -> float:
+        """The largest energy to add an electron to the empty impurity, or to take one from the full one."""
+        ends = (self.levels, self.levels + 2 * self.hartree_shift)
+        return float(max(np.abs(np.linalg.eigvalsh(levels)).max() for levels in ends))
+
+    def commutes_with(self, rotation: Real) -> bool:
+        change = rotation @ self.matrix @ rotation.T - self.matrix
+        return bool(np.abs(change).max() <= ROUND_OFF * np.abs(self.matrix).max())
+
+    @property
+    def _empty(self) -> Real:
+        return 1.0 * (self.fock.occupations.sum(axis=(1, 2)) + self.fock.holes == 0)
+
+    def _one_particle(self, operator: Real, weights: Real) -> Real:
+        """<{[d_f, operator], d_g^+}>, in a mixture of occupation-number states."""
+        both = np.add.outer(weights, weights) / weights.sum()
+        commutators = [both * (d @ operator - operator @ d) for d in self.annihilators]
+        return np.array([[np.vdot(q, d) for d in self.annihilators] for q in commutators])

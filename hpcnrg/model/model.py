@@ -1,0 +1,107 @@
+"""The one description of a model: a local Hamiltonian, a bath for each coupled orbital, and their symmetries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement, permutations, product
+
+import numpy as np
+
+from hpcnrg.arrays import Complex, Real
+from hpcnrg.model.baths import Bath
+from hpcnrg.model.conserved import Conserved
+from hpcnrg.model.flavours import Flavours
+from hpcnrg.model.impurity import flavour_weights
+from hpcnrg.model.local import LocalHamiltonian
+from hpcnrg.symmetry.groups import Z2
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    local: LocalHamiltonian
+    baths: Sequence[Bath]
+    conserved: Conserved
+
+    @classmethod
+    def of(cls, local: LocalHamiltonian, baths: Sequence[Bath], spin: str = "auto", orbital: str = "auto") -> "Model":
+        """`spin` and `orbital` limit the symmetries that are used."""
+        return cls(local, baths, Conserved.of(local, any(bath.depends_on_spin for bath in baths), spin, orbital))
+
+    @property
+    def spin_symmetric(self) -> bool:
+        """Under all rotations, whether that symmetry is used or not."""
+        return not self.local.breaks("su2") and not self._polarized_bath
+
+    @property
+    def continuous(self) -> bool:
+        return all(bath.continuum for bath in self.baths)
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether each orbital has a continuum at the Fermi level, so that no local moment is conserved."""
+        return all(bath.metallic for bath in self.baths)
+
+    @cached_property
+    def flavours(self) -> Flavours:
+        local, parities = self.local, [isinstance(group, Z2) for group in self.conserved.symmetry.groups]
+        flips = self.conserved.spin == "su2" or bool(self._spin_flips)
+        weights = flavour_weights(local, self.conserved)
+        return Flavours(len(local.coupled), local.fock.spins, weights, parities, flips, list(self._exchanges))
+
+    @property
+    def may_be_overscreened(self) -> bool:
+        """Equal baths compete for something besides their own orbitals. The slightest asymmetry then matters."""
+        return len(self._exchanges) > 1 and len(self.local.matrix) > 4 ** len(self.baths)
+
+    def hybridization(self, flavour: int, z: Complex) -> Complex:
+        return self.baths[self.flavours.orbital(flavour)].hybridization(self.flavours.spin(flavour), z)
+
+    def equivalences(self, symmetric_chains: bool, equal_chains: bool) -> list[Real]:
+        """Orthogonal local matrices that extend to discrete symmetries of impurity and chains together.
+
+        `symmetric_chains` have no on-site energies. With `equal_chains`, equal baths are discretized alike.
+        """
+        exchanges = list(self._exchanges.values())[1:] if equal_chains else []
+        found = [self.local.fock.identity]
+        for others in (self._particle_hole if symmetric_chains else [], self._spin_flips, exchanges):
+            found += [other @ known for other in others for known in found]
+        return found[1:]
+
+    def operators(self) -> list[Real]:
+        """They span what all results need but the vertex's own composites. Only append: PSFs are stored by place."""
+        d, interaction = self.local.annihilators, self.local.interaction
+        pairs = list(combinations_with_replacement(d, 2))
+        charged = [*d, *(x @ interaction - interaction @ x for x in d)]
+        charged += [*(x.T @ y for x, y in pairs), *(x @ y for x, y in pairs), *self.local.emitters]
+        return [self.local.fock.identity, *(x.T @ x for x in d), *(y for x in charged for y in (x, x.T))]
+
+    @property
+    def _polarized_bath(self) -> bool:
+        return any(bath.depends_on_spin for bath in self.baths)
+
+    @cached_property
+    def _spin_flips(self) -> list[Real]:
+        if self.conserved.spin != "abelian" or self._polarized_bath:
+            return []
+        return list(filter(self.local.commutes_with, [self.local.fock.spin_flip()]))
+
+    @cached_property
+    def _particle_hole(self) -> list[Real]:
+        """Hopping between orbitals needs a sign on some of them."""
+        fock = self.local.fock
+        if fock.core_hole or self._polarized_bath:
+            return []
+        turn, numbers = fock.particle_hole(), fock.occupations.sum(axis=2)
+        turns = (turn * (-1.0) ** (numbers @ (0, *signs)) for signs in product((0, 1), repeat=fock.orbitals - 1))
+        return list(filter(self.local.commutes_with, turns))[:1]
+
+    @cached_property
+    def _exchanges(self) -> dict[tuple[int, ...], Real]:
+        local, found = self.local, {}
+        for images in permutations(range(len(self.baths))):
+            if all(self.baths[a].keys == self.baths[b].keys for a, b in enumerate(images)):
+                everything = np.arange(local.fock.orbitals)
+                everything[list(local.coupled)] = np.array(local.coupled)[list(images)]
+                if local.commutes_with(rotation := local.fock.permutation(everything.tolist())):
+                    found[images] = rotation
+        return found

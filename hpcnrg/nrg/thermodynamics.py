@@ -1,0 +1,97 @@
+"""The impurity's share of the entropy and of the uniform spin susceptibility, from the levels of one chain.
+
+    Z / Z_bath = sum_n Z_n / Z_bath,n
+
+Z_n sums the states that shell n discards, and Z_bath,n is exact for the free sites up to that shell. Dividing shell by
+shell lets the later sites act on the discarded states as they do on the free bath.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.special import expit, logsumexp, softmax
+
+from hpcnrg.arrays import Real
+from hpcnrg.model.impurity import Impurity
+from hpcnrg.nrg.shell import Sector
+from hpcnrg.nrg.sites import Step
+from hpcnrg.symmetry.symmetry import Irrep
+
+Levels = dict[Irrep, Sector]
+
+
+class _Ensemble(NamedTuple):
+    """For each temperature: ln Z, <E> / T, <S_z> and the variance of S_z. Energies count from the ground state."""
+
+    log_z: Real
+    energy: Real
+    moment: Real
+    variance: Real
+
+
+def entropy_and_susceptibility(
+    impurity: Impurity, shells: Sequence[Levels], order: Sequence[Step], temperatures: Real, conserves_spin: bool
+) -> tuple[Real, Real]:
+    """The susceptibility is d<S_z>/dB for a field -B S_z on impurity and bath. It needs a conserved S_z."""
+    free = [_free_levels(impurity, order[:n]) for n in range(len(shells))]
+    grounds = [-sum(np.abs(levels).sum() for levels, _ in channels) / 2 for channels in free]
+    shifts = np.array(list(_shifts(impurity, shells))) - np.diff(grounds)
+    offsets = np.append(-np.cumsum(shifts[::-1])[::-1], 0.0)  # from the end, where they are small
+    terms = []
+    for shell, channels, offset in zip(shells, free, offsets, strict=True):
+        if own := _discarded(impurity, shell, temperatures, conserves_spin):
+            difference = np.subtract(own, _free(channels, temperatures))
+            terms.append(difference + np.outer([-1, 1, 0, 0], offset / temperatures))
+    log_z, energy, moment, variance = np.moveaxis(np.array(terms), 1, 0)
+    shares = softmax(log_z, axis=0)
+    entropy = np.sum(shares * (log_z + energy - np.log(np.where(shares > 0, shares, 1.0))), axis=0)
+    spread = (moment - np.sum(shares * moment, axis=0)) ** 2
+    return entropy, np.sum(shares * (variance + spread), axis=0) / temperatures
+
+
+def _shifts(impurity: Impurity, shells: Sequence[Levels]) -> Iterator[float]:
+    """The ground-state energy that each site adds. Its terms are traceless, so they leave the mean energy alone."""
+
+    def mean(shell: Levels, kept: bool) -> float:
+        parts = {q: s.energies[: s.kept if kept else None] for q, s in shell.items() if not impurity.holes(q)}
+        weights = np.concatenate([np.full(len(e), impurity.symmetry.dimension(q)) for q, e in parts.items()])
+        return float(np.average(np.concatenate(list(parts.values())), weights=weights))
+
+    return (mean(old, True) - mean(new, False) for old, new in pairwise(shells))
+
+
+def _discarded(impurity: Impurity, shell: Levels, temperatures: Real, conserves_spin: bool) -> _Ensemble | None:
+    sectors = {q: s.energies[s.kept :] for q, s in shell.items() if len(s) > s.kept and not impurity.holes(q)}
+    if not sectors:
+        return None
+    counts = list(map(len, sectors.values()))
+    sizes = np.repeat([impurity.symmetry.dimension(q) for q in sectors], counts)
+    spins = np.repeat([q[1] / 2 * conserves_spin for q in sectors], counts) * (sizes == 1)
+    energies = np.concatenate(list(sectors.values())) / temperatures[:, None]
+    shares = softmax(np.log(sizes) - energies, axis=1)
+    moment, squares = shares @ spins, shares @ (spins**2 + (sizes**2 - 1) / 12)
+    log_z = logsumexp(np.log(sizes) - energies, axis=1)
+    return _Ensemble(log_z, np.sum(shares * energies, axis=1), moment, squares - moment**2)
+
+
+def _free_levels(impurity: Impurity, order: Sequence[Step]) -> list[tuple[Real, float]]:
+    """For each flavour, the one-particle levels of the sites that these steps add, and its S_z."""
+    found = []
+    for channel, family in enumerate(impurity.creators):
+        sites = np.reshape([site for step in order if (site := step.sites[channel])], (-1, 2))
+        levels = eigvalsh_tridiagonal(sites[:, 0], sites[1:, 1], lapack_driver="stev") if len(sites) else np.zeros(0)
+        found += [(levels, spin) for spin in ([0.5, -0.5] if family.matrices.shape[1] == 2 else [0.5 - channel % 2])]
+    return found
+
+
+def _free(channels: list[tuple[Real, float]], temperatures: Real) -> _Ensemble:
+    levels = np.concatenate([levels for levels, _ in channels])
+    spins = np.concatenate([np.full(len(levels), spin) for levels, spin in channels])
+    x = np.abs(levels) / temperatures[:, None]
+    excited = expit(-x)
+    filled = np.where(levels > 0, excited, 1 - excited)
+    variance = excited * (1 - excited) @ spins**2
+    return _Ensemble(np.log1p(np.exp(-x)).sum(axis=1), np.sum(excited * x, axis=1), filled @ spins, variance)

@@ -1,0 +1,63 @@
+"""The group matsubara/."""
+
+import numpy as np
+
+from hpcnrg.arrays import Complex, Integers, submatrix
+from hpcnrg.calculation import Calculation
+from hpcnrg.correlators.matsubara import Matsubara
+from hpcnrg.post.context import Context, Requests
+from hpcnrg.post.planes import Planes
+from hpcnrg.spectra import response
+from hpcnrg.vertex.estimators import Component, Frequencies, attach_legs
+
+
+def requests(calculation: Calculation) -> Requests:
+    yield from response.susceptibility_requests(calculation.model) if calculation.input.matsubara else ()
+
+
+def write_matsubara(context: Context) -> None:
+    table, temperature, out = context.input.matsubara, context.input.temperature, context.out
+    assert table is not None
+    nu, omega = 2 * table.fermionic + 1, 2 * table.bosonic
+    out.put("matsubara/n", table.fermionic, "n")
+    out.put("matsubara/m", table.bosonic, "m")
+    out.put("matsubara/nu", np.pi * temperature * nu, "n")
+    out.put("matsubara/omega", np.pi * temperature * omega, "m")
+    solution = context.propagator().matsubara(nu)
+    for name, values in (("G", solution.g), ("Sigma", solution.sigma), ("G_direct", solution.direct)):
+        context.layout.put_matrix(f"matsubara/{name}", values, "n")
+    if context.errors:
+        context.layout.put_matrix("matsubara/Sigma_error", context.errors.of_sigma(nu), "n")
+    _write_susceptibilities(context, omega)
+    if not context.components:
+        return
+    planes = Planes(context, "matsubara", Matsubara(), omega, nu)
+    planes.fermion_boson()
+    propagators = planes.on_legs(lambda frequency: context.propagator().matsubara(frequency).g)
+    for component, index, vertex in planes.vertices():
+        g = propagators(index)
+        connected = attach_legs(vertex, [submatrix(x, b) for x, b in zip(g, component.blocks, strict=True)])
+        planes.put("G_con", component, index, connected)
+        planes.put("G4", component, index, connected + _disconnected(component, planes.plane(index), g) / temperature)
+
+
+def _disconnected(component: Component, plane: Frequencies, g: list[Complex]) -> Complex:
+    """G_14 G_32 where w1 + w4 = 0, minus G_12 G_34 where w1 + w2 = 0."""
+
+    def pairing(partner: int, subscripts: str) -> Complex:
+        first = submatrix(g[0], component.blocks[0], component.blocks[partner])
+        second = submatrix(g[2], component.blocks[2], component.blocks[4 - partner])
+        return np.einsum(subscripts, plane[0] + plane[partner] == 0, first, second)
+
+    return pairing(3, "...,...ad,...cb->...abcd") - pairing(1, "...,...ab,...cd->...abcd")
+
+
+def _write_susceptibilities(context: Context, omega: Integers) -> None:
+    model, library = context.model, context.library
+    for name, operators in response.densities(model).items():
+        chi = response.susceptibilities(library, Matsubara(), operators, omega)
+        context.out.put(f"matsubara/chi/{name}", np.einsum("mii->m", chi) / len(operators), "m")
+    for name, operators in response.orbital_densities(model).items() if model.flavours.orbitals > 1 else ():
+        chi = response.susceptibilities(library, Matsubara(), operators, omega)
+        mean = np.mean([submatrix(chi, images) for images in model.flavours.exchanges], axis=0)
+        context.layout.put_orbitals(f"matsubara/chi_matrix/{name}", mean, "m", 2)
