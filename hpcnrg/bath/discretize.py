@@ -41,14 +41,20 @@ def band_edge(hybridization: Hybridization) -> float:
     return edge if edge < (1 - _SHORTEST_TAIL) * width else width
 
 
-def wilson_chain(
-    hybridization: Hybridization, Lambda: float, z: float, sites: int, tails: bool = True, z0: float = 0.0
-) -> Chain:
+def wilson_chain(hybridization: Hybridization, Lambda: float, z: float, sites: int, tails: bool = True) -> Chain:
     """The first `sites` sites of the chain for the grid +-D, +-D Lambda^(-k-z), with k = 0, 1, ...
 
     A hard gap around nu = 0 leaves a finite number of levels, and then the chain can be shorter. Without `tails`, D is
     the `band_edge`, and levels are dropped that have under `TAIL_WEIGHT` of the weight at lower energies.
     """
+    energies, weights = wilson_star(hybridization, Lambda, z, sites, tails)
+    return star_to_chain(energies.ravel(), np.sqrt(weights.ravel() / np.pi), sites)
+
+
+def wilson_star(
+    hybridization: Hybridization, Lambda: float, z: float, sites: int, tails: bool, z0: float = 0.0
+) -> tuple[Real, Real]:
+    """E and pi V^2, with axes (above or below zero, interval from the inside out)."""
     if not (Lambda > 1 and 0 <= z0 < z <= z0 + 1):
         raise ValueError(f"discretization needs Lambda > 1 and z0 < z <= z0 + 1, not {Lambda} and {z}")
     # A one-sided bath uses up one interval per site, a two-sided one half as many.
@@ -60,9 +66,7 @@ def wilson_chain(
     above = _levels(hybridization, +1, edges, width, width * Lambda**-z0)
     below = above if hybridization.symmetric else _levels(hybridization, -1, edges, width, width * Lambda**-z0)
     floor = (_NEGLIGIBLE if tails else TAIL_WEIGHT) * np.cumsum(above[1] + below[1])
-    energies = np.concatenate([above[0], -below[0]])
-    weights = np.concatenate([np.where(w > floor, w, 0.0) for w in (above[1], below[1])])
-    return star_to_chain(energies, np.sqrt(weights / np.pi), sites)
+    return np.array([above[0], -below[0]]), np.array([np.where(w > floor, w, 0.0) for w in (above[1], below[1])])
 
 
 def _levels(hybridization: Hybridization, sign: int, edges: Real, width: float, knee: float) -> tuple[Real, Real]:

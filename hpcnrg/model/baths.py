@@ -1,6 +1,6 @@
 """One orbital's bath, from its table in the input."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from hpcnrg.arrays import Complex, Real, digest
 from hpcnrg.bath.chain import Chain, star_to_chain
 from hpcnrg.bath.discretize import band_edge, wilson_chain
 from hpcnrg.bath.hybridization import Box, Hybridization, Semicircle, Tabulated
+from hpcnrg.bath.interleaved import interleaved_chains
 from hpcnrg.config.bath import BathTable
 from hpcnrg.config.table import clean_table, read_table
 
@@ -59,13 +60,22 @@ class Bath:
     def hybridization(self, spin: int, z: Complex) -> Complex:
         return self.finite.hybridization(z) if self.finite else self.continuum[spin % len(self.continuum)].transform(z)
 
-    def chains(self, Lambda: float, z: float, sites: int, z0: float = 0.0) -> list[Chain]:
-        """For each `continuum`. A spin whose bath runs out of levels first gets sites that nothing couples to."""
+    def chains(self, Lambda: float, nz: int, sites: int, lag: float | None = None) -> list[list[Chain]]:
+        """[z][continuum]. An interleaved orbital has a `lag` in z."""
         if self.finite:
-            return [self.finite]
-        chains = [wilson_chain(h, Lambda, z, sites, "tails" not in self.keys, z0) for h in self.continuum]
-        length = max(len(chain.energies) for chain in chains)
-        return [Chain(*(np.pad(x, (0, length - len(x))) for x in (c.energies, c.hoppings))) for c in chains]
+            return [[self.finite]] * nz
+        shifts, tails = [(i + 1) / nz for i in range(nz)], "tails" not in self.keys
+        if lag is None:
+            by_spin = [[wilson_chain(h, Lambda, z, sites, tails) for z in shifts] for h in self.continuum]
+        else:
+            by_spin = [interleaved_chains(h, Lambda, nz, lag, sites) for h in self.continuum]
+        return list(map(_equally_long, zip(*by_spin, strict=True)))
+
+
+def _equally_long(chains: Sequence[Chain]) -> list[Chain]:
+    """A spin whose bath runs out of levels first gets sites that nothing couples to."""
+    length = max(len(chain.energies) for chain in chains)
+    return [Chain(*(np.pad(x, (0, length - len(x))) for x in (c.energies, c.hoppings))) for c in chains]
 
 
 def _samples(table: BathTable, base: Path) -> list[tuple[Real, Real]]:

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from hpcnrg.arrays import Complex, Real
+from hpcnrg.arrays import Complex
 from hpcnrg.bath.chain import Chain
 from hpcnrg.config.schema import NrgTable
 from hpcnrg.errors import InputError
 from hpcnrg.model.baths import Bath
 
 _CHAIN_END = 0.4  # the last hopping, in units of T. Two more sites change the vertex by under 1e-4
-_LOWEST_SHIFT = 0.4999  # a smaller z crowds the first hoppings together, and several orbitals then need far more states
 _LOWEST_TEMPERATURE = 1e-15  # in units of the largest energy: round-off in the first shells takes over below
 
 
@@ -33,15 +32,13 @@ class Discretized:
             length = max(len(bath.finite.energies) for bath in baths if bath.finite)
             if nrg.sites is not None and nrg.sites != length:
                 raise InputError(f"nrg.sites is {nrg.sites}, but this bath has {length} sites. Remove it.")
-            return cls([[bath.chains(nrg.Lambda, 1.0, length) for bath in baths]], {})
+            return cls([[bath.chains(nrg.Lambda, 1, length)[0] for bath in baths]], {})
         check_temperature(temperature, max(widths))
         sites = nrg.sites or max(4, 1 + ceil(2 * log(max(widths) / (_CHAIN_END * temperature)) / log(nrg.Lambda)))
         if sites > 1000:
             raise InputError(f"nrg.Lambda = {nrg.Lambda} needs {sites} sites to reach model.T. Raise nrg.Lambda.")
-        by_orbital = []
-        for a, bath in enumerate(baths):
-            shifts, z0 = _shifts(nrg.nz, a, len(baths)) if interleaved else (np.arange(1, nrg.nz + 1) / nrg.nz, 0.0)
-            by_orbital.append([bath.chains(nrg.Lambda, z, sites, z0) for z in shifts.tolist()])
+        lags = [a / (2 * len(baths)) if interleaved else None for a in range(len(baths))]
+        by_orbital = [bath.chains(nrg.Lambda, nrg.nz, sites, lag) for bath, lag in zip(baths, lags, strict=True)]
         chains = list(map(list, zip(*by_orbital, strict=True)))
         return cls(chains, {"Lambda": nrg.Lambda, "nz": nrg.nz, "sites": sites})
 
@@ -56,12 +53,6 @@ class Discretized:
     def hybridizations(self, orbital: int, spin: int, z: Complex) -> Complex:
         """Of each chain, on the first axis."""
         return np.array([chain.hybridization(z) for chain in self.of_flavour(orbital, spin)])
-
-
-def _shifts(nz: int, orbital: int, orbitals: int) -> tuple[Real, float]:
-    """The values of z of an interleaved orbital, and the start of the range that they evenly stand for."""
-    shifts = (np.arange(1, nz + 1) / nz - orbital / (2 * orbitals) - _LOWEST_SHIFT) % 1 + _LOWEST_SHIFT
-    return shifts, max(float(shifts.min()) - 0.5 / nz, 0.0)
 
 
 def check_temperature(temperature: float, scale: float) -> None:

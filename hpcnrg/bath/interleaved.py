@@ -1,0 +1,48 @@
+"""The chains of an orbital whose sites alternate with those of others.
+
+A small z crowds the first hoppings together, and several orbitals then need far more states. So z runs from 1/4 to
+5/4. The wide outermost interval would misrepresent the band edge, so its level is moved to fit the hybridization.
+"""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from hpcnrg.arrays import Real
+from hpcnrg.bath.chain import Chain, star_to_chain
+from hpcnrg.bath.discretize import wilson_star
+from hpcnrg.bath.hybridization import Hybridization
+
+_LOWEST_SHIFT = 0.25
+_SINGLE_CHAINS = 0.2  # the weight of each chain's misfit, beside that of their mean
+_LARGEST_MOVE = 0.5  # of the logarithm of an energy
+
+
+def interleaved_chains(hybridization: Hybridization, Lambda: float, nz: int, lag: float, sites: int) -> list[Chain]:
+    """For z = i / nz - 1/8 - lag, modulo 1. That eighth keeps z away from both ends of its range."""
+    shifts = (np.arange(1, nz + 1) / nz - 1 / 8 - lag - _LOWEST_SHIFT) % 1 + _LOWEST_SHIFT
+    z0 = max(float(shifts.min()) - 0.5 / nz, 0.0)
+    energies, weights = np.stack([wilson_star(hybridization, Lambda, z, sites, False, z0) for z in shifts], axis=1)
+    return [
+        star_to_chain(levels.ravel(), np.sqrt(squares.ravel() / np.pi), sites)
+        for levels, squares in zip(_fitted(hybridization, energies, weights), weights, strict=True)
+    ]
+
+
+def _fitted(hybridization: Hybridization, energies: Real, weights: Real) -> Real:
+    """Axes (z, side, interval)."""
+    sizes = np.abs(energies) * (weights > 0)
+    outermost, heights = sizes == sizes.max(axis=2, keepdims=True), np.geomspace(0.03, 3, 24)
+    z = 1j * sizes.max() * heights
+    exact = hybridization.transform(z)
+
+    def moved(moves: Real) -> Real:
+        return energies * np.exp(outermost * moves.reshape(len(energies), -1, 1))
+
+    def misfits(moves: Real) -> Real:
+        found = np.sum(weights[..., None] / np.pi / (z - moved(moves)[..., None]), axis=(1, 2))
+        relative = (found / exact - 1) / (0.2 + heights)  # the slope at low frequencies rescales every energy
+        terms = np.append(relative.mean(axis=0), _SINGLE_CHAINS * relative / np.sqrt(len(relative)))
+        return np.concatenate([terms.real, terms.imag, 0.01 * moves])
+
+    start = np.zeros(len(energies) * (1 if hybridization.symmetric else 2))
+    return moved(least_squares(misfits, start, "3-point", (-_LARGEST_MOVE, _LARGEST_MOVE), xtol=1e-13, ftol=1e-13).x)
