@@ -12,12 +12,12 @@ from hpcnrg.calculation import Calculation
 from hpcnrg.config.base import grid_points
 from hpcnrg.config.schema import Input
 from hpcnrg.correlators.broadening import Broadening, LogGaussian, broadening_of
-from hpcnrg.nrg.truncation import STATES_PER_ORBITAL
 
 Build = Callable[[Input], Calculation]
-_LAMBDAS = (10.0, 8.0, 6.0, 5.0, 4.0, 3.0, 2.5, 2.0)
+_LAMBDAS = (14.0, 10.0, 8.0, 6.0, 5.0, 4.0, 3.0, 2.5, 2.0)
 _MOST_SHIFTS, _MOST_REAL_SHIFTS = 32, 12
 _MOST_ROUNDS = 4
+_STATES_PER_ORBITAL = 14.5  # the factor for each further orbital, at Lambda = 8
 _SHARE = 0.65  # of the target, for each of the two errors that add in quadrature
 
 
@@ -116,7 +116,8 @@ def _lambdas(settings: Input) -> list[float]:
     """Real-frequency functions lose their high-energy detail to a larger Lambda, whatever nz."""
     if not _is_free(settings, "nrg.Lambda") or settings.baths_are_finite:
         return [settings.nrg.Lambda]
-    largest = 4.0 if settings.spectral or settings.xas or settings.rixs else 6.0 if settings.real_tables else inf
+    largest = 4.0 if settings.spectral or settings.xas or settings.rixs else 6.0 if settings.real_tables else 10.0
+    largest *= 1.5 if settings.model.orbital_count > 2 else 1.0  # no memory holds the states for less
     return [Lambda for Lambda in _LAMBDAS if Lambda <= largest]
 
 
@@ -138,11 +139,13 @@ def _with_shifts(settings: Input, build: Build, aim: Choice, Lambda: float) -> t
 def _states_and_bins(settings: Input, aim: Choice, Lambda: float) -> dict[str, Any]:
     """Truncation errors fall as the states to the power 2.5, and binning errors with the fourth power of the bins."""
     finer, widths = 0.0065 / aim.rest, list(_multipoint_broadenings(settings))
-    states = 450 * finer**0.4 * (8 / Lambda) ** 0.8
-    bins = 6 * finer**0.25
+    orbitals = settings.model.orbital_count
+    states = 450 * finer**0.4 * (8 / Lambda) ** (0.8 * orbitals) * _STATES_PER_ORBITAL ** (orbitals - 1)
+    bins = max(6 * finer**0.25, 5 * (orbitals > 1))
+    # Several orbitals have so many states of low weight that leaving them out is worth an error.
+    tolerance = min(1e-9 / finer, 1e-8) if orbitals == 1 else min(2e-7 / finer, 1e-6)
     if settings.model.kind == "mahan":
         states /= 3
-    states *= STATES_PER_ORBITAL ** (settings.model.orbital_count - 1)
     if settings.baths_are_finite:
         states = max(states, 1024)  # exact up to five sites
     if widths:
@@ -154,7 +157,7 @@ def _states_and_bins(settings: Input, aim: Choice, Lambda: float) -> dict[str, A
         "nrg.truncation": "fixed" if settings.model.has_core_hole or settings.baths_are_finite else "adaptive",
         "psf.bins_per_decade": min(max(round(2 * bins) / 2, 4.0), 128.0),
         "psf.binning": "cubic" if widths else "rational",
-        "psf.tolerance": float(f"{min(1e-9 / finer, 1e-8) if settings.wants_vertex else 1e-14:.0e}"),
+        "psf.tolerance": float(f"{tolerance if settings.wants_vertex else 1e-14:.0e}"),
     }
 
 

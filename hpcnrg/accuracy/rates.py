@@ -15,6 +15,8 @@ from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.psf.grid import Grid
 from hpcnrg.vertex.self_energy import OneParticle
 
+_LOST_WEIGHT = 8.0
+
 
 @dataclass(frozen=True)
 class Rates:
@@ -33,6 +35,7 @@ class Rates:
     @classmethod
     def of(cls, calculation: Calculation, library: Library) -> "Rates":
         (first, second), (truncation, offset) = misfits(calculation), _truncation(calculation, library)
+        truncation += _LOST_WEIGHT * _lost_weight(calculation, library)
         return cls(truncation, first + second, _binning(library.grid), second, reach(calculation), offset)
 
 
@@ -76,14 +79,21 @@ def _truncation(calculation: Calculation, library: Library) -> tuple[float, floa
     """
     nu, model = ladder(10 * reach(calculation), calculation.temperature)[:, None], calculation.model
     rate = offset = 0.0
+    factor = 1.3 if len(model.baths) == 1 else 0.75  # with many more states, less is left to the luck of one cut
     for block in model.flavours.blocks:
         chains = [OneParticle.of(library.only(z), Matsubara(), model.local, block, nu) for z in library.shifts]
         differences = np.array([np.abs(one.sigma - one.sigma_left).max(axis=(1, 2, 3)) for one in chains])
         size = np.mean([np.abs(one.dynamic).max(axis=(1, 2, 3)) for one in chains], axis=0)
         largest_above = np.maximum(np.maximum.accumulate(size[::-1])[::-1], negligible(calculation))
-        rate = max(rate, 1.3 * (differences.mean(axis=0) / largest_above).max())
+        rate = max(rate, factor * (differences.mean(axis=0) / largest_above).max())
         offset = max(offset, np.mean(differences[:, 0] ** 2 * [np.abs(one.g[0]).max() for one in chains]))
     return float(rate), float(offset)
+
+
+def _lost_weight(calculation: Calculation, library: Library) -> float:
+    """What psf.tolerance leaves out of the density matrix."""
+    d = calculation.model.local.annihilators[0]
+    return float(abs(1 - sum(library.few_point(order, fine=True).sum(axis=1).mean() for order in ((d, d.T), (d.T, d)))))
 
 
 def orbital_asymmetry(calculation: Calculation, library: Library) -> float:

@@ -153,8 +153,10 @@ class SweepCost:
 
     def _shell(self, n: int) -> float:
         load, machine = self.loads[n], self.machine
+        if self.points == 2:
+            return self._two_point_seconds(load)
         work = _Work(*np.zeros((4, len(load.size))))
-        if self.points > 2 and (self._bc[n] or load.outer):
+        if self._bc[n] or load.outer:
             self._add_environments(work, n)
             self._add_triangles(work, n)
             if self.points == 4:
@@ -171,6 +173,13 @@ class SweepCost:
             busiest = max(busiest / self.blocks, seconds.max() / parts) + seconds.mean() / parts / 2
             busiest += 16 * self._composites(n) / machine.bytes_per_second
         return float(busiest + self._operator_seconds(load))
+
+    def _two_point_seconds(self, load: ShellLoad) -> float:
+        """Lifting the rows that count, weighting them, and binning each element twice."""
+        rows = np.maximum(load.active, load.kept)
+        per_element = self.first * (2.5 * load.size + 6 * load.cold + 4 * self.machine.flops_per_number * self.last)
+        flops = rows * _NEIGHBOUR * load.size * (per_element + 10 * self.machine.flops_per_number)
+        return float(self.fan * np.sum(flops + self.machine.flops_per_block) / self.machine.flops)
 
     def _operator_seconds(self, load: ShellLoad) -> float:
         """Lifting the plain operators, which every rank of a team needs in full."""
@@ -231,6 +240,8 @@ class SweepCost:
 
     def memory(self) -> float:
         """Peak bytes on one rank, above the idle process."""
+        if self.points == 2:  # two copies of a shell as it is read, and the kept blocks of all operators
+            return 8 * max(float(2 * x.size @ x.size + 20 * self.first * x.kept @ x.kept) for x in self.loads)
         environments = peak = 0.0
         for n in reversed(range(len(self.loads))):
             load = self.loads[n]

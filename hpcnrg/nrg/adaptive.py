@@ -16,7 +16,7 @@ import numpy as np
 
 from hpcnrg.arrays import Real
 from hpcnrg.nrg.sites import Step
-from hpcnrg.nrg.truncation import STATES_PER_ORBITAL, Truncation, lowest_cut, resolved_gaps
+from hpcnrg.nrg.truncation import Truncation, lowest_cut, resolved_gaps
 from hpcnrg.symmetry.space import Blocks
 from hpcnrg.symmetry.symmetry import Irrep, Symmetry
 
@@ -26,6 +26,7 @@ _CANDIDATES = 48
 # this error, and at that price it keeps two thirds of the count.
 _POWER, _STATES, _ERROR = 2.5, 300.0, 1e-4
 _STATES_PER_MULTIPLET = 3.0
+_PRICED_PER_ORBITAL = 5.0  # each further orbital gets this many states for the price of one
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Candidates:
         cuts = np.append((levels[widest] + levels[widest + 1]) / 2, self.highest_cut)
         typical = 2 / 3 * truncation.count
         states = typical * (_STATES_PER_MULTIPLET if truncation.multiplets and sizes.max() > 1 else 1.0)
-        states /= STATES_PER_ORBITAL ** (truncation.orbitals - 1)
+        states /= _PRICED_PER_ORBITAL ** (truncation.orbitals - 1)
         price = _ERROR * (_STATES / states * np.append(held[widest], held[-1]) / typical) ** _POWER
         return float(cuts[np.argmin(self.errors(cuts, following.scale) + price)])
 

@@ -12,7 +12,6 @@ _DEGENERATE = 1e-7
 # Ahead of a larger hopping, a shell keeps the states within this many of it, up to this many times its count.
 _NEEDED_HOPPINGS = 12.0
 LARGEST_GROWTH = 4
-STATES_PER_ORBITAL = 5.0  # each further orbital needs this many times the states for the same accuracy
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ LIMITS = {
     "rixs_loss_spacing_over_width": (0.8, "[rixs] is sharper in omega_loss than the grid", _FINER),
 }
 # Signs of trouble that a target makes redundant: it allows for them, and its error estimate measures their effect.
-_COVERED_BY_TARGET = {"discarded_weight", "crossing", "z_spread", "hybridization"}
+_COVERED_BY_TARGET = {"discarded_weight", "crossing", "z_spread", "hybridization", "orbital_asymmetry"}
 _REAL_ERRORS = {
     "keldysh_error": "the Keldysh vertex",
     "zero_temperature_error": "the zero-temperature vertex",
@@ -79,7 +79,7 @@ def of_run(context: Context, obstacle: str) -> list[str]:
     """`obstacle` says why a target was not pursued further."""
     settings, errors, checks = context.input, context.errors, dict(context.checks)
     if errors and settings.target and errors.verdict.error <= settings.target:
-        harmless = {name for name in ("sum_rule_2p", "sum_rule_4p") if checks.get(name, 0.0) < settings.target / 100}
+        harmless = {name for name in ("sum_rule_2p", "sum_rule_4p") if checks.get(name, 0.0) < settings.target / 30}
         checks = {name: value for name, value in checks.items() if name not in _COVERED_BY_TARGET | harmless}
     found = of_checks(settings.nrg, checks)
     found += [_of_continuation(table, checks, lowest) for table, lowest in context.trusted_from.items() if lowest]

@@ -17,7 +17,7 @@ from hpcnrg.symmetry.space import Family
 
 def two_point(chain: SolvedChain, pairs: Sequence[Sequence[Family]], fine_grid: Grid) -> list[tuple[Real, Real]]:
     """For each pair of families, the invariants on both grids, with axes (e, channel, A, B)."""
-    traces = [_Trace(chain, *pair, fine_grid) for pair in pairs]
+    traces = [_Trace(chain, first, second, fine_grid) for first, second in pairs]
     for n in range(len(chain.shells)):
         view = ShellView(chain, n)
         for trace in traces:
