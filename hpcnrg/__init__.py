@@ -9,6 +9,7 @@ from hpcnrg.version import VERSION as __version__
 if TYPE_CHECKING:
     from hpcnrg.api.run import run
     from hpcnrg.api.solver import ImpuritySolver
+    from hpcnrg.api.stored import StoredVertex
     from hpcnrg.model.algebra import LocalSystem, Operator
     from hpcnrg.store.result import Result, load
 
@@ -19,6 +20,7 @@ __all__ = [
     "LocalSystem",
     "Operator",
     "Result",
+    "StoredVertex",
     "__version__",
     "load",
     "run",
@@ -28,6 +30,7 @@ __all__ = [
 _HOMES = {
     "run": "api.run",
     "ImpuritySolver": "api.solver",
+    "StoredVertex": "api.stored",
     "LocalSystem": "model.algebra",
     "Operator": "model.algebra",
     "Result": "store.result",

@@ -19,5 +19,5 @@ def submatrix(matrices: Array, rows: Sequence[int], columns: Sequence[int] | Non
     return matrices.take(rows, -2).take(rows if columns is None else columns, -1)
 
 
-def digest(*arrays: Real) -> str:
+def digest(*arrays: Array) -> str:
     return hashlib.sha256(b"".join(np.ascontiguousarray(a + 0.0).tobytes() for a in arrays)).hexdigest()[:16]

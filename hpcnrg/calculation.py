@@ -1,7 +1,7 @@
 """An input with its model, chains and grids: all that the PSFs depend on. Nothing here is expensive."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -12,9 +12,10 @@ import numpy as np
 from hpcnrg.arrays import Real, digest
 from hpcnrg.bath.chain import Chain
 from hpcnrg.config.schema import Input
+from hpcnrg.lattice.history import History
 from hpcnrg.model.baths import Physics
 from hpcnrg.model.discretized import Discretized, check_temperature
-from hpcnrg.model.from_input import model_of
+from hpcnrg.model.from_input import baths_of, model_of
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.model.model import Model
 from hpcnrg.nrg.truncation import Truncation
@@ -31,12 +32,25 @@ class Calculation:
     input: Input
     model: Model
     discretized: Discretized
+    history: History | None = None
 
     @classmethod
-    def of(cls, settings: Input, base: Path, stored: Physics = NO_FOLDER) -> "Calculation":
-        """Files are relative to `base`. `stored` is the physics of the output folder."""
+    def of(
+        cls, settings: Input, base: Path, stored: Physics = NO_FOLDER, history: History | None = None
+    ) -> "Calculation":
+        """Files are relative to `base`. `stored` is the physics of the output folder. A lattice has a `history`."""
         settings = settings.with_numerics()
-        model, nrg = model_of(settings, base, stored), settings.nrg
+        if history is None:
+            return cls.of_model(settings, model_of(settings, baths_of(settings, base, stored)))
+        embedding, field = history.embedding, history.field
+        if embedding.table.filling is None:
+            settings = settings.model_copy(update={"lattice": embedding.table.with_defaults(mu=field.mu)})
+        model = model_of(settings, embedding.baths(field), embedding.shifts(field.mu))
+        return replace(cls.of_model(settings, model), history=history)
+
+    @classmethod
+    def of_model(cls, settings: Input, model: Model) -> "Calculation":
+        nrg = settings.nrg
         interleaved = None if len(model.baths) == 1 else nrg.interleave
         if len(model.baths) > 1 and interleaved is None:
             interleaved = not model.may_be_overscreened
@@ -109,7 +123,10 @@ class Calculation:
             tables["nrg"]["truncation"] = nrg.truncation
         if len(self.model.baths) > 1:
             tables["nrg"]["orbital_symmetry"] = f"charges {conserved.charges}, parities {conserved.parities}"
-        own = {}
+        own: dict[str, Any] = {}
+        if history := self.history:
+            own = history.embedding.physics | {"dmft.mu": history.field.mu}
+            own |= {} if history.converged else {"dmft.converged": False}
         if settings.model.kind == "custom":
             tables["model"] = {"T": self.temperature}
             own["hamiltonian"] = digest(self.model.local.matrix, *(f.matrices for f in self.impurity.creators))

@@ -15,7 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcnrg.store import hdf5
+from hpcnrg import hdf5
 from hpcnrg.store.folder import record_paths
 from hpcnrg.store.records import Record
 from tests.commands import Job, call, deviation, on_ranks, send, settings, sweeps, tokens, write_input

@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 
 import hpcnrg
+from hpcnrg import hdf5
 from hpcnrg.errors import HpcnrgError, InputError
-from hpcnrg.store import hdf5, lock, records
+from hpcnrg.store import lock, records
 from hpcnrg.store.records import Damaged, Record
 from tests.commands import ROOT, call, deviation, sweeps, tokens
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hpcnrg
-from hpcnrg.store import hdf5
+from hpcnrg import hdf5
 from hpcnrg.store.folder import Folder
 from hpcnrg.store.records import Record
 from tests import commands

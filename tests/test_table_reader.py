@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from hpcnrg.config import table
+from hpcnrg.config import columns
 from hpcnrg.config.table import clean_table, read_table
 from hpcnrg.config.text import read_text
 from hpcnrg.errors import InputError
@@ -158,7 +158,7 @@ def test_keys_that_do_not_fit_the_file(read, column, convention, message):
 
 def test_row_limit(read):
     with pytest.raises(InputError, match="limit of 1,000,000 rows"):
-        read("0 1\n" * (table.MAX_ROWS * 11 // 10))
+        read("0 1\n" * (columns.MAX_ROWS * 11 // 10))
 
 
 def test_arrays_get_the_same_treatment():

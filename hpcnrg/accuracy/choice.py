@@ -15,6 +15,7 @@ from hpcnrg.correlators.broadening import Broadening, LogGaussian, broadening_of
 
 Build = Callable[[Input], Calculation]
 _LAMBDAS = (14.0, 10.0, 8.0, 6.0, 5.0, 4.0, 3.0, 2.5, 2.0)
+_AFFORDABLE_LAMBDAS = (2.0, 8.0, 14.0)  # by the number of orbitals: no memory holds the states for less
 _MOST_SHIFTS, _MOST_REAL_SHIFTS = 32, 12
 _MOST_ROUNDS = 4
 _STATES_PER_ORBITAL = 14.5  # the factor for each further orbital, at Lambda = 8
@@ -116,8 +117,9 @@ def _lambdas(settings: Input) -> list[float]:
     """Real-frequency functions lose their high-energy detail to a larger Lambda, whatever nz."""
     if not _is_free(settings, "nrg.Lambda") or settings.baths_are_finite:
         return [settings.nrg.Lambda]
-    largest = 4.0 if settings.spectral or settings.xas or settings.rixs else 6.0 if settings.real_tables else 10.0
-    largest *= 1.5 if settings.model.orbital_count > 2 else 1.0  # no memory holds the states for less
+    real = settings.real_tables or settings.real_susceptibility
+    largest = 4.0 if settings.spectral or settings.xas or settings.rixs else 6.0 if real else 10.0
+    largest = max(largest, _AFFORDABLE_LAMBDAS[settings.model.orbital_count - 1])
     return [Lambda for Lambda in _LAMBDAS if Lambda <= largest]
 
 
@@ -167,6 +169,9 @@ def _multipoint_broadenings(settings: Input) -> Iterator[tuple[Broadening, float
         assert table.gamma is not None
         reach = inf if table.nu is None else 2 * abs(grid_points(table.nu)).max() + abs(grid_points(table.omega)).max()
         yield broadening_of(table), min(max(reach, table.gamma), 1e6 * table.gamma)
+    if response := settings.real_susceptibility:
+        assert response.gamma is not None
+        yield broadening_of(response), 1e6 * response.gamma
     if settings.rixs:
         yield LogGaussian(1.0 if settings.rixs.b is None else settings.rixs.b, 1e-6), 1.0
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcnrg.api.frequencies import as_planes
 from hpcnrg.arrays import Array, Complex, Real
 from hpcnrg.correlators import evaluate
 from hpcnrg.correlators.evaluate import Leg
@@ -40,14 +41,8 @@ class Correlator:
 
     def at(self, library: Library, formalism: Formalism, given: list[Array]) -> Complex:
         """Collective. `given` are all frequencies but the last, in one shape. Keldysh indices follow that shape."""
-        shape, scale = given[0].shape, np.abs(given).sum(axis=0).max()
-        # A plane is cheap if each frequency varies along one of its axes only, so leading axes are looped over.
-        plane = (*shape, 1, 1)[:2] if len(shape) < 2 else shape[-2:]
-        stacks = [frequency.reshape(-1, *plane) for frequency in (*given, -np.sum(given, axis=0))]
-        planes = [
-            [Leg([], evaluate.collapse(f, scale), odd) for f, odd in zip(frequencies, self.fermionic, strict=True)]
-            for frequencies in zip(*stacks, strict=True)
-        ]
+        shape, (plane, stacked) = given[0].shape, as_planes(given)
+        planes = [[Leg([], f, odd) for f, odd in zip(row, self.fermionic, strict=True)] for row in stacked]
         indices = (formalism.indices,) * len(self.operators)
         total, by_z = np.zeros((len(planes), *plane, *indices), complex), self._operators_by_z()
         for z, operators in by_z.items():

@@ -1,7 +1,6 @@
 """Impurities of the user's own, with PSFs and correlators of any local operators."""
 
 import shutil
-import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcnrg.accuracy.real_frequency import spacing_over_width
+from hpcnrg.api.checks import warn_if_sharp, warn_of
 from hpcnrg.api.correlator import Correlator
+from hpcnrg.api.frequencies import checked_frequencies
 from hpcnrg.api.run import FolderPath, scratch_folder
 from hpcnrg.arrays import Array, Complex, Real, digest
 from hpcnrg.calculation import Calculation
@@ -33,7 +33,7 @@ from hpcnrg.model import algebra
 from hpcnrg.model.algebra import Operator
 from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest
-from hpcnrg.post import advice, checks
+from hpcnrg.post import checks
 from hpcnrg.psf.catalog import Catalog
 from hpcnrg.store.folder import stored_physics
 
@@ -84,7 +84,7 @@ class ImpuritySolver:
         with self._solved([], []) as inventory:
             summaries = inventory.summaries()
         self._densities = np.array([summary.local_density[0] for summary in summaries])
-        self._warn(checks.of_chains(self._calculation.model, summaries), depth=3)
+        warn_of(self._calculation, self._comm, checks.of_chains(self._calculation.model, summaries), depth=3)
 
     def expectation(self, operator: Operator) -> float:
         """The thermal expectation value."""
@@ -103,7 +103,7 @@ class ImpuritySolver:
     def matsubara(self, operators: Sequence[Operator], *indices: ArrayLike, connected: bool = False) -> Complex:
         """(-1)^(l-1) <T O_1 ... O_l>. Index n means (2n + 1) pi T for a fermionic operator, and else 2n pi T."""
         self._matrices(operators)
-        given = _frequencies(indices, len(operators), integers=True)
+        given = checked_frequencies(indices, len(operators), integers=True)
         multiples = [2 * n + algebra.is_fermionic(o) for n, o in zip(given, operators, strict=False)]
         return self._correlator(Matsubara(), operators, multiples, connected)
 
@@ -141,10 +141,9 @@ class ImpuritySolver:
         self._matrices(operators)
         calculation, name = self._calculation, "keldysh" if kind is Keldysh else "zero_temperature"
         broadening = broadening_of(validated(WidthTable, keywords, f"{name}.").completed(name, calculation.temperature))
-        given = _frequencies(frequencies, len(operators), integers=False)
+        given = checked_frequencies(frequencies, len(operators), integers=False)
         grid = calculation.fine_grid if len(operators) == 2 else calculation.grid
-        coarseness = spacing_over_width(broadening, grid, np.abs(given).sum(axis=0).max())
-        self._warn({f"{name}_spacing_over_width": coarseness}, depth=4)
+        warn_if_sharp(calculation, self._comm, name, broadening, grid, given)
         if not self._last_real or (type(self._last_real[0]), self._last_real[0].broadening) != (kind, broadening):
             self._last_real = [kind(broadening), kind(broadening, for_bosons(broadening, kind is Keldysh))]
         plain, relaxing = self._last_real
@@ -183,22 +182,3 @@ class ImpuritySolver:
                 inventory = Inventory(calculation, catalog, tasks, folder, comm)
                 complete(inventory, self._kernels, StopRequest(), self._memory, self._reporter)
                 yield inventory
-
-    def _warn(self, found: Mapping[str, float], depth: int) -> None:
-        for message in advice.of_checks(self._calculation.input.nrg, found) if self._comm.rank == 0 else ():
-            warnings.warn(message, stacklevel=depth)
-
-
-def _frequencies(values: Sequence[ArrayLike], operators: int, integers: bool) -> list[Array]:
-    if len(values) != operators - 1:
-        raise InputError(f"{operators} operators take {operators - 1} arrays of frequencies, not {len(values)}.")
-    try:
-        arrays = np.broadcast_arrays(*map(np.asarray, values))
-    except ValueError as error:
-        raise InputError("the arrays of frequencies do not broadcast to one shape.") from error
-    if not all(a.size and a.dtype.kind in ("iu" if integers else "iuf") and np.isfinite(a).all() for a in arrays):
-        raise InputError(f"frequencies must be {'integer indices' if integers else 'real and finite'}, and not empty.")
-    limit = 1e14 if integers else 1e30  # as in an input file
-    if max(np.abs(array.astype(float)).max() for array in arrays) > limit:
-        raise InputError(f"frequencies must lie between {-limit:g} and {limit:g}.")
-    return [array.astype(np.int64 if integers else float) for array in arrays]

@@ -13,6 +13,7 @@ That holds for z from any z0 to z0 + 1, if the logarithm stays constant above nu
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,6 +32,7 @@ _NEGLIGIBLE = 1e-8
 _SHORTEST_TAIL = 0.03  # of the half bandwidth; any less is the band's own edge
 
 
+@lru_cache(maxsize=16)
 def band_edge(hybridization: Hybridization) -> float:
     """The half bandwidth without the tails, which hold `TAIL_WEIGHT` of the weight."""
     width = hybridization.half_bandwidth

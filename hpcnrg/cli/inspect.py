@@ -10,8 +10,10 @@ def estimate(arguments: Namespace) -> None:
 
     from hpcnrg.driver import budget, cost, machine, progress
     from hpcnrg.driver.job import Job
+    from hpcnrg.driver.start import beginning
 
-    job, rate = Job.of(settings, base), machine.dgemm_rate()
+    history = beginning(settings, base) if settings.lattice else None
+    job, rate = Job.of(settings, base, history=history), machine.dgemm_rate()
     limit = (settings.parallel.memory_gb or float("inf")) * 1e9
     found = budget.estimate(job.calculation, job.catalog, job.tasks, arguments.ranks, limit, cost.Machine(flops=rate))
     stages = ", ".join(f"{name} {progress.clock(seconds)}" for name, seconds in found.seconds.items())
@@ -21,6 +23,8 @@ def estimate(arguments: Namespace) -> None:
     print(f"Time: {total} ({stages}), on cores like this one ({rate / 1e9:.0f} GFlop/s)")
     print(f"Memory per rank: {budget.gigabytes(found.memory)}")
     print(f"Disk: {budget.gigabytes(found.disk)}")
+    if history:
+        print("This is for the first bath. DMFT comes before it, and mostly takes 5 to 20 spectral functions.")
     if settings.target and settings.wants_errors:
         print("If these settings miss the target, a finer run follows. It takes about three times as long.")
     if not found.piloted:

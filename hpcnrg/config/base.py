@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, model_validator
 
-from hpcnrg.arrays import Real
+from hpcnrg.arrays import Integers, Real
 from hpcnrg.errors import InputError
 
 MAX_POINTS = 10**6
@@ -61,6 +61,10 @@ IndexGrid = Annotated[
     Annotated[Indices, Tag("[list]")] | Annotated[int, Field(ge=0, le=MAX_POINTS), Tag("[other]")],
     Discriminator(form),
 ]
+
+
+def bosonic_indices(grid: list[int] | int) -> Integers:
+    return np.array(grid) if isinstance(grid, list) else np.arange(-grid, grid + 1)
 
 
 def grid_points(grid: Span | list[float] | None) -> Real:

@@ -2,15 +2,27 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 
-from hpcnrg.config.base import Numbers, Positive, Table
+from hpcnrg.config.base import MAX_POINTS, Number, Numbers, Positive, Table
 from hpcnrg.errors import InputError
 
+Pairs = Annotated[list[Annotated[list[Number], Field(min_length=2, max_length=2)]], Field(max_length=MAX_POINTS)]
+
+
+def _is_nested(values: object) -> bool:
+    return isinstance(values, list) and any(isinstance(value, list) for value in values)
+
+
+Values = Annotated[  # complex numbers are pairs [Re, Im]
+    Annotated[Pairs, Tag("[pairs]")] | Annotated[Numbers, Tag("[numbers]")],
+    Discriminator(lambda values: "[pairs]" if _is_nested(values) else "[numbers]"),
+]
 _BATH_KEYS = {
     "box": {"Delta", "D"},
     "semicircle": {"Delta", "D"},
     "table": {"file", "column", "column_dn", "convention", "nu", "values", "values_dn"},
+    "matsubara": {"file", "column", "column_dn", "dataset", "orbital", "nu", "values", "values_dn"},
     "levels": {"energies", "couplings"},
     "chain": {"energies", "hoppings"},
     "none": set(),
@@ -18,16 +30,18 @@ _BATH_KEYS = {
 
 
 class BathTable(Table):
-    kind: Literal["box", "semicircle", "table", "levels", "chain", "none"] = "box"
+    kind: Literal["box", "semicircle", "table", "matsubara", "levels", "chain", "none"] = "box"
     Delta: Positive | None = None
     D: Positive | None = None
     file: str | None = None
     column: Annotated[int, Field(ge=2)] | None = None
     column_dn: Annotated[int, Field(ge=2)] | None = None
+    dataset: str | None = None
+    orbital: Annotated[int, Field(ge=0)] | None = None
     convention: Literal["Delta", "Delta/pi", "Im"] | None = None
     nu: Numbers | None = None
-    values: Numbers | None = None
-    values_dn: Numbers | None = None
+    values: Values | None = None
+    values_dn: Values | None = None
     energies: Numbers | None = None
     couplings: Numbers | None = None
     hoppings: Numbers | None = None
@@ -55,17 +69,29 @@ class BathTable(Table):
             if not shape_only:
                 self.require("bath", "Delta", when)
             return self.with_defaults(D=1.0)
-        if self.kind == "table":
+        if self.kind in ("table", "matsubara"):
             if self.nu is None and self.values is None:
                 self.require("bath", "file", when)
                 self.forbid("bath", {"values_dn"}, "with bath.file (use bath.column_dn)")
             else:
-                self.forbid("bath", {"file", "column", "column_dn"}, "with bath.nu and bath.values")
+                self.forbid(
+                    "bath", {"file", "column", "column_dn", "dataset", "orbital"}, "with bath.nu and bath.values"
+                )
                 self._same_length("nu", "values", *(["values_dn"] if self.values_dn else []))
-            return self.with_defaults(convention="Delta")
+                self._check_pairs()
+            return self.with_defaults(convention="Delta") if self.kind == "table" else self
         if self.kind != "none":
             self._same_length(*sorted(_BATH_KEYS[self.kind]))
         return self
+
+    def _check_pairs(self) -> None:
+        for key in ("values", "values_dn"):
+            if (values := getattr(self, key)) and _is_nested(values) != (self.kind == "matsubara"):
+                raise InputError(
+                    f"bath.{key} must be complex, or pairs [Re, Im]. Give both parts."
+                    if self.kind == "matsubara"
+                    else f'bath.{key} is complex. Give its imaginary part, or use bath.kind = "matsubara".'
+                )
 
     def _same_length(self, first: str, *others: str) -> None:
         for key in (first, *others):

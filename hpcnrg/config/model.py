@@ -54,7 +54,8 @@ class ModelTable(Table):
         """eps_d for each orbital."""
         return self.eps_d if isinstance(self.eps_d, list) else [self.eps_d or 0.0] * self.orbital_count
 
-    def completed(self) -> "ModelTable":
+    def completed(self, on_lattice: bool = False) -> "ModelTable":
+        """On a lattice, the chemical potential sets the filling."""
         if self.beta is None:
             self.require("model", "T", "unless model.beta is given")
         elif self.T is not None:
@@ -68,7 +69,9 @@ class ModelTable(Table):
         between = self.U - 2 * J if self.U_prime is None else self.U_prime
         if self.kind == "kanamori":
             table = table.with_defaults(J=J, U_prime=between, terms="full")
-        return table.with_defaults(eps_d=-(self.U + (self.orbital_count - 1) * (2 * between - J)) / 2)
+        return table.with_defaults(
+            eps_d=0.0 if on_lattice else -(self.U + (self.orbital_count - 1) * (2 * between - J)) / 2
+        )
 
     def _check_keys(self) -> None:
         when, (required, allowed) = f'for model.kind = "{self.kind}"', _KEYS[self.kind]

@@ -95,7 +95,8 @@ def _parse_override(override: str) -> dict[str, Any]:
     return dict(value)
 
 
-_ALTERNATIVES = {"T": "beta", "beta": "T", "keep": "keep_multiplets", "keep_multiplets": "keep"}
+_RIVALS = [("T", "beta"), ("keep", "keep_multiplets"), ("mu", "filling")]
+_ALTERNATIVES = dict(_RIVALS) | {second: first for first, second in _RIVALS}
 
 
 def _merge(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
@@ -150,7 +151,9 @@ def _normalized(kind: type[Table], data: Mapping[str, Any], prefix: str) -> dict
 
 def _plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+        return _plain(value.tolist(), depth) if np.iscomplexobj(value) else value.tolist()
+    if isinstance(value, complex) and depth:
+        return [value.real, value.imag]
     if isinstance(value, list | tuple | range):
         return [_plain(item, depth + 1) for item in value] if depth < 2 else value
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -7,8 +7,20 @@ import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from hpcnrg.arrays import Integers
-from hpcnrg.config.base import Count, IndexGrid, NotNegative, Positive, RealGrid, Span, Table, form, grid_points
+from hpcnrg.config.base import (
+    Count,
+    IndexGrid,
+    NotNegative,
+    Positive,
+    RealGrid,
+    Span,
+    Table,
+    bosonic_indices,
+    form,
+    grid_points,
+)
 from hpcnrg.config.bath import BathTable
+from hpcnrg.config.lattice import DmftTable, LatticeTable, Momenta
 from hpcnrg.config.model import ModelTable
 from hpcnrg.errors import InputError
 
@@ -54,6 +66,7 @@ class AccuracyTable(Table):
 class VertexTable(Table):
     estimator: Literal["symmetric", "asymmetric", "direct", "none"] = "symmetric"
     convention: Literal["ph", "pp", "ph-crossed"] = "ph"
+    irreducible: bool = False
     components: Annotated[list[Component], Field(min_length=1)] | None = None
 
 
@@ -73,7 +86,7 @@ class MatsubaraTable(Table):
 
     @property
     def bosonic(self) -> Integers:
-        return np.array(self.m) if isinstance(self.m, list) else np.arange(-self.m, self.m + 1)
+        return bosonic_indices(self.m)
 
 
 class SpectralTable(Table):
@@ -107,6 +120,13 @@ class RealTable(WidthTable):
     reattach: bool = True
 
 
+class SusceptibilityTable(WidthTable):
+    q: Momenta | None = None
+    points: Annotated[int, Field(ge=2, le=10**5)] | None = None
+    m: IndexGrid = Field(default_factory=lambda: [0])
+    omega: RealGrid | None = None
+
+
 class XasTable(Table):
     omega_in: RealGrid
     Gamma_p: NotNegative
@@ -138,7 +158,9 @@ class CheckpointTable(Table):
 
 
 class Input(Table):
-    bath: Baths = BathTable()
+    bath: Baths | None = None
+    lattice: LatticeTable | None = None
+    dmft: DmftTable | None = None
     nrg: NrgTable = NrgTable()
     psf: PsfTable = PsfTable()
     parallel: ParallelTable = ParallelTable()
@@ -153,15 +175,18 @@ class Input(Table):
     xas: XasTable | None = None
     rixs: RixsTable | None = None
     thermodynamics: ThermodynamicsTable | None = None
+    susceptibility: SusceptibilityTable | None = None
 
     @property
     def baths(self) -> list[BathTable]:
-        """For each orbital."""
+        """For each orbital. A lattice has none."""
+        if self.bath is None:
+            return []
         return self.bath if isinstance(self.bath, list) else [self.bath] * self.model.orbital_count
 
     @property
     def baths_are_finite(self) -> bool:
-        return all(bath.is_finite for bath in self.baths)
+        return not self.lattice and all(bath.is_finite for bath in self.baths)
 
     @property
     def temperature(self) -> float:
@@ -181,22 +206,26 @@ class Input(Table):
         return {name: table for name in ("keldysh", "zero_temperature") if (table := getattr(self, name))}
 
     @property
+    def real_susceptibility(self) -> SusceptibilityTable | None:
+        return self.susceptibility if self.susceptibility and self.susceptibility.omega else None
+
+    @property
     def wants_vertex(self) -> bool:
-        return self.vertex.estimator != "none" and bool(self.matsubara or self.real_tables)
+        return self.vertex.estimator != "none" and bool(self.matsubara or self.real_tables or self.susceptibility)
 
     def completed(self) -> "Input":
         """With the defaults that depend on other keys, after checking that the keys fit together.
 
         Those that depend on [nrg] wait for `with_numerics` if a target has yet to choose it.
         """
-        model = self.model.completed()
+        model = self.model.completed(on_lattice=bool(self.lattice))
         self.nrg.completed()
         assert model.T is not None
         filled: dict[str, Any] = {
             "model": model,
             "accuracy": self.accuracy and self.accuracy.completed(),
-            "bath": self._completed_baths(),
         }
+        filled |= self._completed_lattice(model) if self.lattice else {"bath": self._completed_baths()}
         self._check_outputs(model)
         for name, table in self.real_tables.items():
             if model.has_core_hole:
@@ -218,8 +247,11 @@ class Input(Table):
 
     def _completed_baths(self) -> BathTable | list[BathTable]:
         shape_only, count = self.model.kind == "mahan", self.model.orbital_count
+        for name in ("dmft", "susceptibility"):
+            if getattr(self, name):
+                raise InputError(f"[{name}] needs a lattice. Write [lattice] in place of [bath], or remove the table.")
         if not isinstance(self.bath, list):
-            return self.bath.completed(shape_only)
+            return (self.bath or BathTable()).completed(shape_only)
         if len(self.bath) != count:
             raise InputError(
                 f"bath is a list of {len(self.bath)}, but the model has {count} coupled orbital{'s' * (count > 1)}. "
@@ -233,7 +265,37 @@ class Input(Table):
                 raise InputError(str(error).replace("bath.", f"bath[{a}].").replace("[bath]", "[[bath]]")) from None
         return completed
 
+    def _completed_lattice(self, model: ModelTable) -> dict[str, Any]:
+        assert self.lattice is not None and model.T is not None
+        if self.bath is not None:
+            raise InputError("[lattice] and [bath] are both given, but DMFT finds the bath. Remove one.")
+        if model.kind == "mahan":
+            raise InputError('[lattice] needs an impurity, which model.kind = "mahan" lacks. Use another kind.')
+        count, table = model.orbital_count, self.susceptibility
+        target = (self.accuracy and self.accuracy.completed().target) or 0.01
+        dmft = (self.dmft or DmftTable()).with_defaults(tolerance=target / 50)
+        filled: dict[str, Any] = {"lattice": self.lattice.completed(count), "dmft": dmft}
+        if table is None:
+            return filled
+        if self.vertex.estimator == "none":
+            raise InputError('[susceptibility] needs a vertex, but vertex.estimator is "none". Change one of them.')
+        if table.omega is None:
+            table.forbid("susceptibility", {"sigma", "b", "gamma"}, "without susceptibility.omega")
+        elif count > 1 or model.has_core_hole:
+            raise InputError("susceptibility.omega takes one orbital, and no core hole. Remove it, and use m.")
+        else:
+            filled["susceptibility"] = table.completed("susceptibility", model.T)
+        if count > 1 and self.lattice.kind != "wannier" and not (self.matsubara or self.real_tables):
+            densities = [[a, a, c, c] for a in range(count) for c in range(count)]
+            filled["vertex"] = self.vertex.with_defaults(components=densities)
+        return filled
+
     def _check_outputs(self, model: ModelTable) -> None:
+        if self.vertex.irreducible and not (self.matsubara and self.wants_vertex and not self.vertex.components):
+            raise InputError(
+                "vertex.irreducible needs [matsubara], an estimator, and all components of the vertex. Add what is "
+                "missing, and remove vertex.components."
+            )
         for component in self.vertex.components or ():
             if max(component) >= model.orbital_count:
                 raise InputError(

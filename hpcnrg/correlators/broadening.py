@@ -67,7 +67,7 @@ class LogGaussian:
     def retarded(self, omega: Real, grid: Grid, multiple: int = 1) -> Complex:
         gamma = multiple * self.gamma
         if len(omega) <= _DIRECT_FREQUENCIES or self.sigma < 0.05:
-            return self._evaluate(omega, grid, gamma)
+            return _direct(self, grid, gamma, np.asarray(omega, float).tobytes())
         position = np.arcsinh(omega / gamma)
         return np.asarray(_table(self, grid, gamma, int(np.abs(position).max()) + 1)(position))
 
@@ -107,6 +107,14 @@ def broadening_of(table: WidthTable) -> Broadening:
 def for_bosons(broadening: Broadening, relaxes: bool) -> Broadening:
     """The Lorentzian stays as the paper has it: it evaluates the unbroadened function off the real axis."""
     return replace(broadening, relaxing=True) if relaxes and isinstance(broadening, LogGaussian) else broadening
+
+
+@lru_cache(maxsize=2)
+def _direct(broadening: LogGaussian, grid: Grid, gamma: float, omega: bytes) -> Complex:
+    """Every iteration of DMFT asks for the same two tables. They must not be changed."""
+    table = broadening._evaluate(np.frombuffer(omega), grid, gamma)
+    table.flags.writeable = False
+    return table
 
 
 @lru_cache(maxsize=8)

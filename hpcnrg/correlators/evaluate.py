@@ -43,6 +43,11 @@ class Leg:
         return np.asarray(sum(terms))
 
 
+def scaled(advance: Callable[[float], None], weight: float) -> Callable[[float], None]:
+    """The progress of a step that is this share of the whole."""
+    return lambda share: advance(weight * share)
+
+
 def orders(choices: Sequence[Sequence[Real]]) -> Iterator[tuple[Real, ...]]:
     """Every PSF that a correlator needs, given the operators on each of its legs."""
     for operators in product(*choices):

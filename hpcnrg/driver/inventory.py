@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcnrg import hdf5
 from hpcnrg.arrays import Real
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.library import Library
@@ -17,11 +18,24 @@ from hpcnrg.nrg.density import Summary
 from hpcnrg.nrg.shell import Sector
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.psf.catalog import Catalog, Task
-from hpcnrg.store import hdf5
 from hpcnrg.store.folder import Folder
 from hpcnrg.store.lock import locked
 from hpcnrg.store.shells import read_sectors, read_summary
 from hpcnrg.symmetry.symmetry import Irrep
+
+
+@contextmanager
+def held(root: Path, comm: Comm) -> Iterator[None]:
+    """Collective. Only rank 0 looks for the folder, since a network file system remembers that it was missing."""
+    with ExitStack() as stack:
+        if comm.rank == 0:
+            if root.exists() and not root.is_dir():
+                raise InputError(f"--out {root} is a file. Name a folder.")
+            with hdf5.writing(root):
+                root.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(root))
+        yield
+        comm.barrier()
 
 
 @contextmanager
@@ -32,18 +46,11 @@ def opened(
     comm, io = reporter.comm, calculation.input.checkpoint.io
     if io == "mpio" and not hdf5.HAS_MPIO:
         raise InputError('checkpoint.io = "mpio" needs an h5py built with MPI. Use "auto", or see docs/cluster.md.')
-    if root.exists() and not root.is_dir():
-        raise InputError(f"--out {root} is a file. Name a folder.")
     folder = Folder(root, calculation.physics, hdf5.HAS_MPIO and io != "per-rank", superseded=superseded)
-    with ExitStack() as stack:
-        if comm.rank == 0:
-            with hdf5.writing(root):
-                root.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(locked(root))
+    with held(root, comm):
         for damage in folder.survey(comm):
             reporter.say(f"Warning: {damage}")
         yield folder
-        comm.barrier()
 
 
 class Inventory:
@@ -64,6 +71,18 @@ class Inventory:
         good = self.folder.good
         works = [(z, task) for z in self.shifts for task in self.tasks if self.folder.psf(z, task.name) not in good]
         return [z for z in self.shifts if self.folder.shells(z) not in good], works
+
+    def require_complete(self) -> None:
+        chains, works = self.missing()
+        if chains or works:
+            names = [self.folder.psf(z, task.name).stem for z, task in sorted(works, key=lambda j: -len(j[1].irreps))]
+            names += [self.folder.shells(z).stem for z in chains]
+            counts = np.bincount([len(task.irreps) for _, task in works], minlength=5)
+            kinds = ", ".join(f"{count} of {points}p" for points, count in enumerate(counts) if count) or "its shells"
+            raise InputError(
+                f"{self.folder.root} lacks PSFs that this input needs ({kinds}): {', '.join(names[:3])}"
+                f"{', ...' * (len(names) > 3)}. `hpcnrg run` will add them, and reuse the others."
+            )
 
     def spectra(self, z: int) -> list[dict[Irrep, Sector]]:
         record = self.folder.good[self.folder.shells(z)]

@@ -10,6 +10,7 @@ from hpcnrg.calculation import NO_FOLDER, Calculation
 from hpcnrg.config.reader import validated
 from hpcnrg.config.schema import Input
 from hpcnrg.errors import InputError
+from hpcnrg.lattice.history import History
 from hpcnrg.model.baths import Physics
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.post import assemble
@@ -20,14 +21,17 @@ from hpcnrg.store.folder import stored_physics
 
 @dataclass(frozen=True)
 class Request:
-    """The input as the user gave it, the folder that its paths start from, and the physics of the output folder."""
+    """The input as the user gave it, the folder that its paths start from, the physics of the output folder,
+    and on a lattice the DMFT loop.
+    """
 
     settings: Input
     base: Path
     stored: Physics
+    history: History | None = None
 
     def build(self, settings: Input) -> Calculation:
-        return Calculation.of(settings, self.base, self.stored)
+        return Calculation.of(settings, self.base, self.stored, self.history)
 
 
 @dataclass(frozen=True)
@@ -42,22 +46,24 @@ class Job:
     superseded: Sequence[Physics]
 
     @classmethod
-    def of(cls, settings: Input, base: Path, root: Path | None = None, comm: Comm = SERIAL) -> "Job":
+    def of(
+        cls, settings: Input, base: Path, root: Path | None = None, comm: Comm = SERIAL, history: History | None = None
+    ) -> "Job":
         """Collective. With the choice that is stored in the output folder `root`, if that holds anything else."""
-        request = Request(settings, base, comm.from_root(lambda: stored_physics(root)) if root else NO_FOLDER)
+        request = Request(settings, base, comm.from_root(lambda: stored_physics(root)) if root else NO_FOLDER, history)
         if settings.target is None:
-            return cls._with(request, None, [])
+            return cls.chosen(request, None, [])
         if root and (earlier := comm.from_root(lambda: _stored_choice(root))):
             choice, superseded, physics = earlier
-            job = cls._with(request, choice, superseded)
+            job = cls.chosen(request, choice, superseded)
             if job.calculation.physics != physics:  # if the folder holds anything, its survey names the keys
                 job = replace(job, superseded=[])
             if request.stored:
                 return job
-        return cls._with(request, comm.from_root(lambda: first_choice(settings, request.build)), [])
+        return cls.chosen(request, comm.from_root(lambda: first_choice(settings, request.build)), [])
 
     @classmethod
-    def _with(cls, request: Request, choice: Choice | None, superseded: Sequence[Physics]) -> "Job":
+    def chosen(cls, request: Request, choice: Choice | None, superseded: Sequence[Physics]) -> "Job":
         calculation = request.build(choice.applied(request.settings) if choice else request.settings)
         catalog = assemble.catalog(calculation)
         return cls(request, calculation, catalog, catalog.tasks(assemble.requests(calculation)), choice, superseded)
@@ -68,7 +74,7 @@ class Job:
         choice = comm.from_root(
             lambda: self.choice and next_choice(request.settings, request.build, self.choice, found)
         )
-        job = self._with(request, choice, earlier) if choice else None
+        job = self.chosen(request, choice, earlier) if choice else None
         return None if job is None or job.calculation.physics in earlier else job
 
     def store(self, root: Path) -> None:

@@ -5,12 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.config.schema import Input
 from hpcnrg.correlators.library import Library
 from hpcnrg.driver import budget
+from hpcnrg.driver.dmft import Loop
 from hpcnrg.driver.inventory import Inventory, opened
 from hpcnrg.driver.job import Job
 from hpcnrg.driver.machine import make_kernels, memory_per_rank, one_thread_per_rank, peak_memory
@@ -31,8 +30,13 @@ def execute(
 ) -> None:
     """Collective, inside `shared_fate`. Without a backend, only post-processing is allowed."""
     comm, start = reporter.comm, time.monotonic()
-    job: Job | None = Job.of(settings, base, root, comm)
     run = _Run(root, reporter, stop, make_kernels(backend, comm) if backend else None, start)
+    job: Job | None
+    if settings.lattice:
+        job = Loop(settings, base, root, reporter, stop, run.kernels, run.check).final_job()
+        run.seconds_iterating = time.monotonic() - start
+    else:
+        job = Job.of(settings, base, root, comm)
     while job:
         job = run.attempt(job)
 
@@ -45,20 +49,19 @@ class _Run:
     kernels: Kernels | None
     start: float
     seconds_saving: float = 0.0
+    seconds_iterating: float = 0.0
 
     def attempt(self, job: Job) -> Job | None:
         """Writes the result, or returns the job that is to come closer to the target."""
         comm, calculation, root = self.reporter.comm, job.calculation, self.root
         limit = memory_per_rank(calculation.input.parallel, comm)
-        if comm.rank == 0:
-            self._check_room(job, limit)
-            if not self.kernels and not root.is_dir():
-                raise InputError(f"{root} does not exist, so all PSFs are missing. `hpcnrg run` will add them.")
-        comm.barrier()
+        self.check(job)
+        if not self.kernels and not comm.from_root(root.is_dir):
+            raise InputError(f"{root} does not exist, so all PSFs are missing. `hpcnrg run` will add them.")
         with one_thread_per_rank(), opened(root, calculation, self.reporter, job.superseded) as folder:
             inventory = Inventory(calculation, job.catalog, job.tasks, folder, comm)
             if not self.kernels:
-                _require_complete(inventory)
+                inventory.require_complete()
             self.reporter.say(f"hpcnrg on {comm.size} rank{'s' * (comm.size > 1)}: {job.describe()}")
             if self.kernels:
                 comm.from_root(lambda: job.store(root))
@@ -69,6 +72,12 @@ class _Run:
             if refined is None:
                 self._write(inventory, library, errors, obstacle, solved)
             return refined
+
+    def check(self, job: Job) -> None:
+        """Collective."""
+        comm = self.reporter.comm
+        limit = memory_per_rank(job.calculation.input.parallel, comm)
+        comm.from_root(lambda: self._check_room(job, limit))
 
     def _check_room(self, job: Job, limit: float) -> None:
         calculation, grids = job.calculation, assemble.sizes(job.calculation)
@@ -123,7 +132,11 @@ class _Run:
         with self.reporter.stage("Post-processing") as advance, writing_result(self.root, size, comm.rank == 0) as out:
             context = Context(inventory.calculation, library, inventory.summaries(), inventory.spectra, errors, out)
             assemble.write(context, advance, invariants, obstacle)
-            seconds = {"total": time.monotonic() - self.start, "psfs": solved - self.start}
+            seconds = {
+                "total": time.monotonic() - self.start,
+                "psfs": solved - self.start,
+                "dmft": self.seconds_iterating,
+            }
             out.annotate(
                 run={
                     "ranks": comm.size,
@@ -132,16 +145,3 @@ class _Run:
                     "operations": sum(comm.allgather(kernels.operations if isinstance(kernels, CpuKernels) else 0)),
                 }
             )
-
-
-def _require_complete(inventory: Inventory) -> None:
-    chains, works = inventory.missing()
-    if chains or works:
-        names = [inventory.folder.psf(z, task.name).stem for z, task in sorted(works, key=lambda j: -len(j[1].irreps))]
-        names += [inventory.folder.shells(z).stem for z in chains]
-        counts = np.bincount([len(task.irreps) for _, task in works], minlength=5)
-        kinds = ", ".join(f"{count} of {points}p" for points, count in enumerate(counts) if count) or "its shells"
-        raise InputError(
-            f"{inventory.folder.root} lacks PSFs that this input needs ({kinds}): {', '.join(names[:3])}"
-            f"{', ...' * (len(names) > 3)}. `hpcnrg run` will add them, and reuse the others."
-        )

@@ -6,12 +6,13 @@ from pathlib import Path
 from hpcnrg.errors import InputError
 from hpcnrg.store import lock
 from hpcnrg.store.folder import RESULT, read_expected, record_paths, result_stamp
+from hpcnrg.store.history import FOLDER, open_loop
 from hpcnrg.store.records import Damaged, Record
 
 
 def status(root: Path) -> str:
     paths, (expected, earlier_result) = record_paths(root), read_expected(root)
-    if not (paths or expected or (root / RESULT).exists()):
+    if not (paths or expected or (root / RESULT).exists() or (root / FOLDER).is_dir()):
         raise InputError(f"{root} holds no calculation. Name the output folder of a run.")
     holder, good, details = lock.holder(root), set(), []
     for path in paths:
@@ -32,6 +33,12 @@ def status(root: Path) -> str:
         f"{'Diagonalized chains' if kind == 'shells' else kind + ' PSFs'}: {done[kind]} of {count}"
         for kind, count in wanted.items()
     ]
+    try:
+        if loop := open_loop(root):
+            ending = "converged" if loop.meta["converged"] else "not converged"
+            lines.insert(0, f"DMFT: {loop.meta['iterations']} iterations, {ending}, change {loop.meta['change']:.1e}")
+    except Damaged as damage:
+        details.append(f"Warning: {damage}")
     stamp = result_stamp(root)
     if stamp and stamp == earlier_result:
         details.append(f"{RESULT} is from an earlier run")

@@ -1,7 +1,7 @@
 """Local operators written with fermions and spins. Each remembers its terms, so that an error can name one."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache, reduce
+from functools import reduce
 from math import prod
 from numbers import Complex, Rational
 
@@ -219,9 +219,6 @@ def local_hamiltonian(hamiltonian: Operator, orbitals: Sequence[str]) -> LocalHa
         if orbitals.count(orbital) > 1:
             raise InputError(f"the orbital {orbital!r} is given twice, and can have one bath only. Merge them.")
 
-    @cache
-    def breaks(symmetry: str) -> str | None:
-        term = _breaking_term(hamiltonian, matrix, symmetry)
-        return term and f"the term {term} breaks it"
-
+    terms = {symmetry: _breaking_term(hamiltonian, matrix, symmetry) for symmetry in ("su2", "abelian")}
+    breaks = {symmetry: f"the term {term} breaks it" for symmetry, term in terms.items() if term}.get
     return LocalHamiltonian(system._fock, matrix, tuple(map(system._orbitals.index, orbitals)), matrix, breaks)

@@ -1,18 +1,21 @@
 """One orbital's bath, from its table in the input."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcnrg.arrays import Complex, Real, digest
+from hpcnrg.arrays import Array, Complex, Real, digest
 from hpcnrg.bath.chain import Chain, star_to_chain
 from hpcnrg.bath.discretize import band_edge, wilson_chain
+from hpcnrg.bath.fit import Fit
 from hpcnrg.bath.hybridization import Box, Hybridization, Semicircle, Tabulated
 from hpcnrg.bath.interleaved import interleaved_chains
 from hpcnrg.config.bath import BathTable
+from hpcnrg.config.matsubara_data import read_matsubara, refuse_matsubara_table
 from hpcnrg.config.table import clean_table, read_table
 
 Physics = Mapping[str, Any]  # input key -> value, for all that the PSFs depend on
@@ -25,23 +28,37 @@ class Bath:
     finite: Chain | None
     continuum: list[Hybridization]
     keys: dict[str, Any]
+    checks: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, table: BathTable, base: Path, keep_tails: bool = False) -> "Bath":
+    def of(cls, table: BathTable, base: Path, temperature: float, keep_tails: bool = False) -> "Bath":
         """Files are relative to `base`."""
-        unphysical = {"file", "column", "column_dn", "convention", "nu", "values", "values_dn"}
+        unphysical = {"file", "column", "column_dn", "dataset", "orbital", "convention", "nu", "values", "values_dn"}
         keys = table.model_dump(exclude=unphysical, exclude_none=True)
         energies = np.array(table.energies or [], float)
         if table.kind == "levels":
             return cls(star_to_chain(energies, np.array(table.couplings, float)), [], keys)
         if table.is_finite:
             return cls(Chain(energies, np.array(table.hoppings or [], float)), [], keys)
+        if table.kind == "matsubara":
+            return cls._fitted(read_matsubara(table, base, temperature))
         if table.kind != "table":
             return cls(None, [(Box if table.kind == "box" else Semicircle)(table.Delta or 1.0, table.D or 1.0)], keys)
         samples = _samples(table, base)
-        keys |= {} if keep_tails else {"tails": "dropped"}
-        keys["file (its values)"] = digest(*(array for sample in samples for array in sample))
-        return cls(None, [Tabulated(*sample) for sample in samples], keys)
+        for nu, values in samples:
+            refuse_matsubara_table(nu, values, temperature)
+        return cls.tabulated("table", samples, keep_tails)
+
+    @classmethod
+    def tabulated(cls, kind: str, samples: Sequence[tuple[Real, Real]], keep_tails: bool = False) -> "Bath":
+        """From nu and Delta(nu), for one spin or for each."""
+        return cls(None, [Tabulated(*sample) for sample in samples], _table_keys(kind, samples, keep_tails))
+
+    @classmethod
+    def _fitted(cls, samples: Sequence[tuple[Real, Complex]]) -> "Bath":
+        fits = [_fit(nu.tobytes(), values.tobytes()) for nu, values in samples]
+        checks = {"bath_misfit": max(fit.misfit for fit in fits), "bath_beyond_data": max(fit.unseen for fit in fits)}
+        return cls(None, [Tabulated(fit.omega, fit.bath) for fit in fits], _table_keys("matsubara", samples), checks)
 
     @property
     def depends_on_spin(self) -> bool:
@@ -72,6 +89,17 @@ class Bath:
         return list(map(_equally_long, zip(*by_spin, strict=True)))
 
 
+def _table_keys(kind: str, samples: Sequence[Sequence[Array]], keep_tails: bool = False) -> dict[str, Any]:
+    values = digest(*(array for sample in samples for array in sample))
+    return {"kind": kind} | ({} if keep_tails else {"tails": "dropped"}) | {"file (its values)": values}
+
+
+@lru_cache(maxsize=8)
+def _fit(nu: bytes, values: bytes) -> Fit:
+    """Choosing the settings builds the same bath many times."""
+    return Fit.of(np.frombuffer(nu), np.frombuffer(values, complex))
+
+
 def _equally_long(chains: Sequence[Chain]) -> list[Chain]:
     """A spin whose bath runs out of levels first gets sites that nothing couples to."""
     length = max(len(chain.energies) for chain in chains)
@@ -82,6 +110,6 @@ def _samples(table: BathTable, base: Path) -> list[tuple[Real, Real]]:
     convention = table.convention or "Delta"
     if table.file is None:
         given = {"values": table.values, "values_dn": table.values_dn}
-        return [clean_table(table.nu or [], v, convention, f"bath.{key}") for key, v in given.items() if v]
+        return [clean_table(table.nu or [], np.array(v), convention, f"bath.{key}") for key, v in given.items() if v]
     columns = [table.column, table.column_dn] if table.depends_on_spin else [table.column]
     return [read_table(base / table.file, column, convention) for column in columns]

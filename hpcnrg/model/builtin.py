@@ -50,4 +50,4 @@ def _of_field(field: float) -> str | None:
 
 
 def _breaks_su2(cause: str | None) -> Callable[[str], str | None]:
-    return lambda symmetry: cause if symmetry == "su2" else None
+    return {"su2": cause}.get

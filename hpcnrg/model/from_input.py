@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcnrg.arrays import Real
 from hpcnrg.config.schema import Input
 from hpcnrg.errors import InputError
 from hpcnrg.model import algebra, builtin
@@ -13,14 +14,25 @@ from hpcnrg.model.local import LocalHamiltonian
 from hpcnrg.model.model import Model
 
 
-def model_of(settings: Input, base: Path, stored: Physics) -> Model:
+def baths_of(settings: Input, base: Path, stored: Physics) -> list[Bath]:
     """`stored` is the physics of the output folder. If its chains have the tails of a table, so do these."""
     keep_tails = stored.get("bath.kind") == "table" and "bath.tails" not in stored
-    baths = [Bath.of(table, base, keep_tails) for table in settings.baths]
-    return Model.of(_local(settings, baths), baths, settings.nrg.symmetry, settings.nrg.orbital_symmetry)
+    return [Bath.of(table, base, settings.temperature, keep_tails) for table in settings.baths]
 
 
-def _local(settings: Input, baths: list[Bath]) -> LocalHamiltonian:
+def model_of(settings: Input, baths: list[Bath], shifts: Real | None = None) -> Model:
+    """`shifts` are what a lattice adds to the energies of the orbitals."""
+    local, nrg = local_of(settings, baths), settings.nrg
+    model = Model.of(local if shifts is None else local.shifted(shifts), baths, nrg.symmetry, nrg.orbital_symmetry)
+    if shifts is not None and max(map(len, model.flavours.blocks)) > 1:
+        raise InputError(
+            "[lattice] needs a diagonal Sigma, so S_z and the parity of each orbital must be conserved. Remove the "
+            "terms that mix them, and leave nrg.symmetry and nrg.orbital_symmetry out."
+        )
+    return model
+
+
+def local_of(settings: Input, baths: list[Bath]) -> LocalHamiltonian:
     table = settings.model
     if isinstance(table.orbitals, list):
         return algebra.local_hamiltonian(table.hamiltonian, table.orbitals)

@@ -1,7 +1,7 @@
 """A local Hamiltonian, the orbitals in it that couple to a bath, and its split into levels and interaction."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +58,12 @@ class LocalHamiltonian:
         """The largest energy to add an electron to the empty impurity, or to take one from the full one."""
         ends = (self.levels, self.levels + 2 * self.hartree_shift)
         return float(max(np.abs(np.linalg.eigvalsh(levels)).max() for levels in ends))
+
+    def shifted(self, energies: Real) -> "LocalHamiltonian":
+        """With these added to the coupled orbitals."""
+        return replace(
+            self, matrix=self.matrix + np.diag(self.fock.occupations.sum(axis=2)[:, self.coupled] @ energies)
+        )
 
     def commutes_with(self, rotation: Real) -> bool:
         change = rotation @ self.matrix @ rotation.T - self.matrix

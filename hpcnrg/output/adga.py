@@ -43,6 +43,8 @@ def _one_particle(box: MatsubaraBox, path: Path) -> Path:
 
 def _mean_level(box: MatsubaraBox) -> float:
     model = box.result.input["model"]
+    if "lattice/mu" in box.result:
+        return -float(box.result["lattice/mu"])
     if "eps_d" in model:
         return float(np.mean(model["eps_d"]))
     return float(np.mean([np.diag(np.atleast_2d(box.result[f"model/levels/{spin}"])) for spin in box.spins]))

@@ -8,8 +8,8 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from hpcnrg import hdf5
 from hpcnrg.arrays import Array
-from hpcnrg.store import hdf5
 from hpcnrg.store.result import ORBITAL_AXES, Result, orbital_entries
 
 # group -> axis -> its grid in that group
@@ -21,6 +21,7 @@ _GRIDS = {
     "xas": {"omega_in": "omega_in"},
     "rixs": {"omega_in": "omega_in", "omega_loss": "omega_loss"},
     "thermodynamics": {"T": "T"},
+    "lattice": {name: name for name in ("m", "omega", "nu", "q", "k")},
 }
 
 
@@ -35,6 +36,10 @@ def write(result: Result, out: Path) -> list[Path]:
             for entry in orbital_entries(result, path):
                 written.append(out / f"{path.replace('/', '_')}{_orbital_label(entry, '_')}.dat")
                 _write_array(result, path, entry, written[-1])
+        elif path in ("lattice/q", "lattice/k"):
+            written.append(out / f"{path.replace('/', '_')}.dat")
+            with _created(written[-1], result, " ".join(rest[0] + x for x in "xyz"[: result[path].shape[1]])) as file:
+                np.savetxt(file, result[path], "%.17g")
     return written
 
 
@@ -54,6 +59,7 @@ def _write_array(result: Result, path: str, entry: tuple[int, ...], target: Path
     group, values = path.split("/")[0], result[path]
     names = [_GRIDS[group][axis] for axis in result.axes(path) if axis in _GRIDS[group]]
     grids = [result[f"{group}/{name}".removesuffix("'")] for name in names]
+    grids = [np.arange(len(grid)) if grid.ndim > 1 else grid for grid in grids]  # momenta go by their number
     indices = [
         "".join(str(i + 1) for i in k) for k in np.ndindex(values.shape[len(names) : len(values.shape) - len(entry)])
     ]

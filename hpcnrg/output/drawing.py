@@ -155,11 +155,13 @@ def positive_scale(values: Real, decades: int = 0) -> Normalize:
     return LogNorm(top / 10**decades, top, clip=True) if decades else Normalize(0, top)
 
 
-def colour_map(axes: Axes, x: Array, y: Array, values: Real, scale: Normalize, labels: tuple[str, str]) -> QuadMesh:
+def colour_map(
+    axes: Axes, x: Array, y: Array, values: Real, scale: Normalize, labels: tuple[str, str], linear: bool = False
+) -> QuadMesh:
     """`values` has axes (x, y)."""
     (x, columns), (y, rows) = (np.unique(grid, return_index=True) for grid in (x, y))
-    fit_axis(axes, "x", x)
-    fit_axis(axes, "y", y)
+    fit_axis(axes, "x", x, False if linear else None)
+    fit_axis(axes, "y", y, False if linear else None)
     axes.set(xlabel=labels[0], ylabel=labels[1])
     assert scale.vmin is not None
     return axes.pcolormesh(

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from hpcnrg import hdf5
 from hpcnrg.arrays import Complex, Integers, Real
 from hpcnrg.errors import InputError
-from hpcnrg.store import hdf5
 from hpcnrg.store.result import Result, orbital_count, orbital_entries
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from hpcnrg.output import overview_plots, spectra_plots, vertex_plots
+from hpcnrg import hdf5
+from hpcnrg.output import lattice_plots, overview_plots, spectra_plots, vertex_plots
 from hpcnrg.output.drawing import distinct_spins
-from hpcnrg.store import hdf5
 from hpcnrg.store.result import Result, browse
 
 Drawer = Callable[[Result], Figure]
@@ -28,6 +28,10 @@ _ASKED_FOR: dict[str, tuple[str, Drawer]] = {
     "xas": ("xas", spectra_plots.xas),
     "rixs": ("rixs", spectra_plots.rixs),
     "thermodynamics": ("thermodynamics", spectra_plots.thermodynamics),
+    "dmft": ("dmft", lattice_plots.convergence),
+    "lattice_spectrum": ("lattice/A_k", lattice_plots.spectrum),
+    "lattice_susceptibilities": ("lattice/chi", lattice_plots.susceptibilities),
+    "lattice_structure_factor": ("lattice/chi_retarded", lattice_plots.structure_factor),
 }
 _OVERVIEW: dict[str, tuple[str, Drawer]] = {
     "psf_2p": ("psf/two_point", overview_plots.two_point_psf),

@@ -8,7 +8,8 @@ from hpcnrg.arrays import Array
 from hpcnrg.store.result import Result, load, orbital_entries
 
 _MOST_COMPONENTS = 4
-_FUNCTIONS = {"matsubara", "spectral", "keldysh", "zero_temperature", "xas", "rixs", "thermodynamics"}
+_LATTICE = ("mu", "filling", "q", "m", "chi")
+_FUNCTIONS = {"matsubara", "spectral", "keldysh", "zero_temperature", "xas", "rixs", "thermodynamics", "lattice"}
 
 
 def _plus_minus(error: Array | None) -> str:
@@ -31,8 +32,17 @@ def _vertex(result: Result) -> str:
     return f"Vertex at omega = 0, nu = -nu' = pi T: {', '.join(values[:_MOST_COMPONENTS])}{error}"
 
 
+def _lattice(found: Result) -> str:
+    text = f"Lattice: mu = {found['mu']:.6g}, filling = {found['filling']:.6g}"
+    if "chi" in found:
+        m, q = np.unravel_index(np.abs(found["chi/spin"]).argmax(), found["chi/spin"].shape)
+        where = f"m = {found['m'][m]}, q = {_by_orbital(found['q'][q])}"
+        text += f", largest chi/spin = {found['chi/spin'][m, q].real:.5g} at {where}"
+    return text
+
+
 def summary(folder: Path) -> str:
-    result = load(folder, groups=("observables", "checks", "model"))
+    result = load(folder, groups=("observables", "checks", "model", *(f"lattice/{x}" for x in _LATTICE)))
     names = ("n_up", "n_dn", "double_occupancy", "Z/up", "one_hole/n_up")
     found = result["observables"]
     errors = {"Z/up": _plus_minus(found.get("Z_error/up"))}
@@ -40,6 +50,8 @@ def summary(folder: Path) -> str:
     lines = [f"Observables: {', '.join(values)}"]
     if "lowest_vertex" in result["observables"]:
         lines.append(_vertex(result))
+    if "lattice" in result:
+        lines.append(_lattice(result["lattice"]))
     if "threshold" in result["observables"]:
         lines.append(f"Threshold, without eps_p: {result['observables/threshold']:.6g}")
     lines.append("Checks: " + ", ".join(f"{name} = {value:.1g}" for name, value in result["checks"].items()))

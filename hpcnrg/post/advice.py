@@ -8,6 +8,7 @@ from hpcnrg.post.context import CONTINUATION_LIMIT, Context
 
 ERROR_LIMIT = 0.02
 _FINER = "Raise psf.bins_per_decade, or widen the broadening"
+_REAL_LATTICE = "Trust it to no better than that. A lower T, more points in omega and a narrower broadening help"
 # name -> the largest good value, what a larger one means, and the remedy
 LIMITS = {
     "sum_rule_2p": (1e-6, "the 2p PSFs miss their sum rule", "Lower psf.tolerance"),
@@ -30,6 +31,19 @@ LIMITS = {
         "the chains misrepresent the bath",
         "Raise nrg.nz, lower nrg.Lambda, and leave nrg.sites at its default",
     ),
+    "bath_misfit": (1e-2, "the fitted bath misses the Matsubara data", "Check that they are a hybridization alone"),
+    "bath_beyond_data": (0.2, "much of the fitted bath lies beyond the data", "Give more Matsubara frequencies"),
+    "self_consistency": (2e-2, "the impurity's G is not the lattice's", "Raise {keep} and nrg.nz, with a new --out"),
+    "lattice_box": (1e-2, "the sum over nu in chi(q) has not converged", "lattice/box_error says where"),
+    "lattice_momenta": (1e-2, "the sum over k in chi(q) has not converged", "Raise lattice.nk, with a new --out"),
+    "leading_eigenvalue": (
+        1.0,
+        "the lattice is past an instability, and chi(q) means nothing where lattice/eigenvalue exceeds 1",
+        "Raise model.T",
+    ),
+    "lattice_conservation": (5e-2, "the retarded chi at q = 0 does not vanish", _REAL_LATTICE),
+    "lattice_kramers_kronig": (5e-2, "Im chi(q, omega) does not add up to the static chi(q)", _REAL_LATTICE),
+    "irreducible_box": (2e-2, "the sum over nu in Gamma has not converged", "A divergence of Gamma may be near"),
     "finite_bath_truncated": (
         0.0,
         "this finite bath was truncated, so its solution is not exact",
@@ -47,6 +61,7 @@ LIMITS = {
         "Raise spectral.sigma or spectral.gamma",
     ),
     "xas_spacing_over_width": (0.7, "[xas] is sharper than the grid", "Raise xas.b or xas.Gamma_p"),
+    "susceptibility_spacing_over_width": (0.7, "[susceptibility] is sharper than the grid", _FINER),
     "keldysh_spacing_over_width": (0.7, "[keldysh] is sharper than the grid", _FINER),
     "zero_temperature_spacing_over_width": (0.7, "[zero_temperature] is sharper than the grid", _FINER),
     "negative_rixs": (
@@ -62,6 +77,8 @@ _COVERED_BY_TARGET = {"discarded_weight", "crossing", "z_spread", "hybridization
 _REAL_ERRORS = {
     "keldysh_error": "the Keldysh vertex",
     "zero_temperature_error": "the zero-temperature vertex",
+    "susceptibility_error": "the vertex of the retarded chi(q)",
+    "dmft_sigma_error": "Sigma in the DMFT loop",
     "xas_error": "the XAS spectrum",
     "rixs_error": "the RIXS spectrum",
 }
@@ -81,7 +98,7 @@ def of_run(context: Context, obstacle: str) -> list[str]:
     if errors and settings.target and errors.verdict.error <= settings.target:
         harmless = {name for name in ("sum_rule_2p", "sum_rule_4p") if checks.get(name, 0.0) < settings.target / 30}
         checks = {name: value for name, value in checks.items() if name not in _COVERED_BY_TARGET | harmless}
-    found = of_checks(settings.nrg, checks)
+    found = _of_baths(context) + of_checks(settings.nrg, checks)
     found += [_of_continuation(table, checks, lowest) for table, lowest in context.trusted_from.items() if lowest]
     if errors:
         loose = max(settings.target or 0.0, ERROR_LIMIT)
@@ -95,6 +112,28 @@ def of_run(context: Context, obstacle: str) -> list[str]:
         poor = {name: subject for name, subject in _REAL_ERRORS.items() if not checks.get(name, 0.0) <= loose}
         found += [_too_large(name, subject, checks, loose, remedy) for name, subject in poor.items()]
     return [text for text in found if text]
+
+
+def _of_baths(context: Context) -> list[str]:
+    settings, history, found = context.input, context.calculation.history, []
+    if history and settings.dmft and not history.converged:
+        found.append(
+            f"DMFT has not converged in {len(history.iterations)} iterations (checks/dmft_change = "
+            f"{history.iterations[-1].change:.2g}, for a tolerance of {settings.dmft.tolerance:g}), so this result has "
+            "no vertex. The loop is stored: raise dmft.max_iterations or dmft.tolerance, and run again."
+        )
+    elif history and settings.dmft and history.iterations[-1].change > (settings.dmft.tolerance or 0.0):
+        found.append(
+            f"this folder's DMFT loop ended at a change of {history.iterations[-1].change:.2g}, above dmft.tolerance. "
+            "Name it as dmft.start, with a new --out."
+        )
+    real = settings.spectral or settings.real_tables or settings.xas or settings.rixs
+    if real and any(bath.kind == "matsubara" for bath in settings.baths):
+        found.append(
+            "real-frequency results inherit the ambiguity of continuing a Matsubara bath, which no stated error "
+            'includes. Give bath.kind = "table" if you have the bath at real frequencies.'
+        )
+    return found
 
 
 def _keep(nrg: NrgTable) -> str:

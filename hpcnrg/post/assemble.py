@@ -5,12 +5,27 @@ from functools import partial
 from itertools import chain
 
 from hpcnrg.calculation import Calculation
-from hpcnrg.config.base import grid_points
+from hpcnrg.config.base import bosonic_indices, grid_points
 from hpcnrg.config.schema import Input
-from hpcnrg.post import advice, checks, matsubara, overview, planes, real_vertex, spectral, thermodynamics, xray
-from hpcnrg.post.context import Context, Requests, scaled, vertex_components
+from hpcnrg.correlators.evaluate import scaled
+from hpcnrg.post import (
+    advice,
+    checks,
+    ladders,
+    lattice,
+    matsubara,
+    overview,
+    planes,
+    real_vertex,
+    spectral,
+    thermodynamics,
+    xray,
+)
+from hpcnrg.post.context import Context, Requests, vertex_components
 from hpcnrg.psf.catalog import Catalog
 from hpcnrg.vertex.composites import all_composites
+
+_LADDER_POINTS = 120  # the frequencies nu of a Bethe-Salpeter equation, typically
 
 
 def catalog(calculation: Calculation) -> Catalog:
@@ -21,7 +36,7 @@ def catalog(calculation: Calculation) -> Catalog:
 
 
 def requests(calculation: Calculation) -> Requests:
-    for part in (overview, matsubara, planes, spectral, xray):
+    for part in (overview, matsubara, planes, spectral, xray, ladders):
         yield from part.requests(calculation)
 
 
@@ -70,6 +85,11 @@ def flops(calculation: Calculation, invariants: int) -> dict[str, float]:
     work = {"checks": shifts * (on_planes(2, 6, 1) / 2 + 3 * reading) + 1e10}
     for name, (count, points, indices) in _planes(settings).items():
         work[name] = on_planes(count, points, 3 if indices > 1 else 1) + shifts * reading
+    if table := settings.susceptibility:
+        real = on_planes(len(grid_points(table.omega)), _LADDER_POINTS, 3) if table.omega else 0.0
+        work["susceptibility"] = on_planes(len(bosonic_indices(table.m)), _LADDER_POINTS // 2, 1) + real
+    if settings.matsubara and settings.vertex.irreducible:
+        work["irreducible"] = 2 * on_planes(len(settings.matsubara.bosonic), _LADDER_POINTS, 1)
     return work
 
 
@@ -92,8 +112,11 @@ def write(context: Context, advance: Callable[[float], None], invariants: int, o
         "xas": xray.write_xas,
         "rixs": xray.write_rixs,
         "thermodynamics": thermodynamics.write_thermodynamics,
+        "lattice": lattice.write_lattice,
+        "susceptibility": ladders.write_susceptibility,
     }
     parts |= {name: part for name, part in optional.items() if getattr(settings, name)}
+    parts |= {"irreducible": ladders.write_irreducible} if settings.vertex.irreducible else {}
     work = flops(calculation, invariants)
     for name, part in parts.items():
         context.advance = scaled(advance, work.get(name, 0.0) / sum(work.values()))

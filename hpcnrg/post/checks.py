@@ -6,12 +6,13 @@ import numpy as np
 
 from hpcnrg.accuracy.rates import orbital_asymmetry
 from hpcnrg.arrays import Complex
+from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.model.flavours import Flavours, Legs
 from hpcnrg.model.model import Model
 from hpcnrg.nrg.density import Summary
-from hpcnrg.post.context import Context, plain_operators, scaled
+from hpcnrg.post.context import Context, plain_operators
 from hpcnrg.post.xray import scattering_orders
 from hpcnrg.vertex.estimators import frequencies, vertex_parts
 from hpcnrg.vertex.selection import with_spins

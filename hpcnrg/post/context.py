@@ -38,11 +38,6 @@ def plain_operators(model: Model, legs: Sequence[int]) -> tuple[Real, ...]:
     return tuple(model.local.annihilators[f].T if j % 2 else model.local.annihilators[f] for j, f in enumerate(legs))
 
 
-def scaled(advance: Callable[[float], None], weight: float) -> Callable[[float], None]:
-    """The progress of a step that is this share of the whole."""
-    return lambda share: advance(weight * share)
-
-
 @dataclass
 class Context:
     """`spectra(z)` reads the levels of all shells of a chain. `advance` takes this rank's share of the running part."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpcnrg.arrays import Real
+from hpcnrg.bath.hybridization import Tabulated
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.connected import subtract_disconnected
 from hpcnrg.correlators.evaluate import four_point_psf, orders
@@ -77,9 +78,24 @@ def write_bath(context: Context) -> None:
         rows = [getattr(chain, name) for flavour in flavours for chain in discretized.of_flavour(*flavour)]
         padded = np.array(np.split(_padded(rows, 0.0), len(flavours)))
         layout.put_vector(f"bath/{name}", np.moveaxis(padded, 0, 2), "z, site")
+    _write_tables(context)
+    for name in {name for bath in model.baths for name in bath.checks}:
+        context.checks[name] = max(bath.checks.get(name, 0.0) for bath in model.baths)
     if any(bath.continuum for bath in model.baths):
         sizes = np.abs(exact).max(axis=0)
         context.checks["hybridization"] = float(np.max(np.abs(found - exact) / np.where(sizes > 0, sizes, 1.0)))
+
+
+def _write_tables(context: Context) -> None:
+    """Tabulated baths, so that the folder stands without their files. Shorter ones are padded with NaN."""
+    flavours, tables = context.model.flavours, []
+    for f in range(len(flavours)):
+        continuum = context.model.baths[flavours.orbital(f)].continuum
+        own = continuum[flavours.spin(f) % len(continuum)] if continuum else None
+        tables.append((own.nu, own.values) if isinstance(own, Tabulated) else (np.zeros(0), np.zeros(0)))
+    for name, rows in zip(("nu", "Delta"), zip(*tables, strict=True), strict=True):
+        if any(map(len, rows)):
+            context.layout.put_vector(f"bath/table/{name}", _padded(list(rows), np.nan).T, "row")
 
 
 def write_flow(context: Context) -> None:

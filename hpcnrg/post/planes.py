@@ -8,8 +8,9 @@ import numpy as np
 from hpcnrg.arrays import Array, Complex
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.connected import FirstPair
+from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.post.context import Context, Requests, scaled, vertex_components
+from hpcnrg.post.context import Context, Requests, vertex_components
 from hpcnrg.spectra import response
 from hpcnrg.vertex.estimators import Component, Frequencies, frequencies, vertex_parts
 from hpcnrg.vertex.selection import rivals

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from hpcnrg import hdf5
 from hpcnrg.errors import InputError
-from hpcnrg.store import hdf5
 
 CHOICE = "accuracy.json"
 

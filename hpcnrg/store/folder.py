@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from hpcnrg import hdf5
 from hpcnrg.arrays import Real
 from hpcnrg.errors import InputError
 from hpcnrg.parallel.comm import Comm
-from hpcnrg.store import hdf5, records
+from hpcnrg.store import records
 from hpcnrg.store.records import Damaged, Record
 
 RESULT = "result.h5"
@@ -19,7 +20,7 @@ _EXPECTED = "expected.json"
 # Strict, because damaged records and leftovers are deleted, and a user's own files must never be.
 _STEM = r"z\d+_(shells|[234]p(_[-\d,]+m[\d,]+)+(@[0-9a-f]+)?)"
 _RECORD = re.compile(rf"{_STEM}\.h5")
-_LEFTOVER = re.compile(rf"{_STEM}\.[\w.]+\.(tmp|part)|result\.h5\.[0-9a-f]+\.tmp")
+_LEFTOVER = re.compile(rf"{_STEM}\.[\w.]+\.(tmp|part)|(result|loop)\.h5\.[0-9a-f]+\.tmp")
 
 
 @dataclass
@@ -77,7 +78,7 @@ class Folder:
                 if record.meta["physics"] != self.physics and record.meta["physics"] in self.superseded:
                     continue
                 found[path] = record
-                self._check_physics(record.meta["physics"], path)
+                check_physics(self.physics, record.meta["physics"], self.root, path)
                 if record.meta["name"] != path.stem:
                     raise Damaged(path, "it was renamed")
                 record.verify()
@@ -96,7 +97,7 @@ class Folder:
             for path in record_paths(self.root):
                 with suppress(Damaged):
                     found[path] = Record.open(path)
-                    self._check_physics(found[path].meta["physics"], path)
+                    check_physics(self.physics, found[path].meta["physics"], self.root, path)
             return found
 
         self.good = comm.from_root(readable)
@@ -113,18 +114,6 @@ class Folder:
             with hdf5.writing(path):
                 path.unlink(missing_ok=True)
 
-    def _check_physics(self, stored: Mapping[str, Any], source: Path) -> None:
-        changes = [
-            f"{key} ({_brief(stored.get(key))} there, {_brief(self.physics.get(key))} now)"
-            for key in sorted({*stored, *self.physics})
-            if stored.get(key) != self.physics.get(key)
-        ]
-        if changes:
-            raise InputError(
-                f"{self.root} holds a calculation with other settings, in {source.name}: {', '.join(changes)}. "
-                "Nothing was overwritten. Choose another --out, or restore these keys."
-            )
-
     def _check_result(self) -> None:
         path = self.root / RESULT
         if path.exists():
@@ -137,7 +126,20 @@ class Folder:
                 raise InputError(f"{path} is not a result of hpcnrg. Move it, or choose another --out.") from error
             hdf5.check_version(version, path)
             if physics not in self.superseded:
-                self._check_physics(physics, path)
+                check_physics(self.physics, physics, self.root, path)
+
+
+def check_physics(own: Mapping[str, Any], stored: Mapping[str, Any], root: Path, source: Path) -> None:
+    changes = [
+        f"{key} ({_brief(stored.get(key))} there, {_brief(own.get(key))} now)"
+        for key in sorted({*stored, *own})
+        if stored.get(key) != own.get(key)
+    ]
+    if changes:
+        raise InputError(
+            f"{root} holds a calculation with other settings, in {source.name}: {', '.join(changes)}. "
+            "Nothing was overwritten. Choose another --out, or restore these keys."
+        )
 
 
 def _matching(root: Path, folders: tuple[str, ...], pattern: re.Pattern[str]) -> list[Path]:
@@ -153,6 +155,10 @@ def stored_physics(root: Path) -> dict[str, Any]:
     for path in record_paths(root):
         with suppress(Damaged):
             return dict(Record.open(path).meta["physics"])
+    return result_physics(root)
+
+
+def result_physics(root: Path) -> dict[str, Any]:
     with suppress(*hdf5.READ_ERRORS), hdf5.open_to_read(root / RESULT) as file:
         return dict(json.loads(file.attrs["physics"]))
     return {}

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hpcnrg.errors import InputError
-from hpcnrg.store.hdf5 import writing
+from hpcnrg.hdf5 import writing
 
 HEARTBEAT_SECONDS = 5.0
 _MISSED_BEATS = 4

@@ -18,10 +18,10 @@ from typing import Any
 
 import numpy as np
 
+from hpcnrg import hdf5
 from hpcnrg.arrays import Real
 from hpcnrg.errors import HpcnrgError
 from hpcnrg.parallel.comm import SERIAL, Comm, flatten
-from hpcnrg.store import hdf5
 
 
 class Damaged(HpcnrgError):

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from hpcnrg import hdf5
 from hpcnrg.arrays import Array
 from hpcnrg.errors import InputError
-from hpcnrg.store import hdf5
 from hpcnrg.store.folder import RESULT
+from hpcnrg.store.labels import labelled
 from hpcnrg.version import VERSION
 
 _CHUNK_BYTES = 2**24
@@ -80,8 +81,14 @@ class Result(Mapping[str, Any]):
     """
 
     def __init__(
-        self, arrays: dict[str, Any], axes: dict[str, str], attributes: Mapping[str, Any], group: str = ""
+        self,
+        arrays: dict[str, Any],
+        axes: dict[str, str],
+        attributes: Mapping[str, Any],
+        group: str = "",
+        whole: Mapping[str, Any] | None = None,
     ) -> None:
+        self._whole = arrays if whole is None else whole
         self._arrays, self._axes, self._attributes, self._group = arrays, axes, attributes, group
         self.input: dict[str, Any] = json.loads(attributes["input"])
         self.warnings: list[str] = json.loads(attributes["warnings"])
@@ -94,7 +101,7 @@ class Result(Mapping[str, Any]):
             return self._arrays[path]
         if inside := {p.removeprefix(f"{path}/"): p for p in self._arrays if p.startswith(f"{path}/")}:
             arrays, axes = ({name: table[p] for name, p in inside.items()} for table in (self._arrays, self._axes))
-            return Result(arrays, axes, self._attributes, path)
+            return Result(arrays, axes, self._attributes, f"{self._group}/{path}".strip("/"), self._whole)
         group, _, name = path.rpartition("/")
         if name in _SPIN_SIGNS and f"{group}/up_dn" in self:
             uu, dd, ud, du = (self[f"{group}/{ss}"][()] for ss in ("up_up", "dn_dn", "up_dn", "dn_up"))
@@ -118,6 +125,13 @@ class Result(Mapping[str, Any]):
             path = path.removesuffix("charge").removesuffix("spin") + "up_dn"
         return tuple(name for name in self._axes[path].split(", ") if name)
 
+    def labelled(self, path: str) -> Any:
+        """An array as an `xarray.DataArray`, with its frequencies, momenta and orbitals as coordinates."""
+        if not isinstance(values := self[path], np.ndarray | np.generic):
+            raise InputError(f"{path} is a group. Name an array in it, such as {next(iter(values))}.")
+        path = "/".join(filter(None, (self._group, path.strip("/"))))
+        return labelled(values, path, self.axes(path.removeprefix(self._group)), self._whole)
+
 
 def has_spin_symmetry(result: Result) -> bool:
     """Whether the model is invariant under spin rotations, whichever symmetry the solver used."""
@@ -135,8 +149,8 @@ def orbital_count(result: Result) -> int:
 def orbital_entries(result: Result, path: str) -> list[tuple[int, ...]]:
     """The indices on an array's orbital axes at which it may be non-zero. Without such axes, one empty index."""
     count = sum(axis in ORBITAL_AXES for axis in result.axes(path))
-    if count == 4:
-        return list(map(tuple, result[f"model/components/{path.rpartition('/')[2]}"].tolist()))
+    if count == 4 and (listed := f"model/components/{path.rpartition('/')[2]}") in result:
+        return list(map(tuple, result[listed].tolist()))
     return list(np.ndindex((orbital_count(result),) * count))
 
 

@@ -52,7 +52,10 @@ SINGLE_LEG_PARTS: dict[str, tuple[Group, ...]] = {
 
 def frequencies(convention: str, omega: float, nu: Array) -> Frequencies:
     """The four frequencies on the plane (nu, nu') at one transfer frequency."""
-    nu, prime = nu[:, None], nu[None, :]
+    return leg_frequencies(convention, omega, nu[:, None], nu[None, :])
+
+
+def leg_frequencies(convention: str, omega: Array | float, nu: Array, prime: Array) -> Frequencies:
     return {
         "ph": (nu, -nu - omega, prime + omega, -prime),
         "ph-crossed": (nu, -prime, prime + omega, -nu - omega),
@@ -135,7 +138,7 @@ class Component:
 
     def asymptotic_part(self, library: Library, formalism: Formalism, legs: Sequence[Leg], name: str) -> Complex:
         groups, k = self.parts[name], formalism.indices
-        fused = [legs[group[0]] if len(group) == 1 else self._fused(group, legs, k) for group in groups]
+        fused = [legs[group[0]] if len(group) == 1 else self.fused(group, legs, k) for group in groups]
         order = [j for group in groups for j in group]
         values = evaluate.few_point(library, formalism, fused)
         values = values.reshape(*values.shape[:2], *(k * len(self.blocks[j]) for j in order))
@@ -144,7 +147,7 @@ class Component:
         sign = (-1) ** (swaps + sum(group[0] + (len(group) > 1) for group in groups))
         return sign * values.transpose(0, 1, *(2 + np.argsort(order)))
 
-    def _fused(self, group: Group, legs: Sequence[Leg], k: int) -> Leg:
+    def fused(self, group: Group, legs: Sequence[Leg], k: int) -> Leg:
         """A composite of l legs has the Keldysh index 1 if k_1 + ... + k_l is even, and else 2."""
         count, sizes = len(group), [len(self.blocks[j]) for j in group]
         fusion = np.eye(k)[(np.indices((k,) * count).sum(axis=0) + count) % k] * k ** ((1 - count) / 2)

@@ -6,7 +6,8 @@ from itertools import cycle
 import numpy as np
 import pytest
 
-from hpcnrg.store import hdf5, records
+from hpcnrg import hdf5
+from hpcnrg.store import records
 from hpcnrg.store.records import Damaged, Record
 from tests.commands import TINY, call, deviation, run_serially, settings, sweeps, tokens, without_4p_psfs, write_input
 

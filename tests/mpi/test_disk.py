@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from hpcnrg.store import hdf5
+from hpcnrg import hdf5
 from hpcnrg.store.folder import record_paths
 from hpcnrg.store.records import Record
 from tests.commands import call, deviation, settings, sweeps, tokens, without_4p_psfs, write_input

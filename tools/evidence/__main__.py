@@ -4,7 +4,19 @@ from hpcnrg.parallel.environment import limit_threads
 
 limit_threads()  # before NumPy loads
 
-from tools.evidence import bethe, calibration, figures, identities, keldysh, orbitals, release, report, speed, xray  # noqa: E402
+from tools.evidence import (  # noqa: E402
+    bethe,
+    calibration,
+    figures,
+    identities,
+    keldysh,
+    lattice,
+    orbitals,
+    release,
+    report,
+    speed,
+    xray,
+)
 
 CASES = {
     "bench": [
@@ -24,6 +36,8 @@ CASES = {
         orbitals.hund_vertex,
         orbitals.two_orbital_sigma,
         orbitals.three_orbital_sigma,
+        lattice.dmft,
+        lattice.real_map,
     ],
     "validate": [
         calibration.calibration,
@@ -38,6 +52,9 @@ CASES = {
         identities.identities,
         orbitals.decoupled,
         orbitals.hund_identities,
+        lattice.monte_carlo,
+        lattice.strong_square,
+        lattice.real_lattice,
         keldysh.retarded,
         keldysh.fluctuation_dissipation,
         keldysh.weak_coupling,

@@ -40,6 +40,20 @@ def open_to_read(path: Path) -> Any:
     return h5py.File(path, "r", locking=False)
 
 
+def is_hdf5(path: Path) -> bool:
+    with suppress(OSError, ValueError):
+        return path.is_file() and bool(h5py.is_hdf5(path))
+    return False
+
+
+def member(group: Any, name: str) -> Any:
+    """None for what is missing or lies in another file. An input file is data, and opens no others."""
+    link = group.get(name, getlink=True)
+    item = group.get(name) if isinstance(link, h5py.HardLink | h5py.SoftLink) else None
+    elsewhere = isinstance(item, Dataset) and (item.external or item.is_virtual)
+    return None if item is None or elsewhere or item.file != group.file else item
+
+
 def check_version(version: int, path: Path) -> None:
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format_version {version}, and this hpcnrg reads up to {FORMAT_VERSION}. Upgrade.")

@@ -1,0 +1,26 @@
+"""Warnings for the functions that return arrays, and write no result."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpcnrg.accuracy.real_frequency import spacing_over_width
+from hpcnrg.arrays import Array
+from hpcnrg.calculation import Calculation
+from hpcnrg.correlators.broadening import Broadening
+from hpcnrg.parallel.comm import Comm
+from hpcnrg.post import advice
+from hpcnrg.psf.grid import Grid
+
+
+def warn_of(calculation: Calculation, comm: Comm, checks: Mapping[str, float], depth: int) -> None:
+    for message in advice.of_checks(calculation.input.nrg, checks) if comm.rank == 0 else ():
+        warnings.warn(message, stacklevel=depth)
+
+
+def warn_if_sharp(
+    calculation: Calculation, comm: Comm, table: str, broadening: Broadening, grid: Grid, frequencies: list[Array]
+) -> None:
+    coarseness = spacing_over_width(broadening, grid, np.abs(frequencies).sum(axis=0).max())
+    warn_of(calculation, comm, {f"{table}_spacing_over_width": coarseness}, depth=5)

@@ -1,0 +1,133 @@
+"""The vertex of a finished run at any frequencies, from its folder alone."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcnrg.api.checks import warn_if_sharp
+from hpcnrg.api.frequencies import as_planes, checked_frequencies
+from hpcnrg.api.run import FolderPath
+from hpcnrg.arrays import Array, Complex
+from hpcnrg.bath.hybridization import Tabulated
+from hpcnrg.calculation import Calculation
+from hpcnrg.config.reader import read_input, validated
+from hpcnrg.config.schema import Input, WidthTable
+from hpcnrg.correlators.broadening import broadening_of, for_bosons
+from hpcnrg.correlators.connected import FirstPair, from_sum_rule
+from hpcnrg.correlators.formalism import Formalism
+from hpcnrg.correlators.matsubara import Matsubara
+from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
+from hpcnrg.driver.inventory import Inventory
+from hpcnrg.driver.machine import one_thread_per_rank
+from hpcnrg.errors import InputError
+from hpcnrg.model.algebra import Operator
+from hpcnrg.model.baths import Bath, Physics
+from hpcnrg.model.flavours import SPINS
+from hpcnrg.model.from_input import baths_of, model_of
+from hpcnrg.parallel.launch import connect
+from hpcnrg.post import assemble, overview, planes
+from hpcnrg.post.context import vertex_components
+from hpcnrg.store.folder import Folder, result_physics
+from hpcnrg.store.result import Result, load
+from hpcnrg.vertex.dense import dense_vertices
+from hpcnrg.vertex.estimators import leg_frequencies
+
+
+class StoredVertex:
+    """F from the PSFs in the output `folder` of a run with a vertex. It changes nothing there.
+
+    A run of `kind = "custom"` needs its `hamiltonian` again. `comm` is as for `run`. Each method takes omega, nu and
+    nu' as arrays that broadcast, in the run's convention. It returns F for each name of spins, such as "up_dn", with
+    any Keldysh and orbital axes last, as in the result.
+    """
+
+    def __init__(self, folder: FolderPath, hamiltonian: Operator | None = None, comm: Any = None) -> None:
+        self._comm, root = connect(comm), Path(folder)
+        with self._comm.shared_fate():
+            result, physics = load(root, ["bath/table", "lattice/levels"]), result_physics(root)
+            tables = result.input | {"model": result.input["model"] | {"hamiltonian": hamiltonian}}
+            settings, _ = read_input(tables)
+            if not settings.wants_vertex:
+                raise InputError(f"{root} has no vertex. Add [matsubara] to its input, and run it again.")
+            model = model_of(settings, _baths(settings, result, physics), _shifts(result))
+            self._calculation = calculation = Calculation.of_model(settings.with_numerics(), model)
+            if calculation.physics.get("hamiltonian") != physics.get("hamiltonian"):
+                raise InputError(f"{root} was run with another Hamiltonian. Give that one.")
+            catalog, files = assemble.catalog(calculation), Folder(root, physics)
+            files.refresh(self._comm)
+            tasks = catalog.tasks([*overview.requests(calculation), *planes.requests(calculation)])
+            inventory = Inventory(calculation, catalog, tasks, files, self._comm)
+            inventory.require_complete()
+            self._library = inventory.library()
+
+    def matsubara(self, m: ArrayLike, n: ArrayLike, n_prime: ArrayLike) -> dict[str, Complex]:
+        """At omega = 2m pi T, nu = (2n + 1) pi T and nu' likewise."""
+        indices = checked_frequencies([m, n, n_prime], 4, integers=True)
+        return self._at(Matsubara(), [2 * index + (place > 0) for place, index in enumerate(indices)])
+
+    def keldysh(self, omega: ArrayLike, nu: ArrayLike, nu_prime: ArrayLike, **broadening: Any) -> dict[str, Complex]:
+        """`broadening`, `sigma`, `b` and `gamma` are as in the input table [keldysh]."""
+        return self._real("keldysh", [omega, nu, nu_prime], broadening)
+
+    def zero_temperature(
+        self, omega: ArrayLike, nu: ArrayLike, nu_prime: ArrayLike, **broadening: Any
+    ) -> dict[str, Complex]:
+        """The keywords are those of `keldysh`."""
+        return self._real("zero_temperature", [omega, nu, nu_prime], broadening)
+
+    def _real(self, name: str, frequencies: list[ArrayLike], keywords: dict[str, Any]) -> dict[str, Complex]:
+        calculation, given = self._calculation, checked_frequencies(frequencies, 4, integers=False)
+        if calculation.input.model.has_core_hole:
+            raise InputError("the real-frequency vertex is defined without a core hole. Use another model.")
+        table = validated(WidthTable, keywords, f"{name}.").completed(name, calculation.temperature)
+        broadening, model = broadening_of(table), calculation.model
+        warn_if_sharp(calculation, self._comm, name, broadening, calculation.grid, given)
+        bosonic = for_bosons(broadening, model.relaxes and name == "keldysh")
+        first_pair = from_sum_rule(self._library, model.local.annihilators) if table.b is not None else None
+        return self._at((Keldysh if name == "keldysh" else ZeroTemperature)(broadening, bosonic), given, first_pair)
+
+    def _at(self, formalism: Formalism, given: list[Array], first_pair: FirstPair | None = None) -> dict[str, Complex]:
+        calculation, k = self._calculation, formalism.indices
+        flavours, table, components = (
+            calculation.model.flavours,
+            calculation.input.vertex,
+            vertex_components(calculation),
+        )
+        plane, stacked = as_planes(leg_frequencies(table.convention, *given)[:3])
+        with self._comm.shared_fate(), one_thread_per_rank():
+            _ = self._library.scan if first_pair else None  # all ranks read it together
+            found = list(dense_vertices(self._library, formalism, flavours, components, stacked, first_pair=first_pair))
+        count, vertices = flavours.orbitals, {}
+        for name in found[0]:
+            values = np.array([np.broadcast_to(f[name], (*plane, *f[name].shape[2:])) for f in found])
+            values = values.reshape(-1, *(count, k) * 4).transpose(0, 2, 4, 6, 8, 1, 3, 5, 7)
+            if table.components:
+                values = np.where(values.any(axis=(0, 1, 2, 3, 4)), values, np.nan)
+            vertices[name] = values.reshape((*given[0].shape, *(size for size in values.shape[1:] if size > 1)))
+        copies = {"dn_dn": "up_up", "dn_up": "up_dn"} if flavours.spin_flip else {}
+        return vertices | {name: vertices[same] for name, same in copies.items() if same in vertices}
+
+
+def _shifts(result: Result) -> Array | None:
+    return np.atleast_1d(result["lattice/levels"]) if "lattice/levels" in result else None
+
+
+def _baths(settings: Input, result: Result, physics: Physics) -> list[Bath]:
+    """Results of format 1 may lack their tables. Their files are then looked for in the working directory."""
+    if "bath/table" not in result:
+        return baths_of(settings, Path.cwd(), physics)
+    baths, count = [], settings.model.orbital_count
+    for a in range(count):
+        prefix, tables = "bath." if count == 1 else f"bath[{a}].", []
+        for spin in filter(lambda spin: f"bath/table/nu/{spin}" in result, SPINS):
+            rows = np.array([result[f"bath/table/{name}/{spin}"].reshape(-1, count)[:, a] for name in ("nu", "Delta")])
+            tables.append(rows[:, np.isfinite(rows[0])])
+        polarized = not np.array_equal(tables[0], tables[-1]) or (settings.baths and settings.baths[a].depends_on_spin)
+        if tables[0].size:
+            keys = {key.removeprefix(prefix): value for key, value in physics.items() if key.startswith(prefix)}
+            baths.append(Bath(None, [Tabulated(*rows) for rows in tables[: 1 + bool(polarized)]], keys))
+        else:
+            baths.append(Bath.of(settings.baths[a], Path.cwd(), settings.temperature))
+    return baths

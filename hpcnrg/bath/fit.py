@@ -1,0 +1,124 @@
+"""The positive bath that fits a hybridization at Matsubara frequencies, and otherwise stays close to a given shape.
+
+With Delta_j = shape_j s_j on a grid, and c_j for the largest share that point j has in any of the data, it minimizes
+
+    sum_n |fit_n - data_n|^2 / (2 noise_n^2) + sum_j c_j (s_j ln s_j - s_j + 1)
+
+The second term is a relative entropy, so the minimum is unique, smooth and positive, and a gap stays a gap.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from hpcnrg.arrays import Array, Complex, Real
+from hpcnrg.errors import InputError
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_RELATIVE_STEP, _STEPS_PER_WIDTH = 0.12, 120
+_MOST_FREQUENCIES = 600
+_LEAST_NOISE = 2e-5  # relative
+_STIFFNESS = 3.0  # times the noise, so that no feature is made up to follow it
+MISFIT_LIMIT = 0.05
+
+
+def real_grid(temperature: float, width: float) -> Real:
+    """Symmetric about zero: even up to T, then geometric, then even again up to `width`."""
+    side = [0.0]
+    while side[-1] < width:
+        side.append(side[-1] + min(_RELATIVE_STEP * np.hypot(side[-1], temperature), width / _STEPS_PER_WIDTH))
+    return np.concatenate([-np.array(side[:0:-1]), side])
+
+
+def kernel(omega: Real, nu: Array) -> Complex:
+    """The hybridization at i nu of a Delta that is 1 at one point of `omega`, and linear between the points."""
+    along, half = (1 + _NODES) / 2, np.diff(omega)[:, None] / 2
+    poles = half * _WEIGHTS / np.pi / (1j * nu[:, None, None] - omega[:-1, None] - 2 * half * along)
+    return np.asarray(np.pad(poles @ (1 - along), ((0, 0), (0, 1))) + np.pad(poles @ along, ((0, 0), (1, 0))), complex)
+
+
+def fitted(matrix: Complex, shape: Real, data: Complex, noise: Real) -> tuple[Real, float]:
+    """Delta on the grid of the `kernel` `matrix`, and the minimum. Newton's method solves the dual problem."""
+    shares = np.abs(matrix / (np.abs(data) + noise)[:, None]).max(axis=0)
+    rows = np.concatenate([matrix.real, matrix.imag]) / np.tile(noise, 2)[:, None]
+    target, c = np.append(data.real, data.imag) / np.tile(noise, 2), shares * shape
+    left, values, right = np.linalg.svd(rows / shares, full_matrices=False)
+    basis, reduced = (values[:, None] * right)[values > 1e-4], target @ left[:, values > 1e-4]
+    dual = np.zeros(len(basis))
+    for stiffness in np.geomspace(max(values[0] ** 2 * c.mean(), 1.0), 1.0, 24):
+        dual = _newton(basis, c, reduced, dual, stiffness)
+    exponents = dual @ basis
+    bath, entropy = shape * np.exp(exponents), c @ (np.exp(exponents) * (exponents - 1) + 1)
+    return bath, float(np.sum((rows @ bath - target) ** 2) / 2 + entropy)
+
+
+def _newton(basis: Real, c: Real, target: Real, x: Real, stiffness: float) -> Real:
+    """The minimum of c . exp(x basis) - x . target + stiffness x^2 / 2."""
+    for _ in range(60):
+        weights = c * np.exp(x @ basis)
+        gradient = basis @ weights - target + stiffness * x
+        step = -np.linalg.solve(basis * weights @ basis.T + stiffness * np.eye(len(x)), gradient)
+        change = step @ basis
+        # An exponent is trusted to rise by one, or until its weight begins to count.
+        room = np.maximum(1.0, np.log(1e-6 * weights.max() / np.maximum(weights, 1e-300)))
+        x = x + step / max(1.0, (change / room).max())
+        if weights @ change**2 < 1e-20 * weights.sum():
+            break
+    return x
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`misfit` is what noise does not explain, over the largest value. `unseen` is the weight beyond the data."""
+
+    omega: Real
+    bath: Real
+    misfit: float
+    unseen: float
+
+    @classmethod
+    def of(cls, nu: Real, data: Complex) -> "Fit":
+        """The shape is the Gaussian that fits best, and the noise is what the fit leaves."""
+        chosen = _thinned(len(nu))
+        nu, data, temperature = nu[chosen], data[chosen], nu[0] / np.pi
+        least = _LEAST_NOISE * (np.abs(data) + 0.1 * np.abs(data).max())
+        widths = np.geomspace(nu[0] / 2, nu[-1], 2 + int(2 * np.log(nu[-1] / nu[0])))
+        few, noise = np.unique(np.geomspace(1, len(nu), 30).astype(int)) - 1, 500 * least
+        scores = [_from_gaussian(nu[few], data[few], noise[few], temperature, width)[3] for width in widths]
+        for _ in range(3):
+            omega, bath, residual, _ = _from_gaussian(nu, data, noise, temperature, widths[np.argmin(scores)])
+            noise = np.hypot(least, _STIFFNESS * np.sqrt(np.abs(uniform_filter1d(np.abs(residual) ** 2, 9)) / 2))
+        if (misfit := _bias(residual) / np.abs(data).max()) > MISFIT_LIMIT:
+            raise InputError(
+                f"bath: no positive bath fits these values; the best misses them by {100 * misfit:.2g} %. They must "
+                "be a hybridization, which falls as 1/nu: no G0, and with any constant moved to model.eps_d."
+            )
+        if np.abs(data.real).max() <= 1e-9 * np.abs(data).max():
+            bath = (bath + bath[::-1]) / 2
+        masses = bath * np.gradient(omega)
+        return cls(omega, bath, misfit, float(masses[np.abs(omega) > nu[-1]].sum() / masses.sum()))
+
+
+def _thinned(count: int) -> list[int]:
+    """All low frequencies, and fewer and fewer high ones."""
+    sparse = np.geomspace(1, count, _MOST_FREQUENCIES).astype(int) - 1
+    return sorted({*range(min(count, _MOST_FREQUENCIES // 2)), *sparse.tolist()})
+
+
+def _from_gaussian(
+    nu: Real, data: Complex, noise: Real, temperature: float, width: float
+) -> tuple[Real, Real, Complex, float]:
+    omega = real_grid(temperature, 5 * width)
+    matrix, shape = kernel(omega, nu), np.exp(-((omega / width) ** 2) / 2)
+    shape *= np.median(np.abs(data / (matrix @ shape)))
+    bath, score = fitted(matrix, shape, data, noise)
+    return omega, bath, matrix @ bath - data, score
+
+
+def _bias(residual: Complex) -> float:
+    """The largest mean over an octave of frequencies, less twice its standard error."""
+    octaves = np.split(residual, 2 ** np.arange(int(np.log2(len(residual)))))
+    return max(
+        0.0, *(abs(run.mean()) - 2 * np.sqrt(np.sum(np.abs(np.diff(run)) ** 2) / 2) / len(run) for run in octaves)
+    )

@@ -1,0 +1,66 @@
+"""The hoppings H(R) of a Wannier90 _hr.dat file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hpcnrg.arrays import Complex, Integers, Real
+from hpcnrg.config.columns import MAX_BYTES, number, text_rows
+from hpcnrg.config.text import read_text, shown
+from hpcnrg.errors import InputError
+
+_FARTHEST = 64  # unit cells
+_NOT_HERMITIAN = 1e-4  # of the largest hopping: the files have six decimals
+
+
+def read_hoppings(path: Path, orbitals: int) -> tuple[Integers, Complex]:
+    """The vectors R, and H(R) over its degeneracy, with axes (R, a, b)."""
+    where = f"lattice.file: {shown(path)}"
+    lines = _numeric_lines(read_text(path, "lattice.file", MAX_BYTES), where)
+    if len(lines) < 4 or any(len(values) != 1 or not 1 <= values[0] < 1e7 or values[0] % 1 for _, values in lines[:2]):
+        raise InputError(f"{where} does not start with the numbers of orbitals and of vectors; give a _hr.dat file")
+    size, count = (int(values[0]) for _, values in lines[:2])
+    if size != orbitals:
+        raise InputError(f"{where} has {size} orbitals, but the model has {orbitals}; change model.orbitals")
+    degeneracies: list[float] = []
+    rest = iter(lines[2:])
+    while len(degeneracies) < count and (line := next(rest, None)):
+        degeneracies += line[1]
+    rows = list(rest)
+    if len(degeneracies) != count or min(degeneracies) < 1 or len(rows) != count * size**2:
+        raise InputError(
+            f"{where} should have {count} degeneracies and then {count * size**2} hoppings, but has {len(rows)} rows "
+            "after them; check that the file is whole"
+        )
+    for place, values in rows:
+        whole = len(values) == 7 and not any(x % 1 or abs(x) > _FARTHEST for x in values[:5])
+        if not (whole and 1 <= min(values[3:5]) <= max(values[3:5]) <= size):
+            raise InputError(f"{where}, line {place} is no row of three cells, two orbitals, Re and Im; correct it")
+    return _matrices(np.array([values for _, values in rows]), np.array(degeneracies), where)
+
+
+def _numeric_lines(text: str, where: str) -> list[tuple[int, list[float]]]:
+    """Without the title."""
+    lines: list[tuple[int, list[float]]] = []
+    for place, fields in text_rows(text, where):
+        values = [number(field.replace(",", ".")) for field in fields if field]
+        if not lines and (len(values) > 1 or values[0] is None):
+            continue
+        lines.append((place, [value for value in values if value is not None and abs(value) < 1e30]))
+        if len(lines[-1][1]) < len(values):
+            raise InputError(f"{where}, line {place} has something other than finite numbers; correct it")
+    return lines
+
+
+def _matrices(rows: Real, degeneracies: Real, where: str) -> tuple[Integers, Complex]:
+    cells, (a, b) = rows[:, :3].astype(np.int64), rows[:, 3:5].T.astype(np.int64) - 1
+    vectors, firsts, which = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    matrices = np.full((len(vectors), a.max() + 1, a.max() + 1), np.nan, complex)
+    matrices[which.ravel(), a, b % (a.max() + 1)] = rows[:, 5] + 1j * rows[:, 6]
+    if len(vectors) != len(degeneracies) or matrices.size != len(rows) or np.isnan(matrices).any():
+        raise InputError(f"{where} repeats some hoppings and lacks others; write it again with Wannier90")
+    matrices /= degeneracies[np.argsort(np.argsort(firsts)), None, None]
+    adjoints = matrices[::-1].conj().swapaxes(1, 2)
+    if (vectors + vectors[::-1]).any() or np.abs(matrices - adjoints).max() > _NOT_HERMITIAN * np.abs(matrices).max():
+        raise InputError(f"{where} is not Hermitian: H(-R) must be the adjoint of H(R); check that the file is whole")
+    return vectors, (matrices + adjoints) / 2

@@ -1,0 +1,90 @@
+"""Sums and integrals over nu, for functions that vary fast only near nu = 0 and nu = -omega, and fall as 1/nu^2."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import zeta
+
+from hpcnrg.arrays import Integers, Real
+
+_TAIL = np.array([1.5, 3.0, 10.0])  # times the last frequency of the spline
+_REACH = 4.0
+
+
+@dataclass(frozen=True)
+class SumRule:
+    """Ascending odd multiples of pi T, and weights that stand for all of them. Both mirror around -omega / 2.
+
+    `offsets` count frequencies from 0 or -omega: a spline goes through all but the last three, which fit the tail.
+    """
+
+    omega: int
+    offsets: Integers
+    wanted: Integers
+
+    @classmethod
+    def of(cls, omega: int, scale: float, resolution: float, wanted: Iterable[int] = ()) -> "SumRule":
+        """`scale` is the largest energy over pi T. The spacing is the distance from 0 or -omega over `resolution`."""
+        nu = np.array(list(wanted), np.int64)
+        given = np.unique(np.minimum(np.abs(nu), np.abs(nu + omega)) // 2)
+        if dense := np.count_nonzero(given == np.arange(len(given))):  # a margin, where the weights settle to 1
+            given = np.union1d(given, np.arange(dense + 3))
+        last = max(_REACH * scale / 2, 1.2 * given.max(initial=0), abs(omega), resolution)
+        spaced = resolution * np.sinh(np.arange(np.ceil(resolution * np.arcsinh(last / resolution)) + 1) / resolution)
+        apart = np.abs(spaced[:, None] - given).min(axis=1, initial=np.inf) > spaced / (2 * resolution)
+        offsets = np.union1d(np.append(0, np.rint(spaced[apart])), given)
+        return cls(omega, np.append(offsets, np.rint(_TAIL * offsets[-1])).astype(np.int64), given)
+
+    def coarser(self) -> "SumRule":
+        """With every other frequency, for an error estimate."""
+        places = np.arange(len(self.offsets))
+        kept = (places % 2 == 1) | (places < 4) | (places >= len(places) - 4) | np.isin(self.offsets, self.wanted)
+        return SumRule(self.omega, self.offsets[kept], self.wanted)
+
+    @property
+    def nodes(self) -> Integers:
+        low, high = sorted((0, -self.omega))
+        return np.concatenate(
+            [low - 1 - 2 * self.offsets[::-1], low + 1 + 2 * self._between, high + 1 + 2 * self.offsets]
+        )
+
+    @property
+    def weights(self) -> Real:
+        return np.concatenate([self.outer_weights[::-1], _spline_sums(self._between), self.outer_weights])
+
+    @property
+    def outer_weights(self) -> Real:
+        """For the `offsets` alone."""
+        x, powers = self.offsets[-4:] + 0.5, np.arange(2, 6)
+        tail = np.linalg.solve((x[0] / x) ** powers[:, None], x[0] ** powers * zeta(powers, x[0] + 1))
+        return np.pad(_spline_sums(self.offsets[:-3]), (0, 3)) + np.pad(tail, (len(self.offsets) - 4, 0))
+
+    @property
+    def _between(self) -> Integers:
+        count = abs(self.omega) // 2
+        own = (self.offsets < 0.47 * count) | ((self.offsets < count / 2) & np.isin(self.offsets, self.wanted))
+        own |= (self.offsets < count / 2) & (self.offsets == np.arange(len(self.offsets)))
+        return np.union1d(self.offsets[own], count - 1 - self.offsets[own])
+
+
+def _spline_sums(nodes: Integers) -> Real:
+    """The sum over the integers between the outer nodes. Euler and Maclaurin's formula is exact for a spline."""
+    if len(nodes) < 2:
+        return np.ones(len(nodes))
+    spline, ends = CubicSpline(nodes, np.eye(len(nodes))), nodes[[0, -1]]
+    return np.asarray(spline.integrate(*ends) + spline(ends).mean(axis=0) + np.diff(spline(ends, 1), axis=0)[0] / 12)
+
+
+def real_rule(omega: float, temperature: float, scale: float, resolution: float) -> tuple[Real, Real]:
+    """The trapezoidal rule in a variable that is logarithmic around 0 and -omega, and linear up to `scale`."""
+    side = np.geomspace(temperature / 100, 2.5 * scale + abs(omega), 2000)
+    nu = np.unique(np.add.outer([0.0, -omega], np.append(-side, side)))
+    crowding = sum(1 / ((nu - centre) ** 2 + (2 * temperature) ** 2) for centre in (0.0, -omega))
+    even = (3 / scale) ** 2 / (1 + ((nu + omega / 2) / (0.8 * scale + abs(omega) / 2)) ** 4)
+    density = resolution * np.sqrt(crowding / 2 + even)
+    position = np.append(0.0, np.cumsum(np.diff(nu) * (density[1:] + density[:-1]) / 2))
+    count = int(position[-1])
+    nodes = np.interp((np.arange(count) + 0.5) * position[-1] / count, position, nu)
+    return nodes, position[-1] / count / np.interp(nodes, nu, density)

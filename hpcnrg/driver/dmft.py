@@ -1,0 +1,167 @@
+"""The DMFT loop. Each iteration is an ordinary 2p calculation, in the folder dmft/ of the output folder."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcnrg.accuracy.choice import Choice, first_choice, next_choice
+from hpcnrg.accuracy.matsubara import Errors
+from hpcnrg.config.schema import Input, SpectralTable, VertexTable
+from hpcnrg.correlators.broadening import LogGaussian
+from hpcnrg.correlators.library import Library
+from hpcnrg.driver.inventory import Inventory, held, opened
+from hpcnrg.driver.job import Job, Request
+from hpcnrg.driver.machine import memory_per_rank, one_thread_per_rank
+from hpcnrg.driver.progress import Reporter
+from hpcnrg.driver.stages import complete
+from hpcnrg.driver.start import beginning, started_from
+from hpcnrg.errors import InputError, Stopped
+from hpcnrg.kernels.interface import Kernels
+from hpcnrg.lattice.history import History, Iteration
+from hpcnrg.parallel.stop import StopRequest
+from hpcnrg.spectra.propagator import Propagator
+from hpcnrg.store import records
+from hpcnrg.store.folder import check_physics, record_paths, result_physics, stored_physics
+from hpcnrg.store.history import FOLDER, open_loop, read_history, write_history
+from hpcnrg.store.records import Damaged
+
+_WITH_VERTEX = ("keldysh", "zero_temperature", "rixs", "susceptibility")
+_NOT_ITERATED = (*_WITH_VERTEX, "matsubara", "spectral", "xas", "thermodynamics")
+
+
+def _without(settings: Input, tables: tuple[str, ...]) -> Input:
+    return settings.model_copy(update=dict.fromkeys(tables) | {"vertex": VertexTable(estimator="none")})
+
+
+@dataclass(frozen=True)
+class _State:
+    """`choice` is for the next iteration."""
+
+    history: History
+    choice: Choice | None
+
+
+@dataclass(frozen=True)
+class Loop:
+    """`check` refuses a job that would not fit. Without `kernels`, the loop must be stored."""
+
+    settings: Input
+    base: Path
+    root: Path
+    reporter: Reporter
+    stop: StopRequest
+    kernels: Kernels | None
+    check: Callable[[Job], None]
+
+    def final_job(self) -> Job:
+        """Collective. Iterates as far as is needed and allowed."""
+        comm, settings, root = self.reporter.comm, self.settings, self.root
+        assert settings.dmft is not None
+        with one_thread_per_rank():
+            state = comm.from_root(self._resumed)
+            if not state.history.converged and self.kernels:
+                self.check(Job.of(settings, self.base, None, comm, state.history))
+                with held(root, comm):
+                    while not state.history.converged and len(state.history.iterations) < settings.dmft.max_iterations:
+                        state = self._iterate(state, self.kernels)
+        if not state.history.converged:  # a vertex would be wasted
+            settings = _without(state.choice.applied(settings) if state.choice else settings, _WITH_VERTEX)
+            accuracy = settings.accuracy and settings.accuracy.model_copy(update={"target": None})
+            settings = settings.model_copy(update={"accuracy": accuracy})
+        job = Job.of(settings, self.base, root, comm, state.history)
+        earlier = comm.from_root(lambda: [stored_physics(root), result_physics(root)])
+        return replace(job, superseded=[*job.superseded, *(x for x in earlier if "dmft.converged" in x)])
+
+    @property
+    def _chooser(self) -> Input:
+        """The settings of an iteration are chosen as for a spectral function."""
+        spectral = self.settings.spectral or SpectralTable()
+        return _without(self.settings, _NOT_ITERATED).model_copy(update={"spectral": spectral})
+
+    def _physics(self, history: History) -> dict[str, Any]:
+        nrg = self.settings.nrg
+        given = nrg.model_dump(include=nrg.model_fields_set, exclude_none=True)
+        return history.embedding.physics | {f"nrg.{key}": value for key, value in given.items()}
+
+    def _resumed(self) -> _State:
+        assert self.settings.dmft is not None
+        history, root = beginning(self.settings, self.base), self.root
+        try:
+            if record := open_loop(root):
+                own, known = self._physics(history), record.meta["physics"]
+                finished = record.meta["converged"]  # the bath then stands, and the PSFs judge their own keys
+                own, known = ({k: v for k, v in x.items() if not (finished and k[:4] == "nrg.")} for x in (own, known))
+                check_physics(own, known, root, record.path)
+                self.reporter.say(f"DMFT: reusing {record.meta['iterations']} stored iterations")
+                choice = record.meta["choice"]
+                return _State(read_history(record, history.embedding), choice and Choice(**choice))
+        except Damaged as damage:
+            self.reporter.say(f"Warning: {damage}")
+        if (known := stored_physics(root)) and "dmft.converged" not in known:
+            raise InputError(f"{root} holds a calculation without this DMFT loop. Choose another --out.")
+        if not self.kernels:
+            raise InputError(f"{root} holds no DMFT loop. `hpcnrg run` will add it.")
+        if self.settings.dmft.start:
+            history = started_from(self.base / self.settings.dmft.start, history)
+        build = Request(self._chooser, self.base, {}, history).build
+        return _State(history, first_choice(self._chooser, build) if self.settings.target else None)
+
+    def _iterate(self, state: _State, kernels: Kernels) -> _State:
+        comm, folder = self.reporter.comm, self.root / FOLDER
+        field, restarts = comm.from_root(state.history.proposal)
+        trial = replace(state.history, field=field)
+        job = Job.chosen(Request(_without(self.settings, _NOT_ITERATED), self.base, {}, trial), state.choice, [])
+        self.check(job)
+        if not trial.iterations:
+            self.reporter.say(f"DMFT on {comm.size} rank{'s' * (comm.size > 1)}: {job.describe()}")
+        quiet, earlier = Reporter(comm, verbose=False), comm.from_root(lambda: stored_physics(folder))
+        with opened(folder, job.calculation, self.reporter, [earlier]) as files:
+            inventory = Inventory(job.calculation, job.catalog, job.tasks, files, comm)
+            complete(inventory, kernels, self.stop, memory_per_rank(self.settings.parallel, comm), quiet)
+            library = inventory.library()
+            state = comm.from_root(lambda: self._recorded(job, trial, restarts, library))
+        self.stop.step_done()
+        if not state.history.converged and any(comm.allgather(self.stop.pending(comm))):
+            raise Stopped(f"stopped after a DMFT iteration in {self.root}. Run the same command again to resume.")
+        return state
+
+    def _recorded(self, job: Job, trial: History, restarts: bool, library: Library) -> _State:
+        history, choice = self._renewed(job, trial, restarts, library), job.choice
+        assert self.settings.dmft is not None and self.settings.dmft.tolerance is not None
+        if history.iterations[-1].change <= self.settings.dmft.tolerance:
+            verdict = Errors(job.calculation, library).sigma
+            build = Request(self._chooser, self.base, {}, trial).build
+            finer = choice and self.settings.wants_errors and next_choice(self._chooser, build, choice, verdict)
+            history = replace(history, error=verdict.error, converged=not finer, refined=bool(finer))
+            if finer:
+                self.reporter.say(
+                    f"DMFT: the error of Sigma is {100 * verdict.error:.2g} %, above the target. Refining."
+                )
+                choice = finer
+        write_history(self.root, history, {"physics": self._physics(history), "choice": choice and asdict(choice)})
+        for path in record_paths(self.root / FOLDER):
+            records.remove(path)
+        return _State(history, choice)
+
+    def _renewed(self, job: Job, trial: History, restarts: bool, library: Library) -> History:
+        embedding, tried, flavours = trial.embedding, trial.field, job.calculation.model.flavours
+        table = (self.settings.spectral or SpectralTable()).completed(embedding.temperature, job.calculation.input.nrg)
+        propagator = Propagator(library, job.calculation.model, False)
+        solutions = (
+            propagator.matsubara(embedding.multiples),
+            propagator.retarded(embedding.omega, LogGaussian(table.sigma or 0.0, table.gamma or 0.0)),
+        )
+        alike = [min(flavours.images([f - f % 2 * flavours.spin_flip]))[0] for f in range(len(flavours))]
+        matsubara, retarded = (np.einsum("nff->nf", solution.sigma)[:, alike] for solution in solutions)
+        found = embedding.next_field(tried.mu, matsubara, retarded)
+        found = replace(found, baths=found.baths[alike])
+        last = Iteration(tried, found, embedding.change(tried, found), embedding.filling(tried.mu, matsubara), restarts)
+        weight = 1 / (1 - matsubara[0].imag.min() / (np.pi * embedding.temperature))
+        self.reporter.say(
+            f"DMFT {len(trial.iterations) + 1:3}: change = {last.change:.1e}, mu = {tried.mu:.6g}, "
+            f"filling = {last.filling:.6g}, Z = {weight:.4g}"
+        )
+        return History(embedding, found, [*trial.iterations, last], retarded)

@@ -1,0 +1,1 @@
+"""Bethe-Salpeter equations: the irreducible vertices, and the susceptibilities of a lattice."""

@@ -1,0 +1,129 @@
+"""chi(q) for lists of momenta and frequencies. The ranks share out each plane of the vertex, and then the momenta."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from hpcnrg.arrays import Array, Complex, Integers, Real
+from hpcnrg.correlators.formalism import Formalism
+from hpcnrg.correlators.matsubara import Matsubara
+from hpcnrg.correlators.quadrature import SumRule, real_rule
+from hpcnrg.correlators.real_frequency import Keldysh
+from hpcnrg.ladders.dual import SPIN_SIGNS, Lines, Rungs, keldysh_links, matsubara_links
+from hpcnrg.ladders.ridges import with_ridges
+from hpcnrg.lattice.embedding import Embedding
+from hpcnrg.lattice.pairs import PairMeans, orbital_pairs, pair_means
+from hpcnrg.spectra.propagator import Propagator
+from hpcnrg.vertex.dense import dense_vertices
+from hpcnrg.vertex.estimators import Component, frequencies
+
+Solver = Callable[[PairMeans], Complex]  # for one transfer frequency, with axes (quantity, channel)
+_AT_ONCE = 8  # transfer frequencies that share the sums over k
+_REAL_RESOLUTION = 5.0
+
+
+@dataclass(frozen=True)
+class LatticeResponse:
+    """Results have axes (quantity, channel, transfer frequency, q)."""
+
+    embedding: Embedding
+    mu: float
+    propagator: Propagator
+    components: Sequence[Component]
+    q: Real
+
+    def matsubara(self, omega: Integers, resolution: float) -> Complex:
+        """Collective. chi, the bubble, the leading eigenvalue, and the changes with half the nu and with fewer k."""
+        scale = self.embedding.scale / (np.pi * self.embedding.temperature)
+        rules = [SumRule.of(w, scale, resolution) for w in omega.tolist()]
+        rungs = self._rungs(Matsubara(), omega, [rule.nodes for rule in rules])
+        found, rough = self._at_momenta(map(self._matsubara_solver, rules, rungs), (1.0, 0.6))
+        return np.array([*found[:3], found[3] - found[0], rough[0] - found[0]])
+
+    def retarded(self, omega: Real, formalism: Keldysh, advance: Callable[[float], None]) -> Complex:
+        """Collective. chi and the bubble."""
+        temperature, scale = self.embedding.temperature, self.embedding.scale
+        rules = [real_rule(w, temperature, scale, _REAL_RESOLUTION) for w in omega]
+        rungs = self._rungs(formalism, omega, [nodes for nodes, _ in rules], advance)
+        solvers = (self._real_solver(formalism, w, *rule, r) for w, rule, r in zip(omega, rules, rungs, strict=True))
+        return self._at_momenta(solvers, (1.0,))[0]
+
+    @cached_property
+    def _pairs(self) -> list[tuple[int, int]]:
+        return orbital_pairs(self.embedding.lattice)
+
+    def _rungs(
+        self,
+        formalism: Formalism,
+        omega: Array,
+        nodes: Sequence[Array],
+        advance: Callable[[float], None] = lambda _: None,
+    ) -> Iterator[list[Rungs]]:
+        library, model = self.propagator.library, self.propagator.model
+        planes = [frequencies("ph", w, nu) for w, nu in zip(omega, nodes, strict=True)]
+        vertices = dense_vertices(library, formalism, model.flavours, self.components, planes, advance)
+        for plane, f in zip(planes, vertices, strict=True):
+            yield [Rungs.of(library, formalism, model, channel, plane, f, self._pairs) for channel in SPIN_SIGNS]
+
+    def _at_momenta(self, solvers: Iterator[Solver], finenesses: Sequence[float]) -> Complex:
+        comm, lattice, found = self.propagator.library.comm, self.embedding.lattice, []
+        while batch := list(islice(solvers, _AT_ONCE)):
+            mine = {}
+            for i in range(comm.rank, len(self.q), comm.size):
+                means = [pair_means(lattice, self.q[i], fineness) for fineness in finenesses]
+                mine[i] = np.stack([[solve(x) for x in means] for solve in batch], axis=-1)
+                self.propagator.library.on_step()
+            everyone = {i: values for part in comm.allgather(mine) for i, values in part.items()}
+            found.append(np.stack([everyone[i] for i in range(len(self.q))], axis=-1))
+        return np.concatenate(found, axis=-2)
+
+    def _lines(self, z: Sequence[Array], sigmas: Sequence[Complex]) -> Lines:
+        first, second = (
+            self.embedding.zeta(x, self.mu, np.einsum("nff->nf", s))[:, ::2] for x, s in zip(z, sigmas, strict=True)
+        )
+        return Lines(first, second, (self.embedding.lattice.local(first), self.embedding.lattice.local(second)))
+
+    def _matsubara_solver(self, rule: SumRule, channels: list[Rungs]) -> Solver:
+        propagator, temperature, coarse = self.propagator, self.embedding.temperature, rule.coarser()
+        both, few = (rule.nodes, rule.nodes + rule.omega), np.searchsorted(rule.nodes, coarse.nodes)
+        lines = self._lines([1j * np.pi * temperature * x for x in both], [propagator.matsubara(x).sigma for x in both])
+        weights, thinned = temperature * rule.weights, (coarse.weights / rule.weights[few])[:, None, None]
+        local = matsubara_links(lines.local_pairs(self._pairs), lines, weights)
+
+        def summable(rungs: Rungs, on: SumRule) -> Rungs:
+            return replace(rungs, vertex=with_ridges(rungs.vertex, on, propagator.library, propagator.model))
+
+        ladders = [(summable(rungs, rule), summable(rungs.at(few), coarse)) for rungs in channels]
+
+        def solve(means: PairMeans) -> Complex:
+            links = matsubara_links(means, lines, weights)
+            rows = [
+                (
+                    fine.susceptibility(links, local),
+                    fine.bubble(links + local),
+                    np.linalg.eigvals(fine.kernel(links)).real.max(),
+                    rough.susceptibility(links[few] * thinned, local[few] * thinned),
+                )
+                for fine, rough in ladders
+            ]
+            return np.transpose(rows)
+
+        return solve
+
+    def _real_solver(self, formalism: Keldysh, omega: float, nu: Real, steps: Real, channels: list[Rungs]) -> Solver:
+        temperature, both, weights = self.embedding.temperature, (nu, nu + omega), steps / (2j * np.pi)
+        sigmas = [self.propagator.retarded(x, formalism.broadening).sigma for x in both]
+        lines = self._lines([x + 1e-6j * temperature for x in both], [s.real - 1j * np.abs(s.imag) for s in sigmas])
+        fermi = np.tanh(nu / (2 * temperature)), np.tanh((nu + omega) / (2 * temperature))
+        local = keldysh_links(lines.local_pairs(self._pairs), lines, weights, fermi)
+
+        def solve(means: PairMeans) -> Complex:
+            links = keldysh_links(means, lines, weights, fermi)
+            return np.transpose(
+                [(rungs.susceptibility(links, local), rungs.bubble(links + local)) for rungs in channels]
+            )
+
+        return solve

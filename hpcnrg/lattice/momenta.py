@@ -1,0 +1,53 @@
+"""Lists of momenta: given one by one, or along a path through named points."""
+
+import re
+
+import numpy as np
+
+from hpcnrg.arrays import Real
+from hpcnrg.errors import InputError
+from hpcnrg.lattice.lattice import Lattice
+
+_POINTS = {"G": (0, 0, 0), "X": (1, 0, 0), "Y": (0, 1, 0), "Z": (0, 0, 1), "M": (1, 1, 0), "R": (1, 1, 1)}
+_GAMMA = re.compile("gamma|\N{GREEK SMALL LETTER GAMMA}", re.I)
+_PATHS = {1: "GX", 2: "GXMG", 3: "GXMGR"}
+_DEFAULT_COUNT = 61
+
+
+def momenta(lattice: Lattice, given: list[list[float]] | list[str] | str | None, count: int | None = None) -> Real:
+    """Axes (q, direction), in units of 2 pi. A lattice without bands has the uniform q and the staggered one."""
+    vectors = [q for q in given or [] if isinstance(q, list)]
+    if vectors and count:
+        raise InputError("susceptibility.points has no meaning for a list of vectors. Remove it.")
+    if lattice.bands is None:
+        allowed = [[0.0], [0.5]][: 1 + lattice.densities[0].symmetric]
+        if given is not None and not (vectors and all(sorted(set(q)) in allowed for q in vectors)):
+            raise InputError(f"susceptibility.q can only list {allowed}, as this lattice has no momenta. Change it.")
+        return np.array([q[:1] for q in vectors] or allowed)
+    dimension, least = lattice.bands.dimension, max(lattice.bands.spread) + 1
+    if not vectors:
+        return _path("".join(map(str, given or _PATHS[least])), dimension, count or _DEFAULT_COUNT)
+    if not all(least <= len(q) <= dimension for q in vectors):
+        raise InputError(f"susceptibility.q needs vectors of {least} components on this lattice. Change it.")
+    return np.array([q + [0.0] * (dimension - len(q)) for q in vectors])
+
+
+def _path(text: str, dimension: int, count: int) -> Real:
+    """About evenly spaced, and through every corner."""
+    known = {name: point[:dimension] for name, point in _POINTS.items() if not any(point[dimension:])}
+    names = re.sub(r"[\s,;>-]", "", _GAMMA.sub("G", text)).upper()
+    corners = np.array([known[name] for name in names if name in known]) / 2
+    if len(corners) != len(names) or len(names) < 2 or not np.diff(corners, axis=0).any(axis=1).all():
+        raise InputError(f"susceptibility.q must be a path through the points {', '.join(known)}, or list vectors.")
+    lengths = distances(corners)
+    places = np.arange(len(names)) + np.rint(max(count - len(names), 0) * lengths / lengths[-1])
+    return np.transpose([np.interp(np.arange(places[-1] + 1), places, x) for x in corners.T])
+
+
+def distances(path: Real) -> Real:
+    return np.append(0.0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))
+
+
+def corner_name(q: Real) -> str:
+    names = [name for name, point in _POINTS.items() if np.array_equal(np.pad(2 * q, (0, 3 - len(q))), point)]
+    return names[0].replace("G", "\N{GREEK CAPITAL LETTER GAMMA}") if names else f"({', '.join(f'{x:.3g}' for x in q)})"

@@ -1,0 +1,122 @@
+"""The susceptibilities of lattice/, and matsubara/Gamma."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcnrg.accuracy import real_frequency
+from hpcnrg.arrays import Complex, Real
+from hpcnrg.calculation import Calculation
+from hpcnrg.config.base import bosonic_indices, grid_points
+from hpcnrg.correlators.broadening import broadening_of, for_bosons
+from hpcnrg.correlators.real_frequency import Keldysh
+from hpcnrg.errors import InputError
+from hpcnrg.ladders import dual
+from hpcnrg.ladders.irreducible import CHANNELS, Irreducible
+from hpcnrg.ladders.lattice_response import LatticeResponse
+from hpcnrg.lattice.momenta import momenta
+from hpcnrg.lattice.pairs import orbital_pairs
+from hpcnrg.post.context import Context, Requests
+from hpcnrg.spectra import response
+
+_CONSERVED_FROM = 10.0  # times T
+_SHORTEST_Q = 0.1  # nearer to zero, the weight lies below any usual grid of frequencies
+
+
+def requests(calculation: Calculation) -> Requests:
+    """Also refuses what the ladders cannot do."""
+    settings, model = calculation.input, calculation.model
+    wanted = {"vertex.irreducible": settings.vertex.irreducible, "[susceptibility]": settings.susceptibility}
+    for name in filter(wanted.get, wanted):
+        if not model.flavours.spin_flip:
+            raise InputError(f"{name} needs equal spins and a conserved S_z. Remove it, or what tells the spins apart.")
+        yield from response.susceptibility_requests(model)
+    if settings.susceptibility and calculation.history:
+        lattice, given = calculation.history.embedding.lattice, settings.vertex.components
+        momenta(lattice, settings.susceptibility.q, settings.susceptibility.points)
+        needed = ([*x, *y] for x in orbital_pairs(lattice) for y in orbital_pairs(lattice))
+        for orbitals in needed if given else ():
+            if orbitals not in (given or ()) and model.flavours.quadruples([orbitals]):
+                raise InputError(f"[susceptibility] needs the component {orbitals}. Add it to vertex.components.")
+        yield from dual.requests(model)
+
+
+def _resolutions(context: Context) -> Iterator[tuple[float, float]]:
+    """Finer and finer sums over nu, each with the error at which to stop."""
+    goal = (context.input.target or 0.01) / 3
+    return zip((6.0, 12.0, 20.0), (goal, goal, np.inf), strict=True)
+
+
+def write_irreducible(context: Context) -> None:
+    table, temperature = context.input.matsubara, context.input.temperature
+    assert table is not None
+    scale = context.library.grid.energies[-1] / (10 * np.pi * temperature)
+    solver = Irreducible(context.propagator(), context.components, 2 * table.fermionic + 1, scale)
+    errors: list[float] = []
+    for convention in list(CHANNELS)[: 1 + context.model.spin_symmetric]:
+        for resolution, goal in _resolutions(context):
+            vertices, boxes = zip(*solver.vertices(convention, 2 * table.bosonic, resolution), strict=True)
+            if max(boxes) <= goal:
+                break
+        errors += boxes
+        for channel in CHANNELS[convention]:
+            values = np.array([found[channel] for found in vertices])
+            context.layout.put_orbitals(f"matsubara/Gamma/{channel}", values, "m, n, n'", 4)
+    context.checks["irreducible_box"] = max(errors)
+
+
+def write_susceptibility(context: Context) -> None:
+    table, history, out, checks = context.input.susceptibility, context.calculation.history, context.out, context.checks
+    assert table is not None and history is not None
+    q, m = momenta(history.embedding.lattice, table.q, table.points), bosonic_indices(table.m)
+    out.put("lattice/q", q, "q, direction")
+    out.put("lattice/m", m, "m")
+    # The checks need q = 0 and m = 0, so both come last in every array.
+    q, (distinct, places) = np.vstack([q, 0 * q[:1]]), np.unique(np.append(np.abs(m), 0), return_inverse=True)
+    solver = LatticeResponse(history.embedding, history.field.mu, context.propagator(), context.components, q)
+    for resolution, goal in _resolutions(context):
+        found = solver.matsubara(2 * distinct, resolution)
+        sizes = np.maximum(np.abs(found[0]), np.abs(found[0]).max(axis=(1, 2), keepdims=True) / 10)
+        checks["lattice_box"], checks["lattice_momenta"] = (np.abs(found[3:]) / sizes).max(axis=(1, 2, 3))
+        if checks["lattice_box"] <= goal:
+            break
+    found = found[:, :, places]
+    found[:, :, :-1][:, :, m < 0] = found[:, :, :-1][:, :, m < 0].conj()
+    checks["leading_eigenvalue"] = found[2, :, -1, :-1].real.max()
+    quantities = {"chi": found[0], "bubble": found[1], "eigenvalue": found[2].real, "box_error": np.abs(found[3])}
+    for name, values in quantities.items():
+        for channel, own in zip(dual.SPIN_SIGNS, values, strict=True):
+            out.put(f"lattice/{name}/{channel}", own[:-1, :-1], "m, q")
+    if table.omega:
+        _write_retarded(context, solver, found[0, :, -1].real)
+
+
+def _write_retarded(context: Context, solver: LatticeResponse, static: Real) -> None:
+    table, library = context.input.susceptibility, context.library
+    assert table is not None
+    omega, broadening, reach = grid_points(table.omega), broadening_of(table), solver.embedding.scale
+    formalism = Keldysh(broadening, for_bosons(broadening, context.model.relaxes))
+    context.check_resolution("susceptibility", broadening, library.grid, reach)
+    if context.errors:
+        context.checks["susceptibility_error"] = real_frequency.of_vertex(context.errors, broadening, reach)
+    distinct, places = np.unique(np.abs(omega), return_inverse=True)
+    found = solver.retarded(distinct, formalism, context.advance)
+    context.out.put("lattice/omega", omega, "omega")
+    for name, values in zip(("chi_retarded", "bubble_retarded"), found[:, :, places, :-1], strict=True):
+        for channel, own in zip(dual.SPIN_SIGNS, values, strict=True):
+            context.out.put(f"lattice/{name}/{channel}", np.where(omega[:, None] < 0, own.conj(), own), "omega, q")
+    spin = response.densities(context.model)["spin"]
+    beyond = np.geomspace(max(distinct[-1], solver.embedding.temperature), 10 * max(reach, distinct[-1]), 60)
+    local, tail = (response.susceptibilities(library, formalism, spin, x)[:, 0, 0] for x in (distinct, beyond))
+    if (high := distinct > _CONSERVED_FROM * context.input.temperature).any():
+        context.checks["lattice_conservation"] = np.abs(found[0, 1, high, -1] / local[high]).max()
+    far = np.abs((solver.q + 0.5) % 1 - 0.5).max(axis=1) >= _SHORTEST_Q
+    if far.any() and len(distinct) >= 8 and distinct[-1] >= reach / 2:
+        sums = _kramers_kronig(distinct, found[0, 1][:, far]) + 2 / np.pi * np.trapezoid(tail.imag / beyond, beyond)
+        context.checks["lattice_kramers_kronig"] = np.abs(sums / static[1, far] - 1).max()
+
+
+def _kramers_kronig(omega: Real, chi: Complex) -> Real:
+    """The integral of 2 Im chi / (pi omega) up to the last frequency. Below the first, Im chi is linear."""
+    chi, omega = chi[omega > 0], omega[omega > 0]
+    return np.asarray(2 / np.pi * (chi[0].imag + np.trapezoid(chi.imag, np.log(omega), axis=0)))

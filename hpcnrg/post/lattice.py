@@ -1,0 +1,57 @@
+"""The groups dmft/ and lattice/, but for the susceptibilities."""
+
+import numpy as np
+
+from hpcnrg.arrays import Complex, Real
+from hpcnrg.lattice.embedding import by_spin
+from hpcnrg.lattice.history import History
+from hpcnrg.lattice.lattice import Lattice, energy_range, propagators
+from hpcnrg.lattice.momenta import momenta
+from hpcnrg.post.context import Context
+
+_PATH_POINTS = 201
+
+
+def write_lattice(context: Context) -> None:
+    history, out = context.calculation.history, context.out
+    assert history is not None
+    embedding, mu = history.embedding, history.field.mu
+    out.put("dmft/change", [one.change for one in history.iterations], "iteration")
+    out.put("dmft/mu", [one.tried.mu for one in history.iterations], "iteration")
+    out.put("dmft/filling", [one.filling for one in history.iterations], "iteration")
+    sigma = np.einsum("nff->nf", context.propagator().matsubara(embedding.multiples).sigma)
+    out.put("lattice/mu", mu)
+    out.put("lattice/filling", embedding.filling(mu, sigma))
+    context.layout.put_orbitals("lattice/levels", embedding.shifts(mu), "", 1)
+    z = 1j * np.pi * embedding.temperature * embedding.multiples
+    local = by_spin(embedding.lattice.local, embedding.zeta(z, mu, sigma))
+    impurity = np.einsum("nff->nf", context.propagator().matsubara(embedding.multiples).g)
+    context.checks["dmft_change"] = history.iterations[-1].change
+    context.checks["self_consistency"] = float(np.abs(local - impurity).max() / np.abs(local).max())
+    if context.errors:
+        context.checks["dmft_sigma_error"] = history.error
+    _write_spectra(context, history)
+
+
+def _write_spectra(context: Context, history: History) -> None:
+    """From the last iteration, whose settings suit real frequencies."""
+    embedding, lattice, layout = history.embedding, history.embedding.lattice, context.layout
+    omega, sigma = embedding.omega, history.sigma.real - 1j * np.abs(history.sigma.imag)
+    zeta = embedding.zeta(omega + 1e-3j * embedding.temperature, history.iterations[-1].tried.mu, sigma)
+    context.out.put("lattice/nu", omega, "nu")
+    layout.put_vector("lattice/Sigma", history.sigma, "nu")
+    layout.put_vector("lattice/A", -by_spin(lattice.local, zeta + 1j * lattice.resolution).imag / np.pi, "nu")
+    path, matrices = _path(lattice)
+    context.out.put("lattice/k", path, "k, direction")
+    zeta = zeta + 0.5j * np.gradient(omega)[:, None]  # or a sharp band would fall between the points
+    g = np.stack([[np.einsum("kaa->ka", propagators(matrices, x)) for x in zeta[:, s::2]] for s in (0, 1)], axis=-1)
+    layout.put_vector("lattice/A_k", -g.reshape(len(omega), len(path), -1).imag / np.pi, "nu, k")
+
+
+def _path(lattice: Lattice) -> tuple[Real, Complex]:
+    """Momenta and H(k). Without bands, the energy stands for the momentum."""
+    if lattice.bands:
+        path = momenta(lattice, None, _PATH_POINTS)
+        return path, lattice.bands.at(path)
+    energies = np.linspace(*energy_range(lattice.densities[0]), _PATH_POINTS)
+    return energies[:, None], np.multiply.outer(energies, np.eye(len(lattice.levels), dtype=complex))

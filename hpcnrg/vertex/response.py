@@ -1,0 +1,49 @@
+"""The amputated coupling of an electron to a density O = sum_f o_f n_f, by the symmetric estimator:
+
+    Lambda = o + G_con[q_12, O] + G_con[a_1, a_2, O]
+
+It is the change of -1/G in a field that couples to O.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hpcnrg.arrays import Array, Real
+from hpcnrg.correlators import evaluate
+from hpcnrg.correlators.evaluate import Leg
+from hpcnrg.correlators.formalism import Formalism
+from hpcnrg.correlators.library import Library
+from hpcnrg.model.local import LocalHamiltonian
+from hpcnrg.vertex.estimators import Component, Frequencies
+
+
+def _component(local: LocalHamiltonian, flavour: int) -> Component:
+    return Component("symmetric", local, ((flavour,),) * 4, {})
+
+
+def coupling_requests(local: LocalHamiltonian, flavour: int, density: Real) -> Iterator[Sequence[Real]]:
+    component, identity = _component(local, flavour), local.fock.identity
+    yield from evaluate.orders([component.operators((0,)), component.operators((1,)), [density, identity]])
+    yield from evaluate.orders([[*component.operators((0, 1)), identity], [density, identity]])
+
+
+def bare_coupling(local: LocalHamiltonian, flavour: int, density: Real, indices: int) -> Real:
+    """Axes (k_1, k_2, k of O)."""
+    d = local.annihilators[flavour]
+    shape = np.ones((1, 1, 1)) if indices == 1 else np.indices((2, 2, 2)).sum(axis=0) % 2 / np.sqrt(2)
+    return np.asarray(np.vdot(d, d @ density - density @ d) / np.vdot(d, d) * shape)
+
+
+def couplings(
+    library: Library, formalism: Formalism, local: LocalHamiltonian, flavour: int, density: Real, plane: Frequencies
+) -> list[Array]:
+    """Lambda for the legs (1, 2) of a "ph" plane, and for (3, 4). Axes (nu, k, k, k of O)."""
+    component, k, found = _component(local, flavour), formalism.indices, []
+    legs = component.legs(library, formalism, plane)
+    for pair in ((0, 1), (2, 3)):
+        fused = component.fused(pair, legs, k)
+        source = Leg([density], -fused.frequency, fermionic=False, width=2)
+        terms = (evaluate.few_point(library, formalism, [*ends, source]) for ends in ([fused], [legs[j] for j in pair]))
+        found.append(bare_coupling(local, flavour, density, k) + sum(term.reshape(-1, k, k, k) for term in terms))
+    return found
