@@ -21,11 +21,15 @@ def _by_orbital(values: Array) -> str:
     return f"[{listed}]" if np.ndim(values) else listed
 
 
+def _visible(value: complex) -> complex:
+    return value if abs(value.imag) > 1e-4 * abs(value.real) else value.real
+
+
 def _vertex(result: Result) -> str:
     vertices = result["observables/lowest_vertex"]
     name = max(vertices)  # up_dn, or the spinless up_up
     values = [
-        f"F_{name}{list(entry) or ''} = {np.real_if_close(vertices[name][entry], 1e6):.5g}"
+        f"F_{name}{list(entry) or ''} = {_visible(vertices[name][entry]):.5g}"
         for entry in orbital_entries(result, f"observables/lowest_vertex/{name}")
     ]
     error = _plus_minus(result["observables"].get("lowest_vertex_error"))

@@ -12,6 +12,7 @@ from hpcnrg.store.result import Result, orbital_entries
 
 _TITLES = {"matsubara": "Matsubara", "zero_temperature": "Zero-temperature", "keldysh": "Keldysh"}
 _FULLY_RETARDED = {"F": "1222", "G_con": "2111"}
+_FAINT = 1e-4  # of the real part: a smaller imaginary one is within the errors
 _DECADES = 3  # G_con falls as the fourth power of the frequencies
 
 
@@ -36,8 +37,11 @@ def vertex(result: Result, group: str, index: int | None = None) -> Figure:
     for quantity in ("F", "G_con"):
         planes: Any = np.array([found[quantity].get(spin, nothing) for spin in spins])
         keldysh = _FULLY_RETARDED[quantity] * (group == "keldysh")
-        split = drawing.parts(planes[(..., *(int(k) - 1 for k in keldysh))])
-        columns += [(part, quantity, keldysh, v) for part, v in split.items() if part == "Re" or v.any()]
+        rows = list(map(drawing.parts, planes[(..., *(int(k) - 1 for k in keldysh))]))
+        real, imaginary = (np.array([row[part] for row in rows]) for part in ("Re", "Im"))
+        columns.append(("Re", quantity, keldysh, real))
+        if np.abs(imaginary).max() > _FAINT * np.abs(real).max():
+            columns.append(("Im", quantity, keldysh, imaginary))
     figure, axes = drawing.panels(len(spins), len(columns), f"{_TITLES[group]} vertex at {where}", (3.9, 3.2))
     for (row, spin), (column, (part, quantity, keldysh, values)) in product(enumerate(spins), enumerate(columns)):
         panel = axes[row, column]
