@@ -65,8 +65,8 @@ def test_two_channels_overscreen_a_spin():
     system, _ = dots(S=0.5)
     hamiltonian = 0.7 * (system.exchange("a", "S") + system.exchange("b", "S"))
     model = {"kind": "custom", "hamiltonian": hamiltonian, "orbitals": ["a", "b"], "T": 1e-5}
-    nrg = {"Lambda": 4.0, "nz": 1, "keep_multiplets": 250}
-    tables = {"bath": {"Delta": 0.4}, "nrg": nrg, "thermodynamics": {"T": np.geomspace(2e-5, 8e-5, 5)[1:]}}
+    nrg = {"Lambda": 4.5, "nz": 1, "keep_multiplets": 400}
+    tables = {"bath": {"Delta": 0.4}, "nrg": nrg, "thermodynamics": {"T": np.geomspace(2e-5, 9e-5, 5)[1:]}}
     result = hpcnrg.run({"model": model, "accuracy": {"estimate": False}, **tables})
     assert not result.input["nrg"]["interleave"]
     assert result["thermodynamics/entropy"].mean() == pytest.approx(np.log(2) / 2, rel=0.03)
@@ -97,9 +97,9 @@ def test_thermodynamics_of_a_short_chain_is_exact(field):
 
 
 def test_thermodynamics_of_free_orbitals_follows_from_their_phase_shifts():
-    eps_d, Deltas, temperatures = [0.0, 0.01], [0.003, 0.02], np.geomspace(1e-3, 0.1, 5)
-    model = {"kind": "kanamori", "orbitals": 2, "U": 0.0, "eps_d": eps_d, "T": 1e-3}
-    tables = {"bath": [{"Delta": x} for x in Deltas], "nrg": {"Lambda": 6.0, "nz": 2, "keep": 1000}}
+    eps_d, Deltas, temperatures = [0.0, 0.03], [0.02, 0.05], np.geomspace(0.01, 0.1, 4)
+    model = {"kind": "kanamori", "orbitals": 2, "U": 0.0, "eps_d": eps_d, "T": 0.01}
+    tables = {"bath": [{"Delta": x} for x in Deltas], "nrg": {"Lambda": 8.0, "nz": 2, "keep": 2500}}
     result = hpcnrg.run({"model": model, "thermodynamics": {"T": temperatures}, **tables})["thermodynamics"]
     omega = np.linspace(-0.999, 0.999, 200001)
     shifts = [

@@ -292,7 +292,10 @@ HOP, PAIR = BAD.c("d", "up").dag * BAD.c("a", "up"), BAD.c("d", "up") * BAD.c("d
         (0.01 * HOP, r"not Hermitian: the term 0.01 c\(d,up\)\^\+ c\(a,up\) "),
         (5 * (HOP + HOP.dag) - 1e-6 * HOP * BAD.n("a", "dn"), r"not Hermitian: the term -1e-06 c\(d,up\)\^\+ c"),
         (0.01 * (PAIR + PAIR.dag), r"the term 0.01 c\(d,..\)(\^\+)? c\(d,..\)(\^\+)? changes the charge"),
-        (0.01 * (BAD.s_minus("S") + BAD.s_minus("S").dag), r"the term 0.01 S-\(S\).* changes the charge or S_z"),
+        (
+            0.01 * (BAD.s_minus("S") + BAD.s_minus("S").dag),
+            r"the term 0.01 S-\(S\).* breaks it. Use \"auto\" or \"charge\"",
+        ),
         (-0.01 * BAD.s_z("S"), r'"su2" is impossible, because the term -0.01 Sz\(S\) breaks it'),
         (0.01 * (HOP + HOP.dag), r"because the term 0.01 c\(.,up\)\^\+ c\(.,up\) breaks it"),
         (0.01 * BAD.s_z("a") * BAD.s_z("S"), r"because the term -?0.005 c\(a,..\)\^\+ c\(a,..\) Sz\(S\) breaks it"),

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpcnrg
-from hpcnrg.correlators.quadrature import SumRule, real_rule
+from hpcnrg.correlators.quadrature import RealRule, SumRule
 from tests import atom
 from tests.commands import ROOT, contents
 from tests.test_vertex import assert_close_to_largest
@@ -59,7 +59,8 @@ def test_a_sum_rule_sums_a_bubble(m, width, wanted):
 
 @pytest.mark.parametrize("omega", [0.0, 0.003, 0.7])
 def test_the_real_rule_resolves_both_fermi_edges(omega):
-    nu, weights = real_rule(omega, 1e-3, 5.0, 5.0)
+    rule = RealRule.of(omega, 1e-3, 5.0, 5.0)
+    nu, weights = rule.nodes, rule.gathering @ rule.weights
     edges = 1 / np.cosh(np.clip(np.array([nu, nu + omega]) / 2e-3, -300, 300)) ** 2 / 4e-3
     assert np.append(edges @ weights, weights @ np.exp(-(nu**2)) / np.sqrt(np.pi)) == pytest.approx(1, rel=2e-3)
 

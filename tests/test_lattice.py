@@ -1,5 +1,7 @@
 """DMFT and lattice susceptibilities against free electrons, thermodynamics and conservation laws."""
 
+import shutil
+
 import numpy as np
 import pytest
 from scipy.special import ellipk, expit
@@ -178,6 +180,9 @@ def test_a_loop_that_is_cut_short_says_so_and_resumes_on_other_ranks(tmp_path, u
     assert call(*run, "--walltime", "0:00:00").code == 75
     short = call(*run, *settings(dmft__max_iterations=2))
     assert short.code == 0 and "has not converged in 2 iterations" in short.out
+    shutil.copytree(tmp_path / "out", tmp_path / "loose")
+    loose = call(*run[:-1], tmp_path / "loose", *settings(dmft__max_iterations=2, dmft__tolerance=0.1))
+    assert "largest chi/spin" in loose.out
     assert "2 iterations, not converged" in call("status", tmp_path / "out").out
     resumed = execute(*on_ranks(2), *run)
     assert resumed.code == 0 and "DMFT   3" in resumed.out and "DMFT   2" not in resumed.out, resumed
@@ -197,6 +202,31 @@ def test_a_lattice_has_its_pictures_exports_and_stored_vertex(unbroken_loop):
     assert result.labelled("lattice/chi/spin").q_x.values.tolist() == [0, 0.25, 0.5, 0.5, 0.5]
     lowest = hpcnrg.StoredVertex(unbroken_loop).matsubara(0, 0, -1)["up_dn"]
     assert lowest == pytest.approx(result["observables/lowest_vertex/up_dn"])
+
+
+def test_the_energy_zero_of_a_file_changes_nothing_but_mu(tmp_path):
+    def solve(zero):
+        hoppings = {(0, 0, 0): [[zero]], (1, 0, 0): [[-1.0]], (-1, 0, 0): [[-1.0]]}
+        lattice, nrg = write_hr(tmp_path / "hr.dat", hoppings) | {"filling": 0.7}, {"nz": 1, "keep": 60, "sites": 3}
+        return hpcnrg.run({"model": {"U": 2.0, "T": 0.5}, "lattice": lattice, "nrg": nrg})["lattice"]
+
+    plain, shifted = solve(0.0), solve(12.9)
+    assert shifted["mu"] - 12.9 == pytest.approx(plain["mu"], abs=1e-6)
+    np.testing.assert_allclose(shifted["A/up"], plain["A/up"], atol=1e-5)
+
+
+def test_two_orbitals_without_interaction_between_them_are_two_lattices():
+    def solve(**model):
+        tables = {
+            "lattice": {"kind": "bethe", "mu": 0.3},
+            "nrg": {"nz": 1, "keep": 5000, "sites": 1, "interleave": False},
+        }
+        tables |= {"susceptibility": {"m": [0, 1]}, "psf": {"bins_per_decade": 4}, "vertex": {"estimator": "direct"}}
+        return hpcnrg.run({"model": {"U": 1.0, "T": 0.5} | model, **QUICK, **tables})["lattice"]
+
+    one, two = solve(), solve(kind="kanamori", orbitals=2, U_prime=0.0)
+    for path in ("filling", "chi/spin", "chi/charge"):
+        np.testing.assert_allclose(two[path], 2 * one[path], atol=1e-3)  # their grids differ
 
 
 def test_a_path_has_its_corners_and_its_number_of_points():

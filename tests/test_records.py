@@ -125,6 +125,17 @@ def test_a_stopped_run_in_format_1_resumes_to_the_result_of_a_fresh_one(tmp_path
     assert old["observables/double_occupancy"] == pytest.approx(new["observables/double_occupancy"], abs=1e-10)
 
 
+@pytest.mark.parametrize(("name", "reused"), [("orbitals", "Reusing"), ("lattice", "reusing 2 stored iterations")])
+def test_stopped_runs_with_orbitals_or_a_lattice_resume_to_the_result_of_a_fresh_one(tmp_path, name, reused):
+    sample = ROOT / "tests" / f"format_1_{name}"
+    run = ["run", sample / "input.toml", "--no-plot", "--out"]
+    assert reused in call(*run, shutil.copytree(sample / "stopped", tmp_path / "out")).out
+    assert call(*run, tmp_path / "fresh").code == 0
+    resumed, fresh = (hpcnrg.load(tmp_path / folder)["matsubara"] for folder in ("out", "fresh"))
+    for path, expected in fresh.items():  # both have a fit, which another machine may end at other last digits
+        np.testing.assert_allclose(resumed[path], expected, rtol=1e-6, atol=1e-6)
+
+
 @pytest.fixture
 def quick_lock(monkeypatch):
     monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.05)

@@ -124,7 +124,8 @@ def _baths(settings: Input, result: Result, physics: Physics) -> list[Bath]:
         for spin in filter(lambda spin: f"bath/table/nu/{spin}" in result, SPINS):
             rows = np.array([result[f"bath/table/{name}/{spin}"].reshape(-1, count)[:, a] for name in ("nu", "Delta")])
             tables.append(rows[:, np.isfinite(rows[0])])
-        polarized = not np.array_equal(tables[0], tables[-1]) or (settings.baths and settings.baths[a].depends_on_spin)
+        given = settings.baths and settings.baths[a].kind == "table" and settings.baths[a].depends_on_spin
+        polarized = given or not np.array_equal(tables[0], tables[-1])
         if tables[0].size:
             keys = {key.removeprefix(prefix): value for key, value in physics.items() if key.startswith(prefix)}
             baths.append(Bath(None, [Tabulated(*rows) for rows in tables[: 1 + bool(polarized)]], keys))

@@ -9,6 +9,7 @@ from hpcnrg.config.columns import MAX_BYTES, number, text_rows
 from hpcnrg.config.text import read_text, shown
 from hpcnrg.errors import InputError
 
+_NOISE = 1e-5  # of the largest hopping. Less would only hide that orbitals do not mix
 _FARTHEST = 64  # unit cells
 _NOT_HERMITIAN = 1e-4  # of the largest hopping: the files have six decimals
 
@@ -63,4 +64,7 @@ def _matrices(rows: Real, degeneracies: Real, where: str) -> tuple[Integers, Com
     adjoints = matrices[::-1].conj().swapaxes(1, 2)
     if (vectors + vectors[::-1]).any() or np.abs(matrices - adjoints).max() > _NOT_HERMITIAN * np.abs(matrices).max():
         raise InputError(f"{where} is not Hermitian: H(-R) must be the adjoint of H(R); check that the file is whole")
-    return vectors, (matrices + adjoints) / 2
+    matrices = (matrices + adjoints) / 2
+    noise = _NOISE * np.abs(matrices[vectors.any(axis=1)]).max(initial=0.0)
+    real, imaginary = (np.where(np.abs(part) > noise, part, 0.0) for part in (matrices.real, matrices.imag))
+    return vectors, real + 1j * imaginary

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -77,14 +78,36 @@ def _spline_sums(nodes: Integers) -> Real:
     return np.asarray(spline.integrate(*ends) + spline(ends).mean(axis=0) + np.diff(spline(ends, 1), axis=0)[0] / 12)
 
 
-def real_rule(omega: float, temperature: float, scale: float, resolution: float) -> tuple[Real, Real]:
-    """The trapezoidal rule in a variable that is logarithmic around 0 and -omega, and linear up to `scale`."""
-    side = np.geomspace(temperature / 100, 2.5 * scale + abs(omega), 2000)
-    nu = np.unique(np.add.outer([0.0, -omega], np.append(-side, side)))
-    crowding = sum(1 / ((nu - centre) ** 2 + (2 * temperature) ** 2) for centre in (0.0, -omega))
-    even = (3 / scale) ** 2 / (1 + ((nu + omega / 2) / (0.8 * scale + abs(omega) / 2)) ** 4)
-    density = resolution * np.sqrt(crowding / 2 + even)
-    position = np.append(0.0, np.cumsum(np.diff(nu) * (density[1:] + density[:-1]) / 2))
-    count = int(position[-1])
-    nodes = np.interp((np.arange(count) + 0.5) * position[-1] / count, position, nu)
-    return nodes, position[-1] / count / np.interp(nodes, nu, density)
+@dataclass(frozen=True)
+class RealRule:
+    """The trapezoidal rule in a variable that is logarithmic around 0 and -omega, and linear up to `scale`.
+
+    It has the points `fine` and their `weights`. A smooth factor is needed at the `nodes` only, a fourth as many.
+    """
+
+    nodes: Real
+    fine: Real
+    weights: Real
+
+    @classmethod
+    def of(cls, omega: float, temperature: float, scale: float, resolution: float) -> "RealRule":
+        side = np.geomspace(temperature / 100, 2.5 * scale + abs(omega), 2000)
+        nu = np.unique(np.add.outer([0.0, -omega], np.append(-side, side)))
+        crowding = sum(1 / ((nu - centre) ** 2 + (2 * temperature) ** 2) for centre in (0.0, -omega))
+        even = (3 / scale) ** 2 / (1 + ((nu + omega / 2) / (0.8 * scale + abs(omega) / 2)) ** 4)
+        density = np.sqrt(crowding / 2 + even)
+        position = np.append(0.0, np.cumsum(np.diff(nu) * (density[1:] + density[:-1]) / 2))
+        count = int(resolution * position[-1])
+        nodes, fine = (np.interp(_midpoints(n) * position[-1], position, nu) for n in (count, 4 * count))
+        return cls(nodes, fine, position[-1] / len(fine) / np.interp(fine, nu, density))
+
+    @cached_property
+    def gathering(self) -> Real:
+        """The matrix that moves weighted terms from the `fine` points to the `nodes`, by interpolation."""
+        return np.asarray(
+            CubicSpline(_midpoints(len(self.nodes)), np.eye(len(self.nodes)))(_midpoints(len(self.fine))).T
+        )
+
+
+def _midpoints(count: int) -> Real:
+    return (np.arange(count) + 0.5) / count

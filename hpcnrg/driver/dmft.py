@@ -59,13 +59,12 @@ class Loop:
     def final_job(self) -> Job:
         """Collective. Iterates as far as is needed and allowed."""
         comm, settings, root = self.reporter.comm, self.settings, self.root
-        assert settings.dmft is not None
         with one_thread_per_rank():
             state = comm.from_root(self._resumed)
             if not state.history.converged and self.kernels:
                 self.check(Job.of(settings, self.base, None, comm, state.history))
                 with held(root, comm):
-                    while not state.history.converged and len(state.history.iterations) < settings.dmft.max_iterations:
+                    while self._goes_on(state.history):
                         state = self._iterate(state, self.kernels)
         if not state.history.converged:  # a vertex would be wasted
             settings = _without(state.choice.applied(settings) if state.choice else settings, _WITH_VERTEX)
@@ -74,6 +73,13 @@ class Loop:
         job = Job.of(settings, self.base, root, comm, state.history)
         earlier = comm.from_root(lambda: [stored_physics(root), result_physics(root)])
         return replace(job, superseded=[*job.superseded, *(x for x in earlier if "dmft.converged" in x)])
+
+    def _goes_on(self, history: History) -> bool:
+        """A loop at its limit gets one more iteration if the tolerance has been raised to meet it."""
+        table, count = self.settings.dmft, len(history.iterations)
+        assert table is not None and table.tolerance is not None
+        met = count == table.max_iterations and not history.refined and history.iterations[-1].change <= table.tolerance
+        return not history.converged and (count < table.max_iterations or met)
 
     @property
     def _chooser(self) -> Input:
@@ -134,7 +140,8 @@ class Loop:
         if history.iterations[-1].change <= self.settings.dmft.tolerance:
             verdict = Errors(job.calculation, library).sigma
             build = Request(self._chooser, self.base, {}, trial).build
-            finer = choice and self.settings.wants_errors and next_choice(self._chooser, build, choice, verdict)
+            refines = self.settings.target and self.settings.wants_errors
+            finer = next_choice(self._chooser, build, choice, verdict) if choice and refines else None
             history = replace(history, error=verdict.error, converged=not finer, refined=bool(finer))
             if finer:
                 self.reporter.say(

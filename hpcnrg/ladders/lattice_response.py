@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from hpcnrg.arrays import Array, Complex, Integers, Real
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.quadrature import SumRule, real_rule
+from hpcnrg.correlators.quadrature import RealRule, SumRule
 from hpcnrg.correlators.real_frequency import Keldysh
 from hpcnrg.ladders.dual import SPIN_SIGNS, Lines, Rungs, keldysh_links, matsubara_links
 from hpcnrg.ladders.ridges import with_ridges
@@ -44,11 +44,11 @@ class LatticeResponse:
         return np.array([*found[:3], found[3] - found[0], rough[0] - found[0]])
 
     def retarded(self, omega: Real, formalism: Keldysh, advance: Callable[[float], None]) -> Complex:
-        """Collective. chi and the bubble."""
+        """Collective. chi, the bubble, and the change of the bubble with half the nu."""
         temperature, scale = self.embedding.temperature, self.embedding.scale
-        rules = [real_rule(w, temperature, scale, _REAL_RESOLUTION) for w in omega]
-        rungs = self._rungs(formalism, omega, [nodes for nodes, _ in rules], advance)
-        solvers = (self._real_solver(formalism, w, *rule, r) for w, rule, r in zip(omega, rules, rungs, strict=True))
+        rules = [RealRule.of(w, temperature, scale, _REAL_RESOLUTION) for w in omega]
+        rungs = self._rungs(formalism, omega, [rule.nodes for rule in rules], advance)
+        solvers = map(partial(self._real_solver, formalism), omega, rules, rungs)
         return self._at_momenta(solvers, (1.0,))[0]
 
     @cached_property
@@ -113,17 +113,21 @@ class LatticeResponse:
 
         return solve
 
-    def _real_solver(self, formalism: Keldysh, omega: float, nu: Real, steps: Real, channels: list[Rungs]) -> Solver:
-        temperature, both, weights = self.embedding.temperature, (nu, nu + omega), steps / (2j * np.pi)
+    def _real_solver(self, formalism: Keldysh, omega: float, rule: RealRule, channels: list[Rungs]) -> Solver:
+        temperature, both, weights = (
+            self.embedding.temperature,
+            (rule.fine, rule.fine + omega),
+            rule.weights / (2j * np.pi),
+        )
         sigmas = [self.propagator.retarded(x, formalism.broadening).sigma for x in both]
         lines = self._lines([x + 1e-6j * temperature for x in both], [s.real - 1j * np.abs(s.imag) for s in sigmas])
-        fermi = np.tanh(nu / (2 * temperature)), np.tanh((nu + omega) / (2 * temperature))
+        fermi = np.tanh(both[0] / (2 * temperature)), np.tanh(both[1] / (2 * temperature))
         local = keldysh_links(lines.local_pairs(self._pairs), lines, weights, fermi)
 
         def solve(means: PairMeans) -> Complex:
             links = keldysh_links(means, lines, weights, fermi)
-            return np.transpose(
-                [(rungs.susceptibility(links, local), rungs.bubble(links + local)) for rungs in channels]
-            )
+            gathered, whole = [np.tensordot(rule.gathering, x, 1) for x in (links, local)], links + local
+            halved = whole[::2] - whole[1::2]
+            return np.transpose([(x.susceptibility(*gathered), x.bubble(whole), x.bubble(halved)) for x in channels])
 
         return solve

@@ -59,7 +59,8 @@ class Bands:
         np.add.at(values, tuple((self.vectors + reach).T), self.matrices)
         for axis in reversed(range(self.dimension)):
             count = counts.get(axis, 1)
-            k = (np.arange(count) + _OFF_CENTRE[axis]) / count + (0.0 if q is None else q[axis])
+            # Orbitals that mix need a grid with the symmetries that make them equal.
+            k = (np.arange(count) + _OFF_CENTRE[axis] * (not self.mixes)) / count + (0.0 if q is None else q[axis])
             phases = np.exp(2j * np.pi * np.outer(k, np.arange(-reach[axis], reach[axis] + 1)))
             values = np.tensordot(phases, values, (1, self.dimension - 1))
         return values.reshape(-1, *self.matrices.shape[1:])

@@ -58,7 +58,7 @@ class Embedding:
 
     @cached_property
     def half_filling_mu(self) -> float:
-        return float(f"{np.diag(self.local.levels + self.local.hartree_shift).mean():.15g}")
+        return float(f"{self._centres.mean():.15g}")
 
     @cached_property
     def scale(self) -> float:

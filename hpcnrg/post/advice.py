@@ -36,6 +36,12 @@ LIMITS = {
     "self_consistency": (2e-2, "the impurity's G is not the lattice's", "Raise {keep} and nrg.nz, with a new --out"),
     "lattice_box": (1e-2, "the sum over nu in chi(q) has not converged", "lattice/box_error says where"),
     "lattice_momenta": (1e-2, "the sum over k in chi(q) has not converged", "Raise lattice.nk, with a new --out"),
+    "local_momenta": (1e-2, "the sum over k in the local G has not converged", "Raise lattice.nk, with a new --out"),
+    "lattice_real_box": (
+        2e-2,
+        "the integral over nu in chi(q, omega) misses sharp peaks",
+        "Raise susceptibility.gamma",
+    ),
     "leading_eigenvalue": (
         1.0,
         "the lattice is past an instability, and chi(q) means nothing where lattice/eigenvalue exceeds 1",

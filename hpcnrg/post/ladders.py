@@ -99,19 +99,23 @@ def _write_retarded(context: Context, solver: LatticeResponse, static: Real) -> 
     context.check_resolution("susceptibility", broadening, library.grid, reach)
     if context.errors:
         context.checks["susceptibility_error"] = real_frequency.of_vertex(context.errors, broadening, reach)
-    distinct, places = np.unique(np.abs(omega), return_inverse=True)
+    bands = solver.embedding.lattice.bands
+    even_in_q = bands is None or not bands.matrices.imag.any()
+    mirrored = (omega < 0) & even_in_q
+    distinct, places = np.unique(np.where(mirrored, -omega, omega), return_inverse=True)
     found = solver.retarded(distinct, formalism, context.advance)
     context.out.put("lattice/omega", omega, "omega")
-    for name, values in zip(("chi_retarded", "bubble_retarded"), found[:, :, places, :-1], strict=True):
+    for name, values in zip(("chi_retarded", "bubble_retarded"), found[:2, :, places, :-1], strict=True):
         for channel, own in zip(dual.SPIN_SIGNS, values, strict=True):
-            context.out.put(f"lattice/{name}/{channel}", np.where(omega[:, None] < 0, own.conj(), own), "omega, q")
+            context.out.put(f"lattice/{name}/{channel}", np.where(mirrored[:, None], own.conj(), own), "omega, q")
+    context.checks["lattice_real_box"] = np.abs(found[2]).max() / np.abs(found[1]).max()
     spin = response.densities(context.model)["spin"]
     beyond = np.geomspace(max(distinct[-1], solver.embedding.temperature), 10 * max(reach, distinct[-1]), 60)
     local, tail = (response.susceptibilities(library, formalism, spin, x)[:, 0, 0] for x in (distinct, beyond))
     if (high := distinct > _CONSERVED_FROM * context.input.temperature).any():
         context.checks["lattice_conservation"] = np.abs(found[0, 1, high, -1] / local[high]).max()
     far = np.abs((solver.q + 0.5) % 1 - 0.5).max(axis=1) >= _SHORTEST_Q
-    if far.any() and len(distinct) >= 8 and distinct[-1] >= reach / 2:
+    if far.any() and even_in_q and len(distinct) >= 8 and distinct[-1] >= reach / 2:
         sums = _kramers_kronig(distinct, found[0, 1][:, far]) + 2 / np.pi * np.trapezoid(tail.imag / beyond, beyond)
         context.checks["lattice_kramers_kronig"] = np.abs(sums / static[1, far] - 1).max()
 

@@ -1,5 +1,7 @@
 """The groups dmft/ and lattice/, but for the susceptibilities."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpcnrg.arrays import Complex, Real
@@ -28,6 +30,10 @@ def write_lattice(context: Context) -> None:
     impurity = np.einsum("nff->nf", context.propagator().matsubara(embedding.multiples).g)
     context.checks["dmft_change"] = history.iterations[-1].change
     context.checks["self_consistency"] = float(np.abs(local - impurity).max() / np.abs(local).max())
+    if not embedding.lattice.densities:
+        fewer = replace(embedding.lattice, points=2 * round(0.35 * embedding.lattice.points))
+        rough = by_spin(fewer.local, embedding.zeta(z[:1], mu, sigma[:1]))
+        context.checks["local_momenta"] = float(np.abs(rough / local[:1] - 1).max())
     if context.errors:
         context.checks["dmft_sigma_error"] = history.error
     _write_spectra(context, history)
