@@ -50,12 +50,13 @@ def dots(**spins):
     return system, sum(system.n(name, "up") * system.n(name, "dn") for name in "ab")
 
 
-def test_two_orbitals_have_the_values_of_nrg_ljubljana():
+@pytest.mark.parametrize("interleave", [True, False])
+def test_two_orbitals_have_the_values_of_nrg_ljubljana(interleave):
     """Its test45_model_2orb_JU, with 1000 multiplets."""
     system, repulsion = dots()
     n_a, n_b, exchange = system.n("a"), system.n("b"), system.exchange("a", "b")
     hamiltonian = repulsion - 0.4 * (n_a + n_b) + 0.1 * n_a * n_b + 0.2 * exchange
-    nrg = {"Lambda": 8.0, "nz": 1, "keep_multiplets": 250, "interleave": False}
+    nrg = {"Lambda": 8.0, "nz": 1, "keep_multiplets": 400 if interleave else 250, "interleave": interleave}
     solver = hpcnrg.ImpuritySolver(hamiltonian, ["a", "b"], 2.5e-8, [{"Delta": 0.1}] * 2, nrg=nrg)
     assert [solver.expectation(x) for x in (n_a, exchange)] == pytest.approx([0.96535, -0.60597], abs=1e-3)
 

@@ -26,7 +26,10 @@ class Discretized:
 
     @classmethod
     def of(cls, baths: Sequence[Bath], nrg: NrgTable, temperature: float, interleaved: bool = False) -> "Discretized":
-        """Interleaved orbitals get shifted grids, so that their hoppings fall evenly from one shell to the next."""
+        """Interleaved orbitals get shifted grids, so that their hoppings fall evenly from one shell to the next.
+
+        With one z, no average would undo what the shifts do to each orbital, so all keep z = 1.
+        """
         widths = [h.half_bandwidth for bath in baths for h in bath.continuum]
         if not widths:
             length = max(len(bath.finite.energies) for bath in baths if bath.finite)
@@ -37,7 +40,7 @@ class Discretized:
         sites = nrg.sites or max(4, 1 + ceil(2 * log(max(widths) / (_CHAIN_END * temperature)) / log(nrg.Lambda)))
         if sites > 1000:
             raise InputError(f"nrg.Lambda = {nrg.Lambda} needs {sites} sites to reach model.T. Raise nrg.Lambda.")
-        lags = [a / (2 * len(baths)) if interleaved else None for a in range(len(baths))]
+        lags = [a / (2 * len(baths)) if interleaved and nrg.nz > 1 else None for a in range(len(baths))]
         by_orbital = [bath.chains(nrg.Lambda, nrg.nz, sites, lag) for bath, lag in zip(baths, lags, strict=True)]
         chains = list(map(list, zip(*by_orbital, strict=True)))
         return cls(chains, {"Lambda": nrg.Lambda, "nz": nrg.nz, "sites": sites})

@@ -34,7 +34,7 @@ def write_lattice(context: Context) -> None:
         fewer = replace(embedding.lattice, points=2 * round(0.35 * embedding.lattice.points))
         rough = by_spin(fewer.local, embedding.zeta(z[:1], mu, sigma[:1]))
         context.checks["local_momenta"] = float(np.abs(rough / local[:1] - 1).max())
-    if context.errors:
+    if context.errors and history.converged:
         context.checks["dmft_sigma_error"] = history.error
     _write_spectra(context, history)
 
