@@ -145,7 +145,7 @@ def test_overrides_and_numpy_values():
 
 
 def test_the_docs_list_every_key():
-    text = (ROOT / "docs" / "input.md").read_text()
+    text = "".join((ROOT / "docs" / name).read_text() for name in ("input.md", "lattice.md"))
     sections = {
         name: body
         for head, body in re.findall(r"\n## (.*)\n((?:(?!\n## )[\s\S])*)", text)

@@ -45,6 +45,7 @@ def test_every_estimator_gives_the_exact_vertex(name, tmp_path):
         np.testing.assert_allclose(expected.setdefault(("F", f"{SPINS[s]}_{SPINS[t]}"), values), values, atol=1e-8)
     for estimator in ESTIMATORS:
         tables = {"psf": {"bins_per_decade": 16}, "vertex": {"estimator": estimator}, "matsubara": grid}
+        tables["accuracy"] = {"estimate": name == "hubbard_atom"}
         result = hpcnrg.run(as_input(case["model"], **tables), tmp_path)
         for (quantity, spins), values in expected.items():
             # Binning is the only error, and is of fourth order in the grid's spacing.

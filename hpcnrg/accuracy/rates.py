@@ -35,7 +35,9 @@ class Rates:
     @classmethod
     def of(cls, calculation: Calculation, library: Library) -> "Rates":
         (first, second), (truncation, offset) = misfits(calculation), _truncation(calculation, library)
-        truncation += _LOST_WEIGHT * _lost_weight(calculation, library)
+        truncation += (
+            _LOST_WEIGHT * _lost_weight(calculation, library) * bool(calculation.model.local.interaction.any())
+        )
         return cls(truncation, first + second, _binning(library.grid), second, reach(calculation), offset)
 
 

@@ -160,11 +160,9 @@ def _plain(value: Any, depth: int = 0) -> Any:
 
 
 def _unknown(key: str, names: Mapping[str, str], prefix: str) -> str:
-    homes = [
-        name
-        for name, field in Input.model_fields.items()
-        if (table := _subtable(field.annotation)) and key.lower() in map(str.lower, table.model_fields)
-    ]
+    tables = {name: t.model_fields for name, field in Input.model_fields.items() if (t := _subtable(field.annotation))}
+    homes = [name for name, keys in tables.items() if key in keys]
+    homes = homes or [name for name, keys in tables.items() if key.lower() in map(str.lower, keys)]
     close = difflib.get_close_matches(key.lower(), names, n=1)
     initial = [name for name in names if name.startswith(key[:1].lower()) and len(name) == 1]
     if homes:

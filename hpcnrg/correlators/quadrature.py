@@ -82,7 +82,7 @@ def _spline_sums(nodes: Integers) -> Real:
 class RealRule:
     """The trapezoidal rule in a variable that is logarithmic around 0 and -omega, and linear up to `scale`.
 
-    It has the points `fine` and their `weights`. A smooth factor is needed at the `nodes` only, a fourth as many.
+    It has the points `fine` and their `weights`. A smooth factor is needed at the `nodes` only, an eighth as many.
     """
 
     nodes: Real
@@ -98,7 +98,7 @@ class RealRule:
         density = np.sqrt(crowding / 2 + even)
         position = np.append(0.0, np.cumsum(np.diff(nu) * (density[1:] + density[:-1]) / 2))
         count = int(resolution * position[-1])
-        nodes, fine = (np.interp(_midpoints(n) * position[-1], position, nu) for n in (count, 4 * count))
+        nodes, fine = (np.interp(_midpoints(n) * position[-1], position, nu) for n in (count, 8 * count))
         return cls(nodes, fine, position[-1] / len(fine) / np.interp(fine, nu, density))
 
     @cached_property

@@ -124,10 +124,13 @@ class LatticeResponse:
         fermi = np.tanh(both[0] / (2 * temperature)), np.tanh(both[1] / (2 * temperature))
         local = keldysh_links(lines.local_pairs(self._pairs), lines, weights, fermi)
 
+        # The two halves of the axis mirror each other, and must not cancel.
+        alternating = (-1) ** np.arange(len(weights)) * (1 + np.tanh(np.linspace(-4, 4, len(weights))))
+
         def solve(means: PairMeans) -> Complex:
             links = keldysh_links(means, lines, weights, fermi)
             gathered, whole = [np.tensordot(rule.gathering, x, 1) for x in (links, local)], links + local
-            halved = whole[::2] - whole[1::2]
+            halved = whole * alternating[:, None, None]
             return np.transpose([(x.susceptibility(*gathered), x.bubble(whole), x.bubble(halved)) for x in channels])
 
         return solve
