@@ -101,6 +101,12 @@ class RealRule:
         nodes, fine = (np.interp(_midpoints(n) * position[-1], position, nu) for n in (count, 8 * count))
         return cls(nodes, fine, position[-1] / len(fine) / np.interp(fine, nu, density))
 
+    @property
+    def tails(self) -> Real:
+        """What the `weights` lack for a function that goes on as 1 / nu^2."""
+        ends = np.isin(np.arange(len(self.fine)), (0, len(self.fine) - 1))
+        return np.asarray(ends * (np.ptp(self.fine) - self.weights) / 2)
+
     @cached_property
     def gathering(self) -> Real:
         """The matrix that moves weighted terms from the `fine` points to the `nodes`, by interpolation."""

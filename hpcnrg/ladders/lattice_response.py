@@ -122,7 +122,7 @@ class LatticeResponse:
         sigmas = [self.propagator.retarded(x, formalism.broadening).sigma for x in both]
         lines = self._lines([x + 1e-6j * temperature for x in both], [s.real - 1j * np.abs(s.imag) for s in sigmas])
         fermi = np.tanh(both[0] / (2 * temperature)), np.tanh(both[1] / (2 * temperature))
-        local = keldysh_links(lines.local_pairs(self._pairs), lines, weights, fermi)
+        local = keldysh_links(lines.local_pairs(self._pairs), lines, weights + rule.tails / (2j * np.pi), fermi)
 
         # The two halves of the axis mirror each other, and must not cancel.
         alternating = (-1) ** np.arange(len(weights)) * (1 + np.tanh(np.linspace(-4, 4, len(weights))))

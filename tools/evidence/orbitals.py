@@ -116,6 +116,6 @@ def two_orbital_sigma() -> None:
 
 
 def three_orbital_sigma() -> None:
-    """Sigma with as many states as two ranks of 10 GB hold."""
+    """Sigma with 26000 states on two ranks."""
     keys: Changes = {"nrg.Lambda": 14.0, "nrg.nz": 2, "nrg.truncation": "adaptive"}
-    _sigma(3, keys | {"nrg.keep": 30000}, keys | {"nrg.keep": 16000}, 0.03, 20)
+    _sigma(3, keys | {"nrg.keep": 26000}, keys | {"nrg.keep": 16000}, 0.03, 20)
