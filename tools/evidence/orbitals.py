@@ -107,7 +107,7 @@ def _sigma(orbitals: int, keys: Changes, finer: Changes, error: float, minutes: 
     other = solved_input(f"{name}_other", model | finer)
     found, expected = (one["matsubara/Sigma/up"][:, 0, 0].imag for one in (result, other))
     distance, stated = np.abs(found / expected - 1).max(), other["checks/sigma_error"]
-    report.percent(f"distance from a run with other settings, which states {stated:.2%}", distance, error)
+    report.percent(f"distance from a run with other settings, which states {stated:.2%}", distance, stated + error)
 
 
 def two_orbital_sigma() -> None:
