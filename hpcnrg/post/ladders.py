@@ -20,6 +20,7 @@ from hpcnrg.post.context import Context, Requests
 from hpcnrg.spectra import response
 
 _CONSERVED_FROM = 10.0  # times T
+_NEAR_POLE = 0.9
 _SHORTEST_Q = 0.1  # nearer to zero, the weight lies below any usual grid of frequencies
 
 
@@ -77,7 +78,9 @@ def write_susceptibility(context: Context) -> None:
     for resolution, goal in _resolutions(context):
         found = solver.matsubara(2 * distinct, resolution)
         sizes = np.maximum(np.abs(found[0]), np.abs(found[0]).max(axis=(1, 2), keepdims=True) / 10)
-        checks["lattice_box"], checks["lattice_momenta"] = (np.abs(found[3:]) / sizes).max(axis=(1, 2, 3))
+        # Past an instability, its poles would hide how well the sums do elsewhere.
+        judged = found[2].real < (_NEAR_POLE if found[2].real.max() > 1 else 1.0)
+        checks["lattice_box"], checks["lattice_momenta"] = (judged * np.abs(found[3:]) / sizes).max(axis=(1, 2, 3))
         if checks["lattice_box"] <= goal:
             break
     found = found[:, :, places]
