@@ -104,7 +104,8 @@ def test_free_electrons_have_the_lindhard_function():
     table = {"q": q, "m": [0, -2], "omega": omega}
     tables = {"lattice": {"t2": -0.2, "mu": mu}, "susceptibility": table, "psf": {"bins_per_decade": 2}}
     tables |= {"nrg": {"nz": 1, "keep": 20}}
-    found = hpcnrg.run({"model": {"U": 0.0, "T": T}, **QUICK, **tables})["lattice"]
+    result = hpcnrg.run({"model": {"U": 0.0, "T": T}, **QUICK, **tables})
+    found = result["lattice"]
 
     def exact(z, points=60):
         bands = [square(*momentum_grid(x, points), -0.2)[:, None, None] - mu for x in [(0, 0), *q]]
@@ -115,7 +116,9 @@ def test_free_electrons_have_the_lindhard_function():
     for values in (found["chi/spin"], found["chi/charge"] / 4):
         np.testing.assert_allclose(values, found["bubble/spin"], atol=1e-12)
     retarded = exact(np.array(omega) + 0.02j, 500)
-    np.testing.assert_allclose(found["chi_retarded/spin"][:, 1:], retarded[:, 1:], atol=0.05 * np.abs(retarded).max())
+    # Undamped poles are the worst case for the integral over nu, and the run must say so.
+    np.testing.assert_allclose(found["chi_retarded/spin"][:, 1:], retarded[:, 1:], atol=0.08 * np.abs(retarded).max())
+    assert result["checks/lattice_real_box"] > 0.02 and any("lattice_real_box" in text for text in result.warnings)
 
 
 def test_free_orbitals_that_mix_have_the_lindhard_function(tmp_path):

@@ -59,8 +59,8 @@ def real_lattice() -> None:
 
 
 def dmft() -> None:
-    """run/11_dmft.toml on two ranks: the loop, and the static chi(q) at 100 momenta."""
-    seconds, used = timed("dmft", "11"), usage("dmft")
+    """run/11_dmft.toml near half filling, on two ranks: the loop, and the static chi(q) at 100 momenta."""
+    seconds, used = timed("dmft", "11", {"lattice.filling": 0.96}), usage("dmft")
     report.at_most("DMFT", used["seconds"]["dmft"], 60, "s")
     report.at_most("the whole run", seconds, 180, "s")
     report.at_most("memory per rank", used["peak_bytes_per_rank"] / 1e9, 2, "GB")
