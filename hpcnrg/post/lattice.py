@@ -21,13 +21,13 @@ def write_lattice(context: Context) -> None:
     out.put("dmft/change", [one.change for one in history.iterations], "iteration")
     out.put("dmft/mu", [one.tried.mu for one in history.iterations], "iteration")
     out.put("dmft/filling", [one.filling for one in history.iterations], "iteration")
-    sigma = np.einsum("nff->nf", context.propagator().matsubara(embedding.multiples).sigma)
+    solution = context.propagator().matsubara(embedding.multiples)
+    sigma, impurity = (np.einsum("nff->nf", matrices) for matrices in (solution.sigma, solution.g))
     out.put("lattice/mu", mu)
     out.put("lattice/filling", embedding.filling(mu, sigma))
     context.layout.put_orbitals("lattice/levels", embedding.shifts(mu), "", 1)
     z = 1j * np.pi * embedding.temperature * embedding.multiples
     local = by_spin(embedding.lattice.local, embedding.zeta(z, mu, sigma))
-    impurity = np.einsum("nff->nf", context.propagator().matsubara(embedding.multiples).g)
     context.checks["dmft_change"] = history.iterations[-1].change
     context.checks["self_consistency"] = float(np.abs(local - impurity).max() / np.abs(local).max())
     if not embedding.lattice.densities:
