@@ -1,4 +1,4 @@
-"""Names for the array types used in annotations, and two helpers."""
+"""Names for the array types used in annotations, and a few helpers."""
 
 import hashlib
 from collections.abc import Sequence
@@ -18,6 +18,15 @@ DeviceArray = Any  # an array of the kernels' namespace: NumPy or CuPy
 def submatrix(matrices: Array, rows: Sequence[int], columns: Sequence[int] | None = None) -> Array:
     """On the last two axes. The columns are the rows, unless given."""
     return matrices.take(rows, -2).take(rows if columns is None else columns, -1)
+
+
+def diagonal(matrices: Array) -> Array:
+    """Of the last two axes."""
+    return np.einsum("...ff->...f", matrices)
+
+
+def as_diagonal(values: Array) -> Array:
+    return values[..., None] * np.eye(values.shape[-1])
 
 
 def digest(*arrays: Array) -> str:

@@ -1,24 +1,34 @@
 """The keys of [nrg] and [psf] that accuracy.target stands for (docs/accuracy.md)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from math import ceil, inf, log, sqrt
 from typing import Any
 
 from hpcnrg.accuracy.matsubara import Verdict
-from hpcnrg.accuracy.rates import misfits
+from hpcnrg.accuracy.rates import USUAL_TRUNCATION, misfits, usual_states
 from hpcnrg.accuracy.real_frequency import ripple
 from hpcnrg.calculation import Calculation
 from hpcnrg.config.base import grid_points
+from hpcnrg.config.real_axis import RealTable
 from hpcnrg.config.schema import Input
 from hpcnrg.correlators.broadening import Broadening, LogGaussian, broadening_of
-from hpcnrg.nrg.truncation import STATES_PER_ORBITAL
 
 Build = Callable[[Input], Calculation]
 _LAMBDAS = (14.0, 10.0, 8.0, 6.0, 5.0, 4.0, 3.0, 2.5, 2.0)
 _AFFORDABLE_LAMBDAS = (2.0, 8.0, 14.0)  # by the number of orbitals: no memory holds the states for less
 _MOST_SHIFTS, _MOST_REAL_SHIFTS = 32, 12
 _MOST_ROUNDS = 4
+# At real frequencies: how often to refine at most, and by how much that can lower an error each time
+_VERTEX_REFINEMENT, _SPECTRAL_REFINEMENT = (1, 2.0), (2, 4.0)
+# For sharp tables and a target of 0.01: the levels' spacing in ln(omega), and the factor on a spectrum's states
+_VERTEX_SPACING, _SPECTRAL_SPACING, _SPECTRAL_STATES = 0.36, 0.28, 1.6
+# For each sharp table, the largest Lambda up to each sharpness. The product of two spectra of one chain keeps 1 % of
+# their ripple at Lambda = 6, and 0.4 % at 3.5, whatever nz. A vertex adds up such products, and chi(q) averages them.
+_SPECTRAL_LAMBDAS = ((2.1, 4.0), (8.0, 3.0), (inf, 2.5))
+_VERTEX_LAMBDAS = ((0.4, 6.0), (0.7, 4.0), (2.1, 3.5), (8.0, 3.0), (inf, 2.5))
+_LADDER_LAMBDAS = ((1.1, 6.0), (4.2, 4.0), (inf, 3.0))
+_SHARP_LAMBDAS = {"spectral": _SPECTRAL_LAMBDAS, "transport": _SPECTRAL_LAMBDAS, "susceptibility": _LADDER_LAMBDAS}
 _SHARE = 0.65  # of the target, for each of the two errors that add in quadrature
 
 
@@ -26,7 +36,8 @@ _SHARE = 0.65  # of the target, for each of the two errors that add in quadratur
 class Choice:
     """`keys` maps "table.key" to its value. They aim at the errors `discretization` and `rest`, as in `Verdict`.
 
-    `missed` lists the errors of the earlier choices for this `target`.
+    `missed` lists the errors of the earlier choices for this `target`, and `missed_real` those of the `sharp_tables`,
+    which are the real-frequency tables that the keys were chosen for. They aim at the error `real`.
     """
 
     keys: dict[str, Any]
@@ -34,6 +45,17 @@ class Choice:
     discretization: float
     rest: float
     missed: list[float] = field(default_factory=list)
+    real: float = 0.5  # the loosest target
+    missed_real: list[float] = field(default_factory=list)
+    sharp_tables: list[str] = field(default_factory=list)
+
+    @property
+    def sharpness(self) -> float:
+        return 0.01 / min(self.real, self.target)
+
+    def governs(self, table: str, target: float) -> bool:
+        """A folder is not solved anew for a table that it was begun without, unless the target has been lowered."""
+        return table in self.sharp_tables or target < self.target
 
     def free_keys(self, settings: Input) -> dict[str, Any]:
         return {key: value for key, value in self.keys.items() if _is_free(settings, key)}
@@ -50,10 +72,10 @@ class Choice:
         chosen = [f"{key} = {value}" for key, value in self.free_keys(settings).items()]
         text = f"Chosen for accuracy.target = {self.target:g}: {', '.join(chosen) or 'nothing, as every key is given'}"
         nrg = self.applied(settings).nrg
-        few = _is_free(settings, "nrg.nz") and nrg.nz < _shifts_for_real_tables(settings, nrg.Lambda, self.target)
-        if not settings.baths_are_finite and (few or nrg.Lambda > max(_lambdas(settings))):
+        few = _is_free(settings, "nrg.nz") and nrg.nz < _shifts_for_real_tables(settings, nrg.Lambda, self)
+        if not settings.baths_are_finite and (few or nrg.Lambda > max(_lambdas(settings, self))):
             text += (
-                "\nThis folder's settings were chosen without the real-frequency tables. A new --out gets finer ones."
+                "\nThis folder's settings were not chosen for these real-frequency tables. A new --out gets finer ones."
             )
         return text
 
@@ -97,14 +119,38 @@ def next_choice(settings: Input, build: Build, last: Choice, found: Verdict) -> 
     if regrid:
         discretization = sum(misfits(build(last.applied(settings)))) * allowed / found.discretization
     rest = min(aim.rest, last.rest * (min(max(allowed / found.rest, 0.1), 0.4) if enlarge else 1.0))
-    choice = _choose(settings, build, Choice({}, aim.target, discretization, rest, [*missed, found.error]))
+    return _if_other(
+        settings, build, last, Choice({}, aim.target, discretization, rest, [*missed, found.error], last.real)
+    )
+
+
+def next_real_choice(settings: Input, build: Build, last: Choice, errors: Mapping[str, float]) -> Choice | None:
+    """For these relative errors of the sharp tables. None if no finer choice promises to meet the target for one.
+
+    They fall with Lambda, the spacing, the bins and the truncation, and nothing tells which. So all are refined.
+    """
+    aim, costly = _first_aim(settings), bool(settings.wants_vertex or settings.asymptotics)
+    rounds, gain = _VERTEX_REFINEMENT if costly else _SPECTRAL_REFINEMENT
+    missed, aimed = last.missed_real if last.target == aim.target else [], min(last.real, last.target)
+    reach = gain * max(aimed, aim.target)  # a lowered target gains by itself
+    hopeful = [x for table, x in errors.items() if last.governs(table, aim.target) and aim.target < x <= reach]
+    if not hopeful or len(missed) >= rounds or (missed and max(hopeful) > 0.8 * missed[-1]):
+        return None
+    factor = min(0.5 if costly else min(max(0.7 * aim.target / max(hopeful), 1 / gain), 0.5), aim.target / aimed)
+    discretization, rest = min(aim.discretization, last.discretization), min(aim.rest, factor * last.rest)
+    finer = Choice({}, aim.target, discretization, rest, [], factor * aimed, [*missed, max(hopeful)])
+    return _if_other(settings, build, last, finer)
+
+
+def _if_other(settings: Input, build: Build, last: Choice, aim: Choice) -> Choice | None:
+    choice = _choose(settings, build, aim)
     return None if choice.applied(settings) == last.applied(settings) else choice
 
 
 def _choose(settings: Input, build: Build, aim: Choice) -> Choice:
     """The cheapest discretization that is good enough, or else the best."""
-    options = []
-    for Lambda in _lambdas(settings):
+    options, aim = [], replace(aim, sharp_tables=settings.sharp_tables)
+    for Lambda in _lambdas(settings, aim):
         choice, error = _with_shifts(settings, build, aim, Lambda)
         nrg = choice.applied(settings).nrg
         # A larger Lambda shortens the chain, and needs fewer states.
@@ -113,19 +159,22 @@ def _choose(settings: Input, build: Build, aim: Choice) -> Choice:
     return min(options, key=lambda option: option[:2])[2]
 
 
-def _lambdas(settings: Input) -> list[float]:
+def _lambdas(settings: Input, aim: Choice) -> list[float]:
     """Real-frequency functions lose their high-energy detail to a larger Lambda, whatever nz."""
     if not _is_free(settings, "nrg.Lambda") or settings.baths_are_finite:
         return [settings.nrg.Lambda]
-    real = settings.real_tables or settings.real_susceptibility
-    largest = 4.0 if settings.spectral or settings.xas or settings.rixs else 6.0 if real else 10.0
+    spectra = settings.spectral or settings.transport or settings.xas or settings.rixs
+    largest = 4.0 if spectra else 6.0 if settings.multipoint_tables else 10.0
+    for table in settings.sharp_tables:
+        limits = _SHARP_LAMBDAS.get(table, _VERTEX_LAMBDAS)
+        largest = min(largest, next(Lambda for sharpness, Lambda in limits if aim.sharpness <= sharpness))
     largest = max(largest, _AFFORDABLE_LAMBDAS[settings.model.orbital_count - 1])
-    return [Lambda for Lambda in _LAMBDAS if Lambda <= largest]
+    return [largest, *(Lambda for Lambda in _LAMBDAS if Lambda < largest)]
 
 
 def _with_shifts(settings: Input, build: Build, aim: Choice, Lambda: float) -> tuple[Choice, float]:
     """The fewest values of z that reach the aim, and their discretization error."""
-    nz = _shifts_for_real_tables(settings, Lambda, aim.target)
+    nz = _shifts_for_real_tables(settings, Lambda, aim)
     while True:
         choice = replace(aim, keys={"nrg.Lambda": Lambda, "nrg.nz": nz, **_states_and_bins(settings, aim, Lambda)})
         if settings.baths_are_finite:
@@ -140,9 +189,9 @@ def _with_shifts(settings: Input, build: Build, aim: Choice, Lambda: float) -> t
 
 def _states_and_bins(settings: Input, aim: Choice, Lambda: float) -> dict[str, Any]:
     """Truncation errors fall as the states to the power 2.5, and binning errors with the fourth power of the bins."""
-    finer, widths = 0.0065 / aim.rest, list(_multipoint_broadenings(settings))
+    finer, widths = USUAL_TRUNCATION / aim.rest, list(_multipoint_broadenings(settings))
     orbitals = settings.model.orbital_count
-    states = 450 * finer**0.4 * (8 / Lambda) ** (0.8 * orbitals) * STATES_PER_ORBITAL ** (orbitals - 1)
+    states = usual_states(Lambda, orbitals) * finer**0.4
     bins = max(6 * finer**0.25, 5 * (orbitals > 1))
     # Several orbitals have so many states of low weight that leaving them out is worth an error.
     tolerance = min(1e-9 / finer, 1e-8) if orbitals == 1 else min(2e-7 / finer, 1e-6)
@@ -153,35 +202,44 @@ def _states_and_bins(settings: Input, aim: Choice, Lambda: float) -> dict[str, A
     if widths:
         narrowest = min(broadening.width(reach) / reach for broadening, reach in widths)
         bins = max(1.5 * bins, min(log(10) / (0.65 * narrowest), 24), 12)
+    sharp_vertex = any(table.sharp for table in settings.multipoint_tables.values())
+    if sharp_vertex:
+        bins = max(bins, min(12 * max(aim.sharpness, 1.0) ** 0.25, 20))
+    elif settings.sharp_tables and not settings.wants_vertex and orbitals == 1:
+        states *= _SPECTRAL_STATES
     return {
         "nrg.keep": 10 * ceil(states / 10),
         # A core hole disturbs all scales alike, and a finite bath need not have falling scales.
         "nrg.truncation": "fixed" if settings.model.has_core_hole or settings.baths_are_finite else "adaptive",
         "psf.bins_per_decade": min(max(round(2 * bins) / 2, 4.0), 128.0),
-        "psf.binning": "cubic" if widths else "rational",
+        "psf.binning": "cubic" if widths or sharp_vertex else "rational",
         "psf.tolerance": float(f"{tolerance if settings.wants_vertex else 1e-14:.0e}"),
     }
 
 
 def _multipoint_broadenings(settings: Input) -> Iterator[tuple[Broadening, float]]:
     """Each with the largest frequency at which it is used."""
-    for table in settings.real_tables.values():
-        assert table.gamma is not None
-        reach = inf if table.nu is None else 2 * abs(grid_points(table.nu)).max() + abs(grid_points(table.omega)).max()
+    for table in settings.multipoint_tables.values():
+        if table.gamma is None:  # it is sharp
+            continue
+        reach = inf
+        if isinstance(table, RealTable) and table.nu is not None:
+            reach = 2 * abs(grid_points(table.nu)).max() + abs(grid_points(table.omega)).max()
         yield broadening_of(table), min(max(reach, table.gamma), 1e6 * table.gamma)
-    if response := settings.real_susceptibility:
-        assert response.gamma is not None
-        yield broadening_of(response), 1e6 * response.gamma
     if settings.rixs:
         yield LogGaussian(1.0 if settings.rixs.b is None else settings.rixs.b, 1e-6), 1.0
 
 
-def _shifts_for_real_tables(settings: Input, Lambda: float, target: float) -> int:
+def _shifts_for_real_tables(settings: Input, Lambda: float, aim: Choice) -> int:
     """Enough that no broadening leaves a ripple, and that the default of spectral.sigma is about 1/2."""
     widths = list(_multipoint_broadenings(settings))
     given = [settings.spectral and settings.spectral.sigma, settings.xas and settings.xas.b]
     widths += [(LogGaussian(sigma, 1e-6), 1.0) for sigma in given if isinstance(sigma, float)]
     nz = ceil(2.8 * log(Lambda)) if settings.spectral else 2 if settings.xas else 1
-    while nz < _MOST_REAL_SHIFTS and any(ripple(b, Lambda, nz, reach) > target / 2 for b, reach in widths):
+    if settings.sharp_tables:
+        costly = settings.wants_vertex or settings.asymptotics or settings.model.orbital_count > 1
+        spacing = (_VERTEX_SPACING if costly else _SPECTRAL_SPACING) / aim.sharpness**0.25
+        nz = max(nz, min(ceil(log(Lambda) / spacing), _MOST_REAL_SHIFTS))
+    while nz < _MOST_REAL_SHIFTS and any(ripple(b, Lambda, nz, reach) > aim.target / 2 for b, reach in widths):
         nz += 1
     return nz

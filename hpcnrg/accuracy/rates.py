@@ -12,10 +12,13 @@ from hpcnrg.arrays import Integers, submatrix
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
+from hpcnrg.nrg.truncation import STATES_PER_ORBITAL
 from hpcnrg.psf.grid import Grid
 from hpcnrg.vertex.self_energy import OneParticle
 
+USUAL_TRUNCATION = 0.0065
 _LOST_WEIGHT = 8.0
+_FIRST_ORDER = 0.004  # of U: Sigma falls below this for U < Delta / 10
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,7 @@ def _truncation(calculation: Calculation, library: Library) -> tuple[float, floa
     """On each chain, only truncation makes the self-energy estimators of Kugler and of Bulla differ.
 
     At zero frequency Bulla's keeps an error that does not vanish with Sigma. Kugler's keeps its square, times G.
+    At very weak coupling, Bulla's error is of first order in U, and dwarfs Sigma. The states then limit the estimate.
     """
     nu, model = ladder(10 * reach(calculation), calculation.temperature)[:, None], calculation.model
     rate = offset = 0.0
@@ -87,9 +91,21 @@ def _truncation(calculation: Calculation, library: Library) -> tuple[float, floa
         differences = np.array([np.abs(one.sigma - one.sigma_left).max(axis=(1, 2, 3)) for one in chains])
         size = np.mean([np.abs(one.dynamic).max(axis=(1, 2, 3)) for one in chains], axis=0)
         largest_above = np.maximum(np.maximum.accumulate(size[::-1])[::-1], negligible(calculation))
-        rate = max(rate, factor * (differences.mean(axis=0) / largest_above).max())
+        first_order = _FIRST_ORDER * 4 * np.abs(model.local.interaction).max()
+        plain, floored = (differences.mean(axis=0) / x for x in (largest_above, np.maximum(largest_above, first_order)))
+        rate = max(rate, factor * floored.max(), min(factor * plain.max(), _usual_truncation(calculation)))
         offset = max(offset, np.mean(differences[:, 0] ** 2 * [np.abs(one.g[0]).max() for one in chains]))
     return float(rate), float(offset)
+
+
+def usual_states(Lambda: float, orbitals: int) -> float:
+    """Those that leave the error USUAL_TRUNCATION."""
+    return float(450 * (8 / Lambda) ** (0.8 * orbitals) * STATES_PER_ORBITAL ** (orbitals - 1))
+
+
+def _usual_truncation(calculation: Calculation) -> float:
+    usual = usual_states(calculation.input.nrg.Lambda, len(calculation.model.baths))
+    return float(USUAL_TRUNCATION * (usual / calculation.truncation.states) ** 1.5)
 
 
 def _lost_weight(calculation: Calculation, library: Library) -> float:

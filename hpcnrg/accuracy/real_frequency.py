@@ -62,22 +62,17 @@ def continuation(
     return transfers, np.abs(broadened - exact).max(axis=0) / sizes
 
 
-def of_vertex(errors: Errors, broadening: Broadening, reach: float) -> float:
-    """The relative error of the broadened vertex. `continuation` tells what the broadening itself changes."""
-    return float(np.hypot(errors.verdict.error, _roughness(errors.calculation, broadening, errors.library.grid, reach)))
-
-
 def of_spectrum(errors: Errors, discarded_weight: float, broadening: Broadening, grid: Grid, reach: float) -> float:
     """The error of a broadened x-ray spectrum, relative to its largest value.
 
     The self-energy knows nothing of the states with a core hole, so their discarded weight stands in for it.
     """
     truncation = max(errors.rates.truncation, 3 * sqrt(discarded_weight))
-    roughness = _roughness(errors.calculation, broadening, grid, reach)
-    return float(np.linalg.norm([truncation, errors.rates.discretization, roughness]))
+    rough = roughness(errors.calculation, broadening, grid, reach)
+    return float(np.linalg.norm([truncation, errors.rates.discretization, rough]))
 
 
-def _roughness(calculation: Calculation, broadening: Broadening, grid: Grid, reach: float) -> float:
+def roughness(calculation: Calculation, broadening: Broadening, grid: Grid, reach: float) -> float:
     """What shows of the levels and of the grid under the broadening."""
     nrg, coarseness = calculation.input.nrg, spacing_over_width(broadening, grid, reach)
     widest = max((h.half_bandwidth for bath in calculation.model.baths for h in bath.continuum), default=0.0)

@@ -17,12 +17,13 @@ from hpcnrg.api.run import FolderPath, scratch_folder
 from hpcnrg.arrays import Array, Complex, Real, digest
 from hpcnrg.calculation import Calculation
 from hpcnrg.config.reader import validated
-from hpcnrg.config.schema import Input, WidthTable
+from hpcnrg.config.real_axis import WidthTable
+from hpcnrg.config.schema import Input
 from hpcnrg.correlators import evaluate
-from hpcnrg.correlators.broadening import broadening_of, for_bosons
+from hpcnrg.correlators.broadening import Broadening
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
+from hpcnrg.correlators.real_frequency import ZeroTemperature
 from hpcnrg.driver import budget
 from hpcnrg.driver.inventory import Inventory, opened
 from hpcnrg.driver.machine import make_kernels, memory_per_rank, one_thread_per_rank
@@ -35,6 +36,9 @@ from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.post import checks
 from hpcnrg.psf.catalog import Catalog
+from hpcnrg.spectra import pairs
+from hpcnrg.spectra.formalisms import RealFormalisms
+from hpcnrg.spectra.unbroadened import Response
 from hpcnrg.store.folder import stored_physics
 
 
@@ -68,7 +72,7 @@ class ImpuritySolver:
         self._hamiltonian, self._comm = hamiltonian, connect(comm)
         self._reporter = Reporter(self._comm, progress)
         # A formalism keeps its broadened kernels, which the next call often needs again.
-        self._last_real: list[ZeroTemperature] = []
+        self._last_real: dict[tuple[str, WidthTable], tuple[ZeroTemperature, ZeroTemperature]] = {}
         with self._comm.shared_fate():
             tables = {"bath": bath, "nrg": nrg, "psf": psf, "parallel": parallel, "checkpoint": checkpoint}
             orbitals = [orbital] if isinstance(orbital, str) else orbital
@@ -118,7 +122,7 @@ class ImpuritySolver:
 
         `broadening`, `sigma`, `b` and `gamma` are as in the input table [keldysh].
         """
-        return self._real(Keldysh, operators, frequencies, connected, broadening)
+        return self._real("keldysh", operators, frequencies, connected, broadening)
 
     def zero_temperature(
         self,
@@ -128,40 +132,60 @@ class ImpuritySolver:
         **broadening: Any,
     ) -> Complex:
         """(-i)^(l-1) <T O_1 ... O_l> in real frequencies. The keywords are those of `keldysh`."""
-        return self._real(ZeroTemperature, operators, frequencies, connected, broadening)
+        return self._real("zero_temperature", operators, frequencies, connected, broadening)
 
     def _real(
         self,
-        kind: type[ZeroTemperature],
+        name: str,
         operators: Sequence[Operator],
         frequencies: Sequence[ArrayLike],
         connected: bool,
         keywords: Mapping[str, Any],
     ) -> Complex:
         self._matrices(operators)
-        calculation, name = self._calculation, "keldysh" if kind is Keldysh else "zero_temperature"
-        broadening = broadening_of(validated(WidthTable, keywords, f"{name}.").completed(name, calculation.temperature))
+        calculation, model = self._calculation, self._calculation.model
+        table = validated(WidthTable, keywords, f"{name}.").completed(name, calculation.temperature, model.continuous)
         given = checked_frequencies(frequencies, len(operators), integers=False)
+        if (name, table) not in self._last_real:
+            formalisms = RealFormalisms(calculation.grid, calculation.input.nrg.spacing, model.relaxes)
+            relaxing = formalisms.of_table(name, table)
+            self._last_real = {(name, table): (type(relaxing)(relaxing.broadening), relaxing)}
+        plain, relaxing = self._last_real[name, table]
+        if table.sharp and len(operators) == 2:
+            matrix = self._continued(operators, given[0], connected, plain.broadening)
+            return matrix if name == "keldysh" else matrix.sum(axis=(-2, -1)) / 2
         grid = calculation.fine_grid if len(operators) == 2 else calculation.grid
-        warn_if_sharp(calculation, self._comm, name, broadening, grid, given)
-        if not self._last_real or (type(self._last_real[0]), self._last_real[0].broadening) != (kind, broadening):
-            self._last_real = [kind(broadening), kind(broadening, for_bosons(broadening, kind is Keldysh))]
-        plain, relaxing = self._last_real
+        warn_if_sharp(calculation, self._comm, name, plain.broadening, grid, given)
         fermionic_pair = len(operators) == 2 and algebra.is_fermionic(operators[0])
-        if not calculation.model.relaxes or relaxing.bosonic == broadening or fermionic_pair:
+        if relaxing.bosonic == plain.broadening or fermionic_pair:
             return self._correlator(plain, operators, given, connected)
         values = self._correlator(relaxing, operators, given, True)
         if not connected:  # products of lower correlators do not relax
             values += self._correlator(plain, operators, given, False) - self._correlator(plain, operators, given, True)
         return values
 
+    def _continued(self, pair: Sequence[Operator], omega: Real, connected: bool, broadening: Broadening) -> Complex:
+        """The Keldysh matrix of two operators, without broadening."""
+        calculation, matrices, spacing = self._calculation, self._matrices(pair), self._calculation.input.nrg.spacing
+        is_fermionic = _statistics(pair)[0]
+        choices = [[matrix] if is_fermionic else [matrix, np.eye(len(matrix))] for matrix in matrices]
+        with self._solved(matrices, evaluate.orders(choices)) as inventory:
+            library = inventory.library()
+            if is_fermionic:
+                values, spread = pairs.fermionic(library, matrices, spacing, omega.ravel())
+            else:
+                response = Response(library, matrices, spacing, calculation.model.relaxes)
+                means = 0.0 if connected else np.mean(library.means(matrices[0]) * library.means(matrices[1]))
+                values, spread = pairs.bosonic(response, float(means), omega.ravel(), broadening)
+        uncertain = float(spread.max() / (np.abs(values[:, 1, 0]).max() or np.inf))
+        warn_of(calculation, self._comm, {"continuation_spread": uncertain}, depth=5)
+        return values.reshape(*omega.shape, 2, 2)
+
     def _correlator(
         self, formalism: Formalism, operators: Sequence[Operator], given: list[Array], connected: bool
     ) -> Complex:
-        matrices, fermionic = self._matrices(operators), list(map(algebra.is_fermionic, operators))
-        if sum(fermionic) % 2:
-            raise InputError("a correlator needs an even number of fermionic operators.")
-        correlator = Correlator(matrices, fermionic, connected, self._densities)
+        matrices = self._matrices(operators)
+        correlator = Correlator(matrices, _statistics(operators), connected, self._densities)
         with self._solved(matrices, correlator.requests()) as inventory:
             return correlator.at(inventory.library(), formalism, given)
 
@@ -184,3 +208,11 @@ class ImpuritySolver:
                 inventory = Inventory(calculation, catalog, tasks, folder, comm)
                 complete(inventory, self._kernels, StopRequest(), self._memory, self._reporter)
                 yield inventory
+
+
+def _statistics(operators: Sequence[Operator]) -> list[bool]:
+    """Whether each is fermionic."""
+    fermionic = list(map(algebra.is_fermionic, operators))
+    if sum(fermionic) % 2:
+        raise InputError("a correlator needs an even number of fermionic operators.")
+    return fermionic

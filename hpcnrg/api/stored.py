@@ -1,23 +1,26 @@
 """The vertex of a finished run at any frequencies, from its folder alone."""
 
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcnrg.accuracy.matsubara import Errors
+from hpcnrg.accuracy.spectra import Spectra
+from hpcnrg.accuracy.vertices import MatsubaraVertex, RealVertex, Vertex
 from hpcnrg.api.checks import warn_if_sharp
 from hpcnrg.api.frequencies import as_planes, checked_frequencies
 from hpcnrg.api.run import FolderPath
-from hpcnrg.arrays import Array, Complex
+from hpcnrg.arrays import Array, Mask
 from hpcnrg.bath.hybridization import Tabulated
 from hpcnrg.calculation import Calculation
 from hpcnrg.config.reader import read_input, validated
-from hpcnrg.config.schema import Input, WidthTable
-from hpcnrg.correlators.connected import FirstPair, first_pair_for
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.real_frequency import real_formalism
+from hpcnrg.config.real_axis import WidthTable
+from hpcnrg.config.schema import Input
+from hpcnrg.correlators.points import Frequencies
 from hpcnrg.driver.inventory import Inventory
 from hpcnrg.driver.machine import one_thread_per_rank
 from hpcnrg.errors import InputError
@@ -30,8 +33,9 @@ from hpcnrg.post import assemble, overview, planes
 from hpcnrg.post.context import vertex_components
 from hpcnrg.store.folder import Folder, result_physics
 from hpcnrg.store.result import Result, load
-from hpcnrg.vertex.dense import DenseVertices
+from hpcnrg.vertex.dense import Advance, DenseVertices, OnPlanes
 from hpcnrg.vertex.estimators import leg_frequencies
+from hpcnrg.vertex.parts import asymptotic_parts, total
 
 
 class StoredVertex:
@@ -39,7 +43,8 @@ class StoredVertex:
 
     A run of `kind = "custom"` needs its `hamiltonian` again. `comm` is as for `run`. Each method takes omega, nu and
     nu' as arrays that broadcast, in the run's convention. It returns F for each name of spins, such as "up_dn", with
-    any Keldysh and orbital axes last, as in the result.
+    any Keldysh and orbital axes last, as in the result. `part` asks for "F_error" in its place, or for one term of
+    the symmetric estimator, such as "core" or "K1_t".
     """
 
     def __init__(self, folder: FolderPath, hamiltonian: Operator | None = None, comm: Any = None) -> None:
@@ -59,54 +64,85 @@ class StoredVertex:
             tasks = catalog.tasks([*overview.requests(calculation), *planes.requests(calculation)])
             inventory = Inventory(calculation, catalog, tasks, files, self._comm)
             inventory.require_complete()
-            self._library = inventory.library()
+            self._library, self._components = inventory.library(), vertex_components(calculation)
+            self._spectra = Spectra(calculation, self._library, None)
 
-    def matsubara(self, m: ArrayLike, n: ArrayLike, n_prime: ArrayLike) -> dict[str, Complex]:
+    def matsubara(self, m: ArrayLike, n: ArrayLike, n_prime: ArrayLike, *, part: str = "F") -> dict[str, Array]:
         """At omega = 2m pi T, nu = (2n + 1) pi T and nu' likewise."""
         indices = checked_frequencies([m, n, n_prime], 4, integers=True)
-        return self._at(Matsubara(), [2 * index + (place > 0) for place, index in enumerate(indices)])
+        vertex = MatsubaraVertex(self._library, self._components, self._spectra_for(part).errors)
+        return self._at(vertex, [2 * index + (place > 0) for place, index in enumerate(indices)], part)
 
-    def keldysh(self, omega: ArrayLike, nu: ArrayLike, nu_prime: ArrayLike, **broadening: Any) -> dict[str, Complex]:
+    def keldysh(
+        self, omega: ArrayLike, nu: ArrayLike, nu_prime: ArrayLike, *, part: str = "F", **broadening: Any
+    ) -> dict[str, Array]:
         """`broadening`, `sigma`, `b` and `gamma` are as in the input table [keldysh]."""
-        return self._real("keldysh", [omega, nu, nu_prime], broadening)
+        return self._real("keldysh", [omega, nu, nu_prime], part, broadening)
 
     def zero_temperature(
-        self, omega: ArrayLike, nu: ArrayLike, nu_prime: ArrayLike, **broadening: Any
-    ) -> dict[str, Complex]:
+        self, omega: ArrayLike, nu: ArrayLike, nu_prime: ArrayLike, *, part: str = "F", **broadening: Any
+    ) -> dict[str, Array]:
         """The keywords are those of `keldysh`."""
-        return self._real("zero_temperature", [omega, nu, nu_prime], broadening)
+        return self._real("zero_temperature", [omega, nu, nu_prime], part, broadening)
 
-    def _real(self, name: str, frequencies: list[ArrayLike], keywords: dict[str, Any]) -> dict[str, Complex]:
+    def _real(self, name: str, frequencies: list[ArrayLike], part: str, keywords: dict[str, Any]) -> dict[str, Array]:
         calculation, given = self._calculation, checked_frequencies(frequencies, 4, integers=False)
         if calculation.input.model.has_core_hole:
             raise InputError("the real-frequency vertex is defined without a core hole. Use another model.")
-        table = validated(WidthTable, keywords, f"{name}.").completed(name, calculation.temperature)
-        formalism = real_formalism(name, table, calculation.model.relaxes)
-        warn_if_sharp(calculation, self._comm, name, formalism.broadening, calculation.grid, given)
-        with self._comm.shared_fate():
-            first_pair = first_pair_for(table, self._library, calculation.model.local.annihilators)
-        return self._at(formalism, given, first_pair)
+        table = validated(WidthTable, keywords, f"{name}.")
+        table = table.completed(name, calculation.temperature, calculation.model.continuous)
+        vertex = RealVertex(self._spectra_for(part), self._components, name, table)
+        with one_thread_per_rank():
+            broadening = vertex.formalism.broadening
+        warn_if_sharp(calculation, self._comm, name, broadening, calculation.grid, given)
+        return self._at(vertex, given, part)
 
-    def _at(self, formalism: Formalism, given: list[Array], first_pair: FirstPair | None = None) -> dict[str, Complex]:
-        calculation, k = self._calculation, formalism.indices
-        flavours, table, components = (
-            calculation.model.flavours,
-            calculation.input.vertex,
-            vertex_components(calculation),
-        )
+    def _spectra_for(self, part: str) -> Spectra:
+        """Collective. Errors take a probe of the vertex, which waits until they are first asked for."""
+        terms = dict.fromkeys(name for one in self._components if one.parts for name in ("bare", "core", *one.parts))
+        if part not in (names := ["F", "F_error", *terms]):
+            why = "" if terms else ' Only vertex.estimator = "symmetric" has terms.'
+            raise InputError(f"part must be one of {', '.join(names)}, but is {part!r}.{why}")
+        if part == "F_error" and not self._spectra.errors:
+            with self._comm.shared_fate(), one_thread_per_rank():
+                self._spectra = Spectra(self._calculation, self._library, Errors(self._calculation, self._library))
+        return self._spectra
+
+    def _at(self, vertex: Vertex, given: list[Array], part: str) -> dict[str, Array]:
+        flavours, table, k = self._calculation.model.flavours, self._calculation.input.vertex, vertex.formalism.indices
         plane, stacked = as_planes(leg_frequencies(table.convention, *given)[:3])
+        evaluate = partial(self._evaluate, vertex, part)
         with self._comm.shared_fate(), one_thread_per_rank():
-            dense = DenseVertices(self._library, formalism, flavours, components, stacked, first_pair=first_pair)
+            dense = DenseVertices(
+                self._library, vertex.formalism, flavours, self._components, stacked, evaluate=evaluate
+            )
             found = [dense[index] for index in range(len(stacked))]
         count, vertices = flavours.orbitals, {}
         for name in found[0]:
             values = np.array([np.broadcast_to(f[name], (*plane, *f[name].shape[2:])) for f in found])
             values = values.reshape(-1, *(count, k) * 4).transpose(0, 2, 4, 6, 8, 1, 3, 5, 7)
             if table.components:
-                values = np.where(values.any(axis=(0, 1, 2, 3, 4)), values, np.nan)
+                values = np.where(self._computed(name), values, np.nan)
             vertices[name] = values.reshape((*given[0].shape, *(size for size in values.shape[1:] if size > 1)))
         copies = {"dn_dn": "up_up", "dn_up": "up_dn"} if flavours.spin_flip else {}
         return vertices | {name: vertices[same] for name, same in copies.items() if same in vertices}
+
+    def _computed(self, spins: str) -> Mask:
+        """By four orbitals."""
+        flavours = self._calculation.model.flavours
+        computed = np.zeros((flavours.orbitals,) * 4, bool)
+        for legs in (legs for one in self._components for legs in one.entries if flavours.spin_name(legs) == spins):
+            computed[tuple(map(flavours.orbital, legs))] = True
+        return computed
+
+    def _evaluate(self, vertex: Vertex, part: str, planes: Sequence[Frequencies], advance: Advance) -> OnPlanes:
+        if part not in ("F", "F_error", "core"):
+            parts = asymptotic_parts(self._library, vertex.formalism, self._components, planes, [part])
+            return lambda i, j: parts[i][j].get(part, 0 * parts[i][j]["bare"])
+        solved = vertex.solve(planes, advance, with_errors=part == "F_error")
+        if error := solved.error:
+            return lambda i, j: error(i, j, total(solved.parts[i][j]))
+        return lambda i, j: total(solved.parts[i][j]) if part == "F" else solved.parts[i][j][part]
 
 
 def _shifts(result: Result) -> Array | None:

@@ -20,8 +20,16 @@ from hpcnrg.config.base import (
     grid_points,
 )
 from hpcnrg.config.bath import BathTable
-from hpcnrg.config.lattice import DmftTable, LatticeTable, Momenta
+from hpcnrg.config.lattice import DmftTable, LatticeTable
 from hpcnrg.config.model import ModelTable
+from hpcnrg.config.real_axis import (
+    AsymptoticsTable,
+    RealTable,
+    SpectralTable,
+    SusceptibilityTable,
+    TransportTable,
+    WidthTable,
+)
 from hpcnrg.errors import InputError
 
 Baths = Annotated[
@@ -42,6 +50,11 @@ class NrgTable(Table):
     charge_symmetry: Literal["auto", "su2", "u1"] = "auto"
     interleave: bool | None = None
     sites: Annotated[int, Field(ge=1, le=1000)] | None = None
+
+    @property
+    def spacing(self) -> float:
+        """Of the levels of all z together, in the logarithm of their energy."""
+        return log(self.Lambda) / self.nz
 
     def completed(self, orbitals: int = 1) -> "NrgTable":
         if self.keep is not None and self.keep_multiplets is not None:
@@ -91,44 +104,6 @@ class MatsubaraTable(Table):
         return bosonic_indices(self.m)
 
 
-class SpectralTable(Table):
-    omega: RealGrid | None = None
-    sigma: Annotated[float, Field(ge=0, le=5)] | None = None
-    gamma: Positive | None = None
-
-    def completed(self, temperature: float, nrg: NrgTable) -> "SpectralTable":
-        return self.with_defaults(sigma=min(max(1.5 * log(nrg.Lambda) / nrg.nz, 0.1), 5.0), gamma=temperature / 2)
-
-
-class WidthTable(Table):
-    """The broadening of real-frequency multipoint functions."""
-
-    broadening: Literal["log-gaussian", "lorentzian"] = "log-gaussian"
-    sigma: Annotated[float, Field(ge=0, le=5)] | None = None
-    b: NotNegative | None = None
-    gamma: Positive | None = None
-
-    def completed(self, name: str, temperature: float) -> Self:
-        lorentzian = self.broadening == "lorentzian"
-        self.forbid(name, {"sigma" if lorentzian else "b"}, f'for {name}.broadening = "{self.broadening}"')
-        if lorentzian:
-            return self.with_defaults(b=0.6, gamma=3 * temperature)
-        return self.with_defaults(sigma=0.3, gamma=temperature / 2)
-
-
-class RealTable(WidthTable):
-    nu: RealGrid | None = None
-    omega: RealGrid = Field(default_factory=lambda: [0.0])
-    reattach: bool = True
-
-
-class SusceptibilityTable(WidthTable):
-    q: Momenta | None = None
-    points: Annotated[int, Field(ge=2, le=10**5)] | None = None
-    m: IndexGrid = Field(default_factory=lambda: [0])
-    omega: RealGrid | None = None
-
-
 class XasTable(Table):
     omega_in: RealGrid
     Gamma_p: NotNegative
@@ -174,10 +149,12 @@ class Input(Table):
     spectral: SpectralTable | None = None
     keldysh: RealTable | None = None
     zero_temperature: RealTable | None = None
+    asymptotics: AsymptoticsTable | None = None
     xas: XasTable | None = None
     rixs: RixsTable | None = None
     thermodynamics: ThermodynamicsTable | None = None
     susceptibility: SusceptibilityTable | None = None
+    transport: TransportTable | None = None
 
     @property
     def baths(self) -> list[BathTable]:
@@ -189,6 +166,11 @@ class Input(Table):
     @property
     def baths_are_finite(self) -> bool:
         return not self.lattice and all(bath.is_finite for bath in self.baths)
+
+    @property
+    def has_continuum(self) -> bool:
+        """On every orbital. A finite bath has sharp lines, which must be broadened to be seen."""
+        return not any(bath.is_finite for bath in self.baths)
 
     @property
     def temperature(self) -> float:
@@ -212,6 +194,27 @@ class Input(Table):
         return self.susceptibility if self.susceptibility and self.susceptibility.omega else None
 
     @property
+    def multipoint_tables(self) -> dict[str, WidthTable]:
+        """All that ask for 3p or 4p functions of real frequencies."""
+        tables = {**self.real_tables, "asymptotics": self.asymptotics, "susceptibility": self.real_susceptibility}
+        return {name: table for name, table in tables.items() if table}
+
+    @property
+    def sharp_tables(self) -> list[str]:
+        """The names of the real-frequency tables that are free of broadening."""
+        tables = {"spectral": self.spectral, **self.multipoint_tables}
+        names = [name for name, table in tables.items() if table and table.sharp]
+        return [*names, "transport"] if self.transport else names
+
+    @property
+    def one_particle_table(self) -> SpectralTable:
+        """How a lattice's G and Sigma are broadened: as in [spectral], or else only if a vertex is."""
+        if self.spectral:
+            return self.spectral
+        sharp = all(table.sharp for table in self.multipoint_tables.values())
+        return SpectralTable(broadening="sharp" if sharp else "log-gaussian")
+
+    @property
     def wants_vertex(self) -> bool:
         return self.vertex.estimator != "none" and bool(self.matsubara or self.real_tables or self.susceptibility)
 
@@ -229,7 +232,9 @@ class Input(Table):
         }
         filled |= self._completed_lattice(model) if self.lattice else {"bath": self._completed_baths()}
         self._check_outputs(model)
-        for name, table in self.real_tables.items():
+        if self.asymptotics and self.vertex.estimator != "symmetric":
+            raise InputError('[asymptotics] has the terms of vertex.estimator = "symmetric". Use that estimator.')
+        for name, table in self.multipoint_tables.items():
             if model.has_core_hole:
                 raise InputError(
                     f'[{name}] is not supported for model.kind = "{model.kind}": the real-frequency vertex is '
@@ -237,7 +242,9 @@ class Input(Table):
                 )
             if self.vertex.estimator == "none":
                 raise InputError(f'[{name}] asks for a vertex, but vertex.estimator is "none". Change one of them.')
-            filled[name] = table.completed(name, model.T)
+            filled[name] = table.completed(name, model.T, self.has_continuum)
+        if self.spectral:
+            filled["spectral"] = self.spectral.with_broadening("spectral", self.has_continuum)
         for name, spectrum in (("xas", self.xas), ("rixs", self.rixs)):
             if spectrum and not model.has_core_hole:
                 raise InputError(
@@ -285,9 +292,11 @@ class Input(Table):
             table.forbid("susceptibility", {"sigma", "b", "gamma"}, "without susceptibility.omega")
         elif count > 1 or model.has_core_hole:
             raise InputError("susceptibility.omega takes one orbital, and no core hole. Remove it, and use m.")
-        else:
-            filled["susceptibility"] = table.completed("susceptibility", model.T)
-        if count > 1 and self.lattice.kind != "wannier" and not (self.matsubara or self.real_tables):
+        if (
+            count > 1
+            and self.lattice.kind != "wannier"
+            and not (self.matsubara or self.real_tables or self.asymptotics)
+        ):
             densities = [[a, a, c, c] for a in range(count) for c in range(count)]
             filled["vertex"] = self.vertex.with_defaults(components=densities)
         return filled
@@ -304,6 +313,8 @@ class Input(Table):
                     f"vertex.components has {component}, but orbitals count from 0 to {model.orbital_count - 1}. "
                     "Change it."
                 )
+        if self.transport:
+            self._check_transport(model)
         if self.thermodynamics and model.kind == "mahan":
             raise InputError('[thermodynamics] needs an impurity, which model.kind = "mahan" lacks. Remove the table.')
         if self.thermodynamics and self.thermodynamics.T:
@@ -314,10 +325,25 @@ class Input(Table):
                     "Lower model.T, or raise the grid."
                 )
 
+    def _check_transport(self, model: ModelTable) -> None:
+        assert self.transport is not None
+        if self.lattice and self.lattice.kind == "dos":
+            raise InputError(
+                '[transport] needs velocities, which lattice.kind = "dos" lacks. Give the hoppings in a Wannier '
+                "file, or remove the table."
+            )
+        if self.lattice:
+            return
+        self.transport.forbid("transport", {"omega"}, "without [lattice]: an impurity has no optical conductivity")
+        if model.kind == "mahan":
+            raise InputError('[transport] needs an impurity, which model.kind = "mahan" lacks. Remove the table.')
+        if not self.has_continuum:
+            raise InputError("[transport] needs leads, but a finite bath carries no current. Give a continuous bath.")
+
     def with_numerics(self) -> "Input":
         filled: dict[str, Any] = {"nrg": self.nrg.completed(self.model.orbital_count)}
         if self.spectral:
-            filled["spectral"] = self.spectral.completed(self.temperature, self.nrg)
+            filled["spectral"] = self.spectral.completed(self.temperature, self.nrg.spacing)
         for name, spectrum in (("xas", self.xas), ("rixs", self.rixs)):
             if spectrum:
                 filled[name] = spectrum.with_defaults(b=log(self.nrg.Lambda))
@@ -332,6 +358,8 @@ class Input(Table):
         lowest = 1e-6 if band == 1 else min(1e-6 * scale, self.temperature)
         nu = Span(min=-0.1 * scale, max=0.1 * scale, points=101)
         filled: dict[str, Any] = {name: table.with_defaults(nu=nu) for name, table in self.real_tables.items()}
+        if self.asymptotics:
+            filled["asymptotics"] = self.asymptotics.with_defaults(nu=nu, omega=nu)
         if self.spectral:
             filled["spectral"] = self.spectral.with_defaults(
                 omega=Span(min=lowest, max=2 * scale, points=200, scale="log")

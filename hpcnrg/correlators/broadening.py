@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 import scipy
 
 from hpcnrg.arrays import Array, Complex, Real
-from hpcnrg.config.schema import WidthTable
+from hpcnrg.config.real_axis import WidthTable
 from hpcnrg.correlators import relaxation
 from hpcnrg.kernels.cache import compiled
 from hpcnrg.psf.grid import Grid
@@ -21,6 +21,8 @@ _LEAST_DAMPING = 1e-11
 
 
 class Broadening(Protocol):
+    same_for_all: ClassVar[bool]  # whether `multiple` makes no difference
+
     def retarded(self, omega: Real, grid: Grid, multiple: int = 1, among: Real | None = None) -> Complex:
         """Axes (omega, grid point). `multiple` scales gamma. `among` is a longer list that comes piece by piece."""
 
@@ -37,6 +39,7 @@ class Lorentzian:
 
     b: float
     gamma: float
+    same_for_all: ClassVar[bool] = False
 
     def retarded(self, omega: Real, grid: Grid, multiple: int = 1, among: Real | None = None) -> Complex:
         e = grid.energies
@@ -65,6 +68,7 @@ class LogGaussian:
     centered: bool = False
     lorentzian: bool = False
     relaxing: bool = False
+    same_for_all: ClassVar[bool] = False
 
     def retarded(self, omega: Real, grid: Grid, multiple: int = 1, among: Real | None = None) -> Complex:
         gamma, among = multiple * self.gamma, omega if among is None else among

@@ -7,7 +7,7 @@ agree in two share the second. So the points are sorted into a tree, with one le
 product for each node. Equal points are one leaf.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, permutations
@@ -39,11 +39,12 @@ Chunks = Callable[[int, int], Iterator[Chunk]]  # (way, ways) -> one of so many 
 
 @dataclass(frozen=True, eq=False)
 class AxisKernel:
-    """K[i, grid point] = function(z[i]), on a grid of `size` points."""
+    """K[i, grid point] = function(z[i]), on a grid of `size` points. Kernels of opposite `sign` are conjugates."""
 
     z: Array
     function: Callable[[Array], Complex]
     size: int
+    sign: int = 0
 
     @cached_property
     def table(self) -> Complex | None:
@@ -96,8 +97,11 @@ class Convolution:
         nodes = range(*np.searchsorted(level.leaves, (leaves.start + 1, leaves.stop)) - (1, 0))
         step = max(_LEAST_ROWS, _STEP_NUMBERS // max(prod(shape[1:]), shape[0] // 4))
         for first in nodes[::step]:
-            part, sums = slice(first, min(first + step, nodes.stop)), {}
+            part, sums = slice(first, min(first + step, nodes.stop)), dict[tuple[AxisKernel, ...], Complex]()
             for kernels in dict.fromkeys(product[: depth + 1] for product in self._products):
+                if mirror := _conjugates(kernels, sums):  # the histogram is real
+                    sums[kernels] = sums[mirror].conj()
+                    continue
                 table, rows = kernels[-1].rows(level.rows[part])
                 if depth == 0:
                     sums[kernels] = _first_sum(table[rows], self._histogram, self._order)
@@ -111,6 +115,13 @@ class Convolution:
                 bounds = self._bounds[below.start : below.stop + 1]
                 rows = np.repeat(np.arange(len(below)), np.diff(bounds))
                 yield Chunk(self._points[bounds[0] : bounds[-1]], rows, np.array([sums[p] for p in self._products]))
+
+
+def _conjugates(
+    kernels: tuple[AxisKernel, ...], among: Iterable[tuple[AxisKernel, ...]]
+) -> tuple[AxisKernel, ...] | None:
+    opposite = (other for other in among if all(a.sign * b.sign < 0 for a, b in zip(kernels, other, strict=True)))
+    return next(opposite, None)
 
 
 def _cheapest_order(axes: Sequence[Axis], size: int) -> tuple[tuple[int, ...], float]:
@@ -206,11 +217,11 @@ def _compressed(
     for axis, column in enumerate(zip(*products, strict=True)):
         tables = {kernel: table for kernel in column if (table := kernel.table) is not None}
         if tables:
-            left, right = _factors(np.concatenate(list(tables.values())))
+            left, right = _factors(np.concatenate([table for kernel, table in tables.items() if kernel.sign >= 0]))
             before, after = histogram.shape[:axis], histogram.shape[axis + 1 :]
             histogram = (right @ histogram.reshape(prod(before), len(left), -1)).reshape(*before, -1, *after)
             for kernel, table in tables.items():
-                reduced[kernel] = AxisKernel(np.arange(len(table)), (table @ left).__getitem__, len(right))
+                reduced[kernel] = AxisKernel(np.arange(len(table)), (table @ left).__getitem__, len(right), kernel.sign)
     return histogram, [[reduced.get(kernel, kernel) for kernel in product] for product in products]
 
 

@@ -10,8 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcnrg.arrays import Complex, Real
-from hpcnrg.config.schema import WidthTable
-from hpcnrg.correlators.broadening import Broadening, broadening_of, for_bosons
+from hpcnrg.correlators.broadening import Broadening
 from hpcnrg.correlators.convolution import AxisKernel, Chunks, Convolution
 from hpcnrg.correlators.points import Axis
 from hpcnrg.psf.grid import Grid
@@ -43,6 +42,8 @@ class ZeroTemperature:
         return Convolution(psf, sums, [advanced[:t] + retarded[t:] for t in range(terms)]).chunks
 
     def _kernel(self, broadening: Broadening, grid: Grid, z: Real, multiple: int, advanced: bool) -> AxisKernel:
+        multiple = 1 if broadening.same_for_all else multiple
+
         def function(omega: Real) -> Complex:
             # All orders and operators of a plane ask for the same few tables.
             key = (broadening, grid, multiple, len(z), (omega + 0.0).tobytes())  # the sum turns -0.0 into 0.0
@@ -54,7 +55,7 @@ class ZeroTemperature:
                 del self._tables[next(iter(self._tables))]
             return table.conj() if advanced else table
 
-        return AxisKernel(z, function, len(grid))
+        return AxisKernel(z, function, len(grid), (-1 if advanced else 1) if broadening.same_for_all else 0)
 
 
 class Keldysh(ZeroTemperature):
@@ -83,9 +84,3 @@ class Continued(ZeroTemperature):
             return AxisKernel(sums[axis].values, lambda ns: grid.unbiased(np.array(list(map(factor, ns)))), len(grid))
 
         return Convolution(psf, sums, [[kernel(axis) for axis in range(len(sums))]]).chunks
-
-
-def real_formalism(name: str, table: WidthTable, relaxes: bool) -> ZeroTemperature:
-    """The formalism "keldysh" or "zero_temperature", with the broadening of an input table."""
-    broadening = broadening_of(table)
-    return Keldysh(broadening, for_bosons(broadening, relaxes)) if name == "keldysh" else ZeroTemperature(broadening)

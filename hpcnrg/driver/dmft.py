@@ -9,7 +9,10 @@ import numpy as np
 
 from hpcnrg.accuracy.choice import Choice, first_choice, next_choice
 from hpcnrg.accuracy.matsubara import Errors
-from hpcnrg.config.schema import Input, SpectralTable, VertexTable
+from hpcnrg.accuracy.spectra import Spectra
+from hpcnrg.arrays import diagonal
+from hpcnrg.config.real_axis import SpectralTable
+from hpcnrg.config.schema import Input, VertexTable
 from hpcnrg.correlators.broadening import LogGaussian
 from hpcnrg.correlators.library import Library
 from hpcnrg.driver.inventory import Inventory, held, opened
@@ -28,8 +31,8 @@ from hpcnrg.store.folder import check_physics, record_paths, result_physics, sto
 from hpcnrg.store.history import FOLDER, open_loop, read_history, write_history
 from hpcnrg.store.records import Damaged
 
-_WITH_VERTEX = ("keldysh", "zero_temperature", "rixs", "susceptibility")
-_NOT_ITERATED = (*_WITH_VERTEX, "matsubara", "spectral", "xas", "thermodynamics")
+_WITH_VERTEX = ("keldysh", "zero_temperature", "asymptotics", "rixs", "susceptibility")
+_NOT_ITERATED = (*_WITH_VERTEX, "matsubara", "spectral", "xas", "thermodynamics", "transport")
 
 
 def _without(settings: Input, tables: tuple[str, ...]) -> Input:
@@ -82,10 +85,15 @@ class Loop:
         return not history.converged and (count < table.max_iterations or met)
 
     @property
+    def _shaping(self) -> SpectralTable:
+        """The broadening of the Sigma that gives each bath its shape. Its bias is fitted away, and it has no jitter."""
+        table = self.settings.one_particle_table
+        return SpectralTable(broadening="log-gaussian") if table.sharp else table
+
+    @property
     def _chooser(self) -> Input:
         """The settings of an iteration are chosen as for a spectral function."""
-        spectral = self.settings.spectral or SpectralTable()
-        return _without(self.settings, _NOT_ITERATED).model_copy(update={"spectral": spectral})
+        return _without(self.settings, _NOT_ITERATED).model_copy(update={"spectral": self._shaping})
 
     def _physics(self, history: History) -> dict[str, Any]:
         nrg = self.settings.nrg
@@ -139,11 +147,12 @@ class Loop:
         history, choice = self._renewed(job, trial, restarts, library), job.choice
         assert self.settings.dmft is not None and self.settings.dmft.tolerance is not None
         if history.iterations[-1].change <= self.settings.dmft.tolerance:
-            verdict = Errors(job.calculation, library).sigma
+            errors = Errors(job.calculation, library)
+            verdict, sharp = errors.sigma, Spectra(job.calculation, library, errors).self_energy(trial.embedding.omega)
             build = Request(self._chooser, self.base, {}, trial).build
             refines = self.settings.target and self.settings.wants_errors
             finer = next_choice(self._chooser, build, choice, verdict) if choice and refines else None
-            history = replace(history, error=verdict.error, converged=not finer, refined=bool(finer))
+            history = replace(history, error=verdict.error, converged=not finer, refined=bool(finer), sharp=sharp)
             if finer:
                 self.reporter.say(
                     f"DMFT: the error of Sigma is {100 * verdict.error:.2g} %, above the target. Refining."
@@ -156,14 +165,14 @@ class Loop:
 
     def _renewed(self, job: Job, trial: History, restarts: bool, library: Library) -> History:
         embedding, tried, flavours = trial.embedding, trial.field, job.calculation.model.flavours
-        table = (self.settings.spectral or SpectralTable()).completed(embedding.temperature, job.calculation.input.nrg)
+        table = self._shaping.completed(embedding.temperature, job.calculation.input.nrg.spacing)
         propagator = Propagator(library, job.calculation.model, False)
         solutions = (
             propagator.matsubara(embedding.multiples),
             propagator.retarded(embedding.omega, LogGaussian(table.sigma or 0.0, table.gamma or 0.0)),
         )
         alike = [min(flavours.images([f - f % 2 * flavours.spin_flip]))[0] for f in range(len(flavours))]
-        matsubara, retarded = (np.einsum("nff->nf", solution.sigma)[:, alike] for solution in solutions)
+        matsubara, retarded = (diagonal(solution.sigma)[:, alike] for solution in solutions)
         found = embedding.next_field(tried.mu, matsubara, retarded)
         found = replace(found, baths=found.baths[alike])
         last = Iteration(tried, found, embedding.change(tried, found), embedding.filling(tried.mu, matsubara), restarts)

@@ -1,10 +1,10 @@
 """An input with all its settings, and the PSFs that it needs. With accuracy.target, one of a series."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from hpcnrg.accuracy.choice import Choice, first_choice, next_choice
+from hpcnrg.accuracy.choice import Choice, first_choice, next_choice, next_real_choice
 from hpcnrg.accuracy.matsubara import Verdict
 from hpcnrg.calculation import NO_FOLDER, Calculation
 from hpcnrg.config.reader import validated
@@ -70,12 +70,18 @@ class Job:
         catalog = assemble.catalog(calculation)
         return cls(request, calculation, catalog, catalog.tasks(assemble.requests(calculation)), choice, superseded)
 
-    def refined(self, found: Verdict, comm: Comm) -> "Job | None":
-        """Collective. The next job towards the target, if there is one."""
-        request, earlier = self.request, [*self.superseded, self.calculation.physics]
-        choice = comm.from_root(
-            lambda: self.choice and next_choice(request.settings, request.build, self.choice, found)
-        )
+    def refined(self, found: Verdict | Mapping[str, float], comm: Comm) -> "Job | None":
+        """Collective. The next job towards the target, if there is one. A mapping has the errors of sharp tables."""
+        request, last, earlier = self.request, self.choice, [*self.superseded, self.calculation.physics]
+
+        def following() -> Choice | None:
+            if last is None:
+                return None
+            if isinstance(found, Verdict):
+                return next_choice(request.settings, request.build, last, found)
+            return next_real_choice(request.settings, request.build, last, found)
+
+        choice = comm.from_root(following)
         job = self.chosen(request, choice, earlier) if choice else None
         return None if job is None or job.calculation.physics in earlier else job
 
@@ -107,14 +113,17 @@ def _stored_choice(root: Path) -> tuple[Choice, list[Physics], Physics] | None:
         return None
     try:
         given = contents["choice"]
-        numbers = [float(given[name]) for name in ("target", "discretization", "rest")]
+        target, discretization, rest = (float(given[name]) for name in ("target", "discretization", "rest"))
+        real = float(given.get("real", target))
         tables: dict[str, dict] = {"nrg": {}, "psf": {}}
         for key, value in given["keys"].items():
             tables[key[:3]][key[4:]] = value
         validated(Input, tables)
-        if not all(1e-12 < number < 1 for number in numbers):
-            raise ValueError(numbers)
-        choice = Choice(given["keys"], numbers[0], numbers[1], numbers[2], [float(x) for x in given["missed"]])
+        if not all(1e-12 < number < 1 for number in (target, discretization, rest, real)):
+            raise ValueError(given)
+        missed, missed_real = ([float(x) for x in row] for row in (given["missed"], given.get("missed_real", ())))
+        sharp_tables = [str(name) for name in given.get("sharp_tables", ())]
+        choice = Choice(given["keys"], target, discretization, rest, missed, real, missed_real, sharp_tables)
         return choice, [dict(physics) for physics in contents["superseded"]], dict(contents["physics"])
     except (AttributeError, KeyError, TypeError, ValueError, InputError) as error:
         raise damaged_choice(root) from error

@@ -1,11 +1,13 @@
 """A whole run of an input: input, checks, PSFs, result."""
 
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from hpcnrg.accuracy.matsubara import Errors
+from hpcnrg.accuracy.matsubara import Errors, Verdict
 from hpcnrg.config.schema import Input
 from hpcnrg.correlators.library import Library
 from hpcnrg.driver import budget
@@ -18,8 +20,9 @@ from hpcnrg.driver.stages import complete
 from hpcnrg.errors import InputError
 from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.kernels.interface import Kernels
+from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.stop import StopRequest
-from hpcnrg.post import assemble
+from hpcnrg.post import advice, assemble
 from hpcnrg.post.context import Context
 from hpcnrg.psf.catalog import Task
 from hpcnrg.store.journal import Journal, fingerprint
@@ -41,6 +44,10 @@ def execute(
         job = Job.of(settings, base, root, comm)
     while job:
         job = run.attempt(job)
+
+
+class _Dropped(Exception):
+    """Leaves a draft of the result unpublished."""
 
 
 @dataclass
@@ -71,9 +78,9 @@ class _Run:
             solved, library, journal = time.monotonic(), inventory.library(), self._journal(inventory)
             library.steps = journal
             errors = Errors(job.calculation, library) if job.calculation.input.wants_errors else None
-            refined, obstacle = self._refine(job, inventory, errors, limit) if errors else (None, "")
+            refined, obstacle = self._refine(job, inventory, errors.verdict) if errors else (None, "")
             if refined is None:
-                self._write(inventory, library, journal, errors, obstacle, solved)
+                refined = self._write(job, inventory, library, journal, errors, obstacle, solved)
             journal.clear()
             return refined
 
@@ -90,12 +97,16 @@ class _Run:
         budget.check_memory(calculation, job.catalog, job.tasks, ranks, limit, grids, self.kernels, chosen)
         budget.check_disk(self.root, grids)
 
-    def _refine(self, job: Job, inventory: Inventory, errors: Errors, limit: float) -> tuple[Job | None, str]:
-        """The next job, or else why there is none."""
-        comm, found = self.reporter.comm, errors.verdict
+    def _refine(self, job: Job, inventory: Inventory, found: Verdict | Mapping[str, float]) -> tuple[Job | None, str]:
+        """The next job, or else why there is none. A mapping has the errors of the sharp tables."""
+        comm, limit = self.reporter.comm, memory_per_rank(job.calculation.input.parallel, self.reporter.comm)
         refined = job.refined(found, comm)
         if refined is None:
-            return None, "The keys that the input leaves open do not lead to the target."
+            if isinstance(found, Verdict):
+                return None, "The keys that the input leaves open do not lead to the target."
+            if job.choice and not all(job.choice.governs(table, job.calculation.input.target or 1) for table in found):
+                return None, "This folder was begun for other tables, and is not solved anew. Choose a new --out."
+            return None, "No affordable refinement promises to meet the target."
         if not self.kernels:
             return None, "`hpcnrg run` refines this folder."
         stored = (Task.from_name(name) for name in inventory.folder.stored_tasks(0))
@@ -110,7 +121,9 @@ class _Run:
 
         if not comm.from_root(fits):
             return None, "A finer run would not fit in the memory, or on the disk."
-        self.reporter.say(f"The estimated error is {100 * found.error:.2g} %, above the target. Refining.")
+        errors = {"": found.error} if isinstance(found, Verdict) else {f" of [{x}]": e for x, e in found.items()}
+        for subject, error in errors.items():
+            self.reporter.say(f"The estimated error{subject} is {100 * error:.2g} %, above the target. Refining.")
         return refined, ""
 
     def _journal(self, inventory: Inventory) -> Journal:
@@ -125,30 +138,42 @@ class _Run:
 
     def _write(
         self,
+        job: Job,
         inventory: Inventory,
         library: Library,
         journal: Journal,
         errors: Errors | None,
         obstacle: str,
         solved: float,
-    ) -> None:
-        comm, kernels = inventory.comm, self.kernels
+    ) -> Job | None:
+        """Only the result itself tells the errors at real frequencies. If they call for a finer job, it is dropped."""
+        comm, refined = inventory.comm, None
         invariants = sum(inventory.catalog.invariants(task) for task in inventory.tasks if len(task.irreps) == 4)
         size = int(sum(size for size, _ in assemble.sizes(inventory.calculation).values())) + 2**20
-        with self.reporter.stage("Post-processing") as advance, writing_result(self.root, size, comm.rank == 0) as out:
+        with suppress(_Dropped), writing_result(self.root, size, comm.rank == 0) as out:
             context = Context(inventory.calculation, library, inventory.summaries(), inventory.spectra, errors, out)
-            assemble.write(context, journal, advance, invariants, obstacle)
-            seconds = {
-                "total": time.monotonic() - self.start,
-                "psfs": solved - self.start,
-                "dmft": self.seconds_iterating,
-            }
-            out.annotate(
-                run={
-                    "ranks": comm.size,
-                    "seconds": seconds
-                    | {"checkpoints": max(comm.allgather(self.seconds_saving)) + journal.seconds_saving},
-                    "peak_bytes_per_rank": max(comm.allgather(peak_memory())),
-                    "operations": sum(comm.allgather(kernels.operations if isinstance(kernels, CpuKernels) else 0)),
-                }
-            )
+            with self.reporter.stage("Post-processing") as advance:
+                assemble.write(context, journal, advance, invariants)
+            misses = comm.broadcast(advice.missed_targets(context))
+            refined, real_obstacle = self._refine(job, inventory, misses) if misses else (None, "")
+            if refined:
+                raise _Dropped
+            assemble.finish(context, advice.Obstacles(obstacle, real_obstacle))
+            out.annotate(run=self._usage(comm, journal, solved))
+        return refined
+
+    def _usage(self, comm: Comm, journal: Journal, solved: float) -> dict[str, Any]:
+        """Collective."""
+        seconds = {
+            "total": time.monotonic() - self.start,
+            "psfs": solved - self.start,
+            "dmft": self.seconds_iterating,
+            "checkpoints": max(comm.allgather(self.seconds_saving)) + journal.seconds_saving,
+        }
+        operations = self.kernels.operations if isinstance(self.kernels, CpuKernels) else 0
+        return {
+            "ranks": comm.size,
+            "seconds": seconds,
+            "peak_bytes_per_rank": max(comm.allgather(peak_memory())),
+            "operations": sum(comm.allgather(operations)),
+        }

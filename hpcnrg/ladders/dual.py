@@ -70,6 +70,17 @@ class Rungs:
         vertex = self.vertex[np.ix_(places, places)]
         return replace(self, vertex=vertex, measured=self.measured[places], source=self.source[places])
 
+    def made_causal(self) -> "Rungs":
+        """For one orbital in the Keldysh formalism. A classical source never gives Sigma a component (2, 2).
+
+        That rests on integrals of retarded functions, which vanish only up to their errors. The Keldysh part of a soft
+        mode multiplies those, alike in the components (2, 2) and (1, 1). So the former is taken from the latter.
+        """
+        vertex = self.vertex.copy()
+        vertex[..., 0] -= vertex[..., 3]
+        vertex[..., 3] = 0.0
+        return replace(self, vertex=vertex)
+
     def kernel(self, links: Complex) -> Complex:
         """P F. `links` is P, with axes (nu, pair, pair)."""
         return np.asarray(links[:, None] @ self.vertex).swapaxes(1, 2).reshape(self.source.size, -1)

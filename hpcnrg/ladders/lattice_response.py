@@ -7,18 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcnrg.arrays import Array, Complex, Integers, Real, causal
+from hpcnrg.arrays import Array, Complex, Integers, Real, causal, diagonal
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.quadrature import RealRule, SumRule
 from hpcnrg.correlators.real_frequency import ZeroTemperature
+from hpcnrg.correlators.sharp import Sharp
 from hpcnrg.correlators.steps import Tally
 from hpcnrg.ladders.dual import SPIN_SIGNS, Lines, Rungs, keldysh_links, matsubara_links
 from hpcnrg.ladders.ridges import with_ridges
 from hpcnrg.lattice.embedding import Embedding
 from hpcnrg.lattice.pairs import PairMeans, orbital_pairs, pair_means
 from hpcnrg.spectra.propagator import Propagator
-from hpcnrg.vertex.dense import DenseVertices
+from hpcnrg.vertex.dense import Advance, DenseVertices
 from hpcnrg.vertex.estimators import Component, frequencies
 
 Solver = Callable[[PairMeans], Complex]  # for one transfer frequency, with axes (quantity, channel)
@@ -34,6 +35,14 @@ class MatsubaraResponse(NamedTuple):
     eigenvalue: Real
     box_error: Real
     momentum_error: Real
+
+
+class RetardedResponse(NamedTuple):
+    """`box_error` is the change of the bubble with half the nu."""
+
+    chi: Complex
+    bubble: Complex
+    box_error: Real
 
 
 @dataclass(frozen=True)
@@ -56,14 +65,20 @@ class LatticeResponse:
         )
         return MatsubaraResponse(chi, bubble, eigenvalue.real, np.abs(fewer_nu - chi), np.abs(fewer_k - chi))
 
-    def retarded(self, omega: Real, formalism: ZeroTemperature, advance: Callable[[float], None]) -> Complex:
-        """Collective. chi, the bubble, and the change of the bubble with half the nu. `formalism` is Keldysh."""
+    def retarded(
+        self, omega: Real, formalism: ZeroTemperature, advance: Advance, fineness: float = 1.0
+    ) -> RetardedResponse:
+        """Collective. `formalism` is Keldysh. `fineness` scales the numbers of nu and of k."""
         temperature, scale = self.embedding.temperature, self.embedding.scale
-        rules = [RealRule.of(w, temperature, scale, _REAL_RESOLUTION) for w in omega]
+        rules = [RealRule.of(w, temperature, scale, fineness * _REAL_RESOLUTION) for w in omega]
         vertices = self._vertices(formalism, omega, [rule.nodes for rule in rules], advance)
-        return self._at_momenta(
-            "retarded chi", vertices, lambda i, rungs: self._real_solver(formalism, omega[i], rules[i], rungs), (1.0,)
-        )[0]
+        ((chi, bubble, fewer_nu),) = self._at_momenta(
+            f"retarded chi {fineness}",
+            vertices,
+            lambda i, rungs: self._real_solver(formalism, omega[i], rules[i], rungs),
+            (fineness,),
+        )
+        return RetardedResponse(chi, bubble, np.abs(fewer_nu))
 
     @cached_property
     def _pairs(self) -> list[tuple[int, int]]:
@@ -74,7 +89,7 @@ class LatticeResponse:
         formalism: Formalism,
         omega: Array,
         nodes: Sequence[Array],
-        advance: Callable[[float], None] = lambda _: None,
+        advance: Advance = lambda _: None,
     ) -> DenseVertices:
         library, model = self.propagator.library, self.propagator.model
         planes = [frequencies("ph", w, nu) for w, nu in zip(omega, nodes, strict=True)]
@@ -106,9 +121,7 @@ class LatticeResponse:
         return np.concatenate(found, axis=-2)
 
     def _lines(self, z: Sequence[Array], sigmas: Sequence[Complex]) -> Lines:
-        first, second = (
-            self.embedding.zeta(x, self.mu, np.einsum("nff->nf", s))[:, ::2] for x, s in zip(z, sigmas, strict=True)
-        )
+        first, second = (self.embedding.zeta(x, self.mu, diagonal(s))[:, ::2] for x, s in zip(z, sigmas, strict=True))
         return Lines(first, second, (self.embedding.lattice.local(first), self.embedding.lattice.local(second)))
 
     def _matsubara_solver(self, rule: SumRule, channels: list[Rungs]) -> Solver:
@@ -144,6 +157,9 @@ class LatticeResponse:
             (rule.fine, rule.fine + omega),
             rule.weights / (2j * np.pi),
         )
+        if isinstance(formalism.broadening, Sharp):  # a named broadening keeps its numbers
+            channels = [rungs.made_causal() for rungs in channels]
+        # Sigma has the kernel of the vertex. Only then do the two obey the Ward identity.
         sigmas = [self.propagator.retarded(x, formalism.broadening).sigma for x in both]
         lines = self._lines([x + 1e-6j * temperature for x in both], list(map(causal, sigmas)))
         fermi = np.tanh(both[0] / (2 * temperature)), np.tanh(both[1] / (2 * temperature))

@@ -67,16 +67,31 @@ class Bands:
 
     def density(self) -> Tabulated:
         """Pi times the density of states of one band, which is taken as linear between momenta along one direction."""
-        points = _DENSITY_GRIDS[len(self.spread)]
-        energies = self.on_grid(points).real.reshape(points[0], -1)
-        low, step = energies.min(), np.ptp(energies) / _ENERGIES
-        ends = (energies - low) / step + 1
-        middle, half = (ends + np.roll(ends, 1, 0)) / 2, np.maximum(np.abs(ends - np.roll(ends, 1, 0)) / 2, 1e-4)
-        curvature = sum(shared(middle + sign * half, _ENERGIES + 4, -sign / half) for sign in (1, -1))
-        cells = np.maximum(np.cumsum(curvature)[1 : _ENERGIES + 1], 0.0)
-        values = np.convolve(cells, [1, 1], "valid")
-        nodes = low + step * np.arange(_ENERGIES + 1)
-        return normalized(nodes, np.concatenate([2 * cells[:1], values, 2 * cells[-1:]]))
+        energies = self._on_lines(_DENSITY_GRIDS[len(self.spread)])
+        return normalized(*_histogram(energies, np.ones(energies.shape), _ENERGIES))
+
+    def transport_function(self, fineness: float) -> Tabulated:
+        """Pi times mean_k v_x^2 delta(e - eps_k), for one band that hops along x. `fineness` scales all grids."""
+        points = tuple(round(fineness * count) for count in _DENSITY_GRIDS[len(self.spread)])
+        energies = self._on_lines(points)
+        squares = ((energies - np.roll(energies, 1, 0)) * points[0] / (2 * np.pi)) ** 2
+        nodes, values = _histogram(energies, squares, round(fineness * _ENERGIES / 2))
+        return Tabulated(nodes, np.pi * squares.mean() * values / np.trapezoid(values, nodes))
+
+    def _on_lines(self, points: tuple[int, ...]) -> Real:
+        """One band's energies, with axes (momentum in the first direction with hopping, the others)."""
+        return self.on_grid(points).real.reshape(points[0], -1)
+
+
+def _histogram(energies: Real, weights: Real, count: int) -> tuple[Real, Real]:
+    """Nodes, and a density on them. Each segment of a line of momenta spreads its weight evenly over its energies."""
+    low, step = energies.min(), np.ptp(energies) / count
+    ends = (energies - low) / step + 1
+    middle, half = (ends + np.roll(ends, 1, 0)) / 2, np.maximum(np.abs(ends - np.roll(ends, 1, 0)) / 2, 1e-4)
+    curvature = sum(shared(middle + sign * half, count + 4, -sign * weights / half) for sign in (1, -1))
+    cells = np.maximum(np.cumsum(curvature)[1 : count + 1], 0.0)
+    values = np.convolve(cells, [1, 1], "valid")
+    return low + step * np.arange(count + 1), np.concatenate([2 * cells[:1], values, 2 * cells[-1:]])
 
 
 def shared(places: Real, size: int, weights: Real) -> Real:

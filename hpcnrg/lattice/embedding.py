@@ -100,9 +100,18 @@ class Embedding:
         """Axes (z, flavour)."""
         return z[:, None] + mu - np.diag(self.local.levels) - sigma
 
+    def local_retarded(self, omega: Real, mu: float, sigma: Complex, coarseness: float = 1.0) -> Complex:
+        """Axes (omega, flavour). `coarseness` scales the broadening that hides a grid of momenta."""
+        damping = 1e-9 * self.temperature + coarseness * self.lattice.resolution
+        return by_spin(self.lattice.local, self.zeta(omega + 1j * damping, mu, sigma))
+
+    def matsubara_sum(self, terms: Real) -> Real:
+        """T times the sum over all frequencies, of an even function that is given at the `multiples`."""
+        return np.asarray(2 * self.temperature * self._rule.outer_weights @ terms)
+
     def filling(self, mu: float, sigma: Complex) -> float:
         g = by_spin(self.lattice.local, self.zeta(1j * np.pi * self.temperature * self.multiples, mu, sigma))
-        return float(np.sum(0.5 + 2 * self.temperature * self._rule.outer_weights @ g.real))
+        return float(np.sum(0.5 + self.matsubara_sum(g.real)))
 
     def first_field(self) -> MeanField:
         """That of a metal with a constant Sigma. Interactions keep the Fermi level within its band."""

@@ -26,9 +26,28 @@ class Iteration(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class History:
-    """`field` is the best so far. `sigma` is the last retarded self-energy, with axes (omega, flavour).
+class SelfEnergy:
+    """The retarded Sigma with axes (omega, flavour, flavour), and the errors of its two parts."""
 
+    values: Complex
+    imag_error: Real
+    real_error: Real
+
+    def variations(self) -> tuple[Complex, Complex]:
+        """With each part moved by its error, which keeps it causal."""
+        return self.values - 1j * self.imag_error, self.values + self.real_error
+
+    def judging(self, broadened: Complex) -> "SelfEnergy":
+        """Other values, whose errors are their distance from these, plus the errors of these."""
+        bias = broadened - self.values
+        return SelfEnergy(broadened, np.abs(bias.imag) + self.imag_error, np.abs(bias.real) + self.real_error)
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """`field` is the best so far. `sigma` is the last broadened self-energy, with axes (omega, flavour).
+
+    `sharp` is the same without broadening, if the loop has converged and was stored with it.
     `error` is the estimated one of Sigma, once the loop has `converged`, or has just been `refined` to finer settings.
     """
 
@@ -39,6 +58,7 @@ class History:
     error: float = 0.0
     converged: bool = False
     refined: bool = False
+    sharp: SelfEnergy | None = None
 
     def proposal(self) -> tuple[MeanField, bool]:
         """Anderson's mixing, and whether it restarts. It would also find unstable solutions, by going upstream."""

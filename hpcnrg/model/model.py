@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement, permutations, product
 
 import numpy as np
 
-from hpcnrg.arrays import Complex, Real
+from hpcnrg.arrays import Array, Complex, Real
 from hpcnrg.model.baths import Bath
 from hpcnrg.model.conserved import Conserved
 from hpcnrg.model.flavours import Flavours
@@ -53,7 +53,7 @@ class Model:
         """Equal baths compete for something besides their own orbitals. The slightest asymmetry then matters."""
         return len(self._exchanges) > 1 and len(self.local.matrix) > 4 ** len(self.baths)
 
-    def hybridization(self, flavour: int, z: Complex) -> Complex:
+    def hybridization(self, flavour: int, z: Array) -> Complex:
         return self.baths[self.flavours.orbital(flavour)].hybridization(self.flavours.spin(flavour), z)
 
     def equivalences(self, symmetric_chains: bool, equal_chains: bool) -> list[Real]:

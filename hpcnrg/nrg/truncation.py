@@ -26,16 +26,19 @@ class Truncation:
     adaptive: bool = False
     orbitals: int = 1
 
+    @property
+    def states(self) -> float:
+        return self.count * (2.5 if self.multiplets else 1)
+
     def growth(self, following: Step) -> float:
         """Several orbitals always have more states within reach than can be kept, so a slight rise gets few."""
         return LARGEST_GROWTH if self.orbitals == 1 else min(following.rise, LARGEST_GROWTH)
 
     def negligible_weight(self, sites: int) -> float | None:
         """A thermal weight whose loss is far below the truncation error. None for a run that is quick, or exact."""
-        states = self.count * (2.5 if self.multiplets else 1)
-        if not 500 <= states < 4 ** (sites - 1):
+        if not 500 <= self.states < 4 ** (sites - 1):
             return None
-        per_orbital = states / STATES_PER_ORBITAL ** (self.orbitals - 1)
+        per_orbital = self.states / STATES_PER_ORBITAL ** (self.orbitals - 1)
         return float(f"{1e-9 * min(max((750 / per_orbital) ** 3, 1e-5), 1):.0e}")
 
     def ladder(self, symmetry: Symmetry, energies: Mapping[Irrep, Real]) -> tuple[Real, Integers]:

@@ -16,6 +16,8 @@ _GRIDS = {
     "spectral": {"omega": "omega"},
     "keldysh": {"omega": "omega", "nu": "nu", "nu'": "nu'"},
     "zero_temperature": {"omega": "omega", "nu": "nu", "nu'": "nu'"},
+    "asymptotics": {"omega": "omega", "nu": "nu"},
+    "transport": {"omega": "omega", "nu": "nu"},
     "xas": {"omega_in": "omega_in"},
     "rixs": {"omega_in": "omega_in", "omega_loss": "omega_loss"},
     "thermodynamics": {"T": "T"},
@@ -28,8 +30,8 @@ def write(result: Result, out: Destination) -> None:
         file.writelines(f"{path} {value:.17g}\n" for path, value in _scalars(result))
     for path in result:
         group, *rest = path.split("/")
-        # not a grid, nor one of the many parts of a vertex
-        if group in _GRIDS and (len(rest) == 2 or (group == "thermodynamics" and rest != ["T"])):
+        grids = _GRIDS.get(group, {})
+        if grids.keys() & result.axes(path) and "/".join(rest) not in (*grids, *grids.values()):
             for entry in orbital_entries(result, path):
                 _write_array(result, path, entry, out)
         elif path in ("lattice/q", "lattice/k"):

@@ -40,20 +40,22 @@ def distinct_spins(result: Result, group: str) -> list[str]:
     return [name for name in names if name.startswith("up") or not has_spin_symmetry(result)]
 
 
-def entries(result: Result, group: str, layer: int | None = None) -> dict[str, Array]:
+def entries(result: Result, group: str, layer: int | None = None, beside: str | None = None) -> dict[str, Array]:
     """A label and an array for each spin and orbital component, without those that vanish or repeat another.
 
-    `layer` picks one index of the first axis.
+    `layer` picks one index of the first axis. `beside` names another group, such as the errors, whose arrays are given
+    in their place. There are none if the result lacks it.
     """
     found: dict[str, Array] = {}
-    for spins in distinct_spins(result, group):
-        path = f"{group}/{spins}"
-        own: dict[str, Array] = {}
-        for entry in orbital_entries(result, path):
-            values = result[path][(*([] if layer is None else [layer]), ..., *entry)]
-            if not entry or (values.any() and not any(np.array_equal(values, other) for other in own.values())):
-                own[f"{arrows(spins)} {''.join(map(str, entry))}".strip()] = values
-        found |= own
+    for spins in distinct_spins(result, group) if beside is None or beside in result else ():
+        seen: list[Array] = []
+        for entry in orbital_entries(result, f"{group}/{spins}"):
+            place = (*([] if layer is None else [layer]), ..., *entry)
+            values = result[f"{group}/{spins}"][place]
+            if not entry or (values.any() and not any(np.array_equal(values, other) for other in seen)):
+                seen.append(values)
+                label = f"{arrows(spins)} {''.join(map(str, entry))}".strip()
+                found[label] = result[f"{beside}/{spins}"][place] if beside else values
     return found
 
 
@@ -111,18 +113,41 @@ def fit_axis(axes: Axes, which: str, grid: Array, logarithmic: bool | None = Non
         _tick_decades(axis, sizes.min(), (grid.min(), grid.max()), 6)
 
 
-def curves(axes: Axes, grid: Array, lines: dict[str, Real], labels: tuple[str, str], log: bool | None = None) -> None:
-    """Named functions of one grid. `log` overrides the grid's own scale."""
-    order = np.argsort(grid)
+def curves(
+    axes: Axes,
+    grid: Array,
+    lines: dict[str, Real],
+    labels: tuple[str, str],
+    log: bool | None = None,
+    errors: dict[str, Real] | None = None,
+) -> None:
+    """Named functions of one grid. `log` overrides the grid's own scale. Those with `errors` get a band."""
+    order, colours = np.argsort(grid), {}
     fit_axis(axes, "x", grid, log)
     for name, values in lines.items():
-        axes.plot(grid[order], values[order], marker="." if len(grid) <= 50 else "", linewidth=1.2, label=name)
+        (line,) = axes.plot(
+            grid[order], values[order], marker="." if len(grid) <= 50 else "", linewidth=1.2, label=name
+        )
+        colours[name] = line.get_color()
+    low, high = axes.get_ylim()
+    for name, error in (errors or {}).items():
+        # A huge error must not flatten the curves.
+        edges = (np.clip(lines[name] + sign * error, 1.5 * low - high / 2, 1.5 * high - low / 2) for sign in (-1, 1))
+        below, above = (edge[order] for edge in edges)
+        axes.fill_between(grid[order], below, above, color=colours[name], alpha=0.3, linewidth=0.8 * (len(grid) == 1))
     axes.set(xlabel=labels[0], ylabel=labels[1])
     if len(lines) > 1:
         axes.legend(fontsize="small", frameon=False)
 
 
-def log_curves(axes: Axes, grid: Array, lines: dict[str, Real], labels: tuple[str, str], decades: int = 8) -> None:
+def log_curves(
+    axes: Axes,
+    grid: Array,
+    lines: dict[str, Real],
+    labels: tuple[str, str],
+    decades: int = 8,
+    errors: dict[str, Real] | None = None,
+) -> None:
     """The positive values at positive frequencies. Both axes are logarithmic, unless the grid is too narrow."""
     positive = grid > 0
     top = max(values[positive].max(initial=0.0) for values in lines.values())
@@ -131,7 +156,8 @@ def log_curves(axes: Axes, grid: Array, lines: dict[str, Real], labels: tuple[st
         axes.text(0.5, 0.5, "no weight at\npositive frequencies", ha="center", va="center")
         return
     shown = {name: np.where(values > top / 10**decades, values, np.nan)[positive] for name, values in lines.items()}
-    curves(axes, grid[positive], shown, labels, log=True)
+    bands = {name: np.minimum(error[positive], 0.99 * shown[name]) for name, error in (errors or {}).items()}
+    curves(axes, grid[positive], shown, labels, True, bands)
     axes.set_yscale("log")
 
 

@@ -9,9 +9,10 @@ from hpcnrg.arrays import Real
 from hpcnrg.lattice.momenta import corner_name, distances
 from hpcnrg.output import drawing
 from hpcnrg.output.drawing import NU, OMEGA
+from hpcnrg.output.spectra_plots import one_particle_curves
 from hpcnrg.store.result import Result
 
-_MOST_LABELS = 9
+_MOST_LABELS, _CUTS = 9, 3
 
 
 def convergence(result: Result) -> Figure:
@@ -41,15 +42,17 @@ def _map(figure: Figure, axes: Axes, x: Real, y: Real, values: Real, labels: tup
 
 
 def spectrum(result: Result) -> Figure:
-    """A(k, nu) summed over orbitals and spins, and the local A."""
-    found, (figure, (axes,)) = result["lattice"], drawing.panels(1, 2, "Lattice spectral function", (5.0, 3.8))
+    """A(k, nu) summed over orbitals and spins, the local A, and Im Sigma."""
+    found, (figure, (axes,)) = result["lattice"], drawing.panels(1, 3, "Lattice spectral function", (5.0, 3.8))
     nu, path, has_momenta = found["nu"], found["k"], result.input["lattice"]["kind"] not in ("bethe", "dos")
     total = np.sum([values[()].reshape(len(nu), len(path), -1) for values in found["A_k"].values()], axis=(0, 3))
     x, name = (distances(path), "k") if has_momenta else (path[:, 0], "ε")
     _map(figure, axes[0], x, nu, total, (name, NU, f"A({name}, {NU})"))
     if has_momenta:
         _name_corners(axes[0], path)
-    drawing.curves(axes[1], nu, drawing.entries(result, "lattice/A"), (NU, f"A({NU})"), log=False)
+    functions = one_particle_curves(result, "lattice")
+    for panel, label in zip(axes[1:], ("A", "Im Σ"), strict=True):
+        drawing.curves(panel, nu, functions[label][0], (NU, f"{label}({NU})"), False, functions[label][1])
     return figure
 
 
@@ -66,11 +69,21 @@ def susceptibilities(result: Result) -> Figure:
 
 
 def structure_factor(result: Result) -> Figure:
-    """Im chi(q, omega), with and without vertex corrections."""
-    found, (figure, axes) = result["lattice"], drawing.panels(2, 2, f"Im χ(q, {OMEGA})", (5.0, 3.5))
+    """Im chi(q, omega), with and without vertex corrections, and at a few momenta with its error."""
+    found, (figure, axes) = result["lattice"], drawing.panels(2, 3, f"Im χ(q, {OMEGA})", (5.0, 3.5))
     for row, channel in zip(axes, ("spin", "charge"), strict=True):
-        for panel, name in zip(row, ("chi", "bubble"), strict=True):
+        for panel, name in zip(row, ("chi", "bubble"), strict=False):
             values = found[f"{name}_retarded/{channel}"].imag * np.sign(found["omega"])[:, None]
             _map(figure, panel, distances(found["q"]), found["omega"], values, ("q", OMEGA, f"{channel}: {name}"))
             _name_corners(panel, found["q"])
+        _cuts(row[2], found, channel)
     return figure
+
+
+def _cuts(axes: Axes, found: Result, channel: str) -> None:
+    places = np.unique(((np.arange(_CUTS) + 0.5) / _CUTS * len(found["q"])).astype(int))
+    labels = {f"q = ({', '.join(f'{x:.2g}' for x in found['q'][i])})": i for i in places}
+    lines = {label: found[f"chi_retarded/{channel}"][:, i].imag for label, i in labels.items()}
+    error = found.get(f"chi_retarded_error/{channel}")
+    errors = {} if error is None else {label: error[:, i] for label, i in labels.items()}
+    drawing.curves(axes, found["omega"], lines, (OMEGA, f"Im χ_{channel}"), errors=errors)

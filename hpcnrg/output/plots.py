@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from hpcnrg import hdf5
-from hpcnrg.output import lattice_plots, overview_plots, spectra_plots, vertex_plots
+from hpcnrg.output import lattice_plots, overview_plots, spectra_plots, transport_plots, vertex_plots
 from hpcnrg.output.drawing import distinct_spins
 from hpcnrg.store.result import Result, browse
 
@@ -21,6 +21,8 @@ _ASKED_FOR: dict[str, tuple[str, Drawer]] = {
     "susceptibilities": ("spectral", spectra_plots.susceptibilities),
     "zero_temperature_vertex": ("zero_temperature", partial(vertex_plots.vertex, group="zero_temperature")),
     "keldysh_vertex": ("keldysh", partial(vertex_plots.vertex, group="keldysh")),
+    **{f"{x}_cuts": (f"{x}/Sigma", partial(vertex_plots.cuts, group=x)) for x in ("keldysh", "zero_temperature")},
+    "asymptotics": ("asymptotics", vertex_plots.asymptotics),
     **{
         f"keldysh_components_{spins}": (f"keldysh/F/{spins}", partial(vertex_plots.keldysh_components, spins=spins))
         for spins in ("up_dn", "up_up", "dn_up", "dn_dn")
@@ -32,6 +34,7 @@ _ASKED_FOR: dict[str, tuple[str, Drawer]] = {
     "lattice_spectrum": ("lattice/A_k", lattice_plots.spectrum),
     "lattice_susceptibilities": ("lattice/chi", lattice_plots.susceptibilities),
     "lattice_structure_factor": ("lattice/chi_retarded", lattice_plots.structure_factor),
+    "transport": ("transport", transport_plots.transport),
 }
 _OVERVIEW: dict[str, tuple[str, Drawer]] = {
     "psf_2p": ("psf/two_point", overview_plots.two_point_psf),

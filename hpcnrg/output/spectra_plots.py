@@ -34,30 +34,46 @@ def matsubara_functions(result: Result) -> Figure:
     return figure
 
 
+def one_particle_curves(result: Result, group: str) -> dict[str, tuple[dict[str, Real], dict[str, Real]]]:
+    """For A and both parts of the retarded Sigma in this group: the curves, and their errors."""
+    sigma = drawing.entries(result, f"{group}/Sigma")
+
+    def errors(quantity: str, name: str) -> dict[str, Real]:
+        return drawing.entries(result, f"{group}/{quantity}", beside=f"{group}/{name}")
+
+    if f"{group}/A" in result:
+        a = drawing.entries(result, f"{group}/A"), errors("A", "A_error")
+    else:
+        spectra = {spin: -g.imag / np.pi for spin, g in drawing.entries(result, f"{group}/G").items()}
+        a = spectra, {spin: error / np.pi for spin, error in errors("G", "G_error").items()}
+    return {
+        "A": a,
+        "Re Σ": ({spin: values.real for spin, values in sigma.items()}, errors("Sigma", "Sigma_real_error")),
+        "Im Σ": ({spin: values.imag for spin, values in sigma.items()}, errors("Sigma", "Sigma_error")),
+    }
+
+
 def spectral_functions(result: Result) -> Figure:
     """A and the retarded Sigma. A logarithmic grid gets a second row, on its own scale."""
-    omega = result["spectral/omega"]
+    omega, functions = result["spectral/omega"], one_particle_curves(result, "spectral")
     scales = [False, True] if drawing.is_logarithmic(omega) else [False]
     figure, axes = drawing.panels(len(scales), 3, "Spectral function and retarded self-energy")
-    sigma = drawing.entries(result, "spectral/Sigma")
-    functions = {
-        f"A({OMEGA})": drawing.entries(result, "spectral/A"),
-        f"Re Σ({OMEGA})": {spin: values.real for spin, values in sigma.items()},
-        f"Im Σ({OMEGA})": {spin: values.imag for spin, values in sigma.items()},
-    }
     for row, log in zip(axes, scales, strict=True):
-        for panel, (label, lines) in zip(row, functions.items(), strict=True):
-            drawing.curves(panel, omega, lines, (OMEGA, label), log)
+        for panel, (name, (lines, errors)) in zip(row, functions.items(), strict=True):
+            drawing.curves(panel, omega, lines, (OMEGA, f"{name}({OMEGA})"), log, errors)
     return figure
 
 
 def susceptibilities(result: Result) -> Figure:
     """The retarded ones, and their imaginary parts on logarithmic axes."""
-    omega, chi = result["spectral/omega"], result["spectral/chi"]
+    found, omega, chi = result["spectral"], result["spectral/omega"], result["spectral/chi"]
     figure, (axes,) = drawing.panels(1, len(chi) + 1, "Retarded susceptibilities")
+    errors = {part: found[name] for part, name in (("Re", "chi_error"), ("Im", "chi_imag_error")) if name in found}
     for panel, (name, values) in zip(axes, chi.items(), strict=False):
-        drawing.curves(panel, omega, drawing.parts(values), (OMEGA, f"χ_{name}({OMEGA})"))
-    drawing.log_curves(axes[-1], omega, {name: values.imag for name, values in chi.items()}, (OMEGA, f"Im χ({OMEGA})"))
+        own = {part: each[name] for part, each in errors.items()}
+        drawing.curves(panel, omega, drawing.parts(values), (OMEGA, f"χ_{name}({OMEGA})"), errors=own)
+    lines = {name: values.imag for name, values in chi.items()}
+    drawing.log_curves(axes[-1], omega, lines, (OMEGA, f"Im χ({OMEGA})"), errors=dict(errors.get("Im", {})))
     return figure
 
 

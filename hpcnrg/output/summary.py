@@ -8,8 +8,15 @@ from hpcnrg.arrays import Array
 from hpcnrg.store.result import Result, load, orbital_entries
 
 _MOST_COMPONENTS = 4
-_LATTICE = ("mu", "filling", "q", "m", "chi")
+_LATTICE = ("mu", "filling", "q", "m", "chi", "nu", "Sigma", "Sigma_error")
 _FUNCTIONS = {"matsubara", "spectral", "keldysh", "zero_temperature", "xas", "rixs", "thermodynamics", "lattice"}
+_FUNCTIONS |= {"asymptotics", "transport"}
+_TRANSPORT_UNITS = {
+    "resistivity": "hbar/e^2",
+    "conductance": "e^2/h",
+    "thermopower": "k_B/e",
+    "thermal_conductivity": "k_B/hbar",
+}
 
 
 def _plus_minus(error: Array | None) -> str:
@@ -45,8 +52,31 @@ def _lattice(found: Result) -> str:
     return text
 
 
+def _lattice_sigma(found: Result) -> str:
+    """Of the first orbital and spin."""
+    nu = found["nu"]
+    sigma, error = (found[f"{name}/up"].reshape(len(nu), -1)[:, 0] for name in ("Sigma", "Sigma_error"))
+    zero, worst = np.abs(nu).argmin(), error.argmax()
+    values = (f"{sigma[i].imag:.4g}{_plus_minus(error[i])} at nu = {nu[i]:.3g}" for i in (zero, worst))
+    return f"Lattice Im Sigma: {', and least certain '.join(values)}"
+
+
+def transport_coefficients(found: Result) -> list[str]:
+    return [
+        f"{name} = {found[name]:.5g}{_plus_minus(found.get(f'{name}_error'))} {unit}"
+        for name, unit in _TRANSPORT_UNITS.items()
+        if name in found
+    ]
+
+
+def _optical(found: Result) -> str:
+    omega, values, place = found["omega"], found["optical"], found["optical"].argmax()
+    error = _plus_minus(found["optical_error"][place] if "optical_error" in found else None)
+    return f"Optical conductivity: at most {values[place]:.5g}{error} e^2/hbar, at omega = {omega[place]:.4g}"
+
+
 def summary(folder: Path) -> str:
-    result = load(folder, groups=("observables", "checks", "model", *(f"lattice/{x}" for x in _LATTICE)))
+    result = load(folder, groups=("observables", "checks", "model", "transport", *(f"lattice/{x}" for x in _LATTICE)))
     names = ("n_up", "n_dn", "double_occupancy", "Z/up", "one_hole/n_up")
     found = result["observables"]
     errors = {"Z/up": _plus_minus(found.get("Z_error/up"))}
@@ -56,6 +86,12 @@ def summary(folder: Path) -> str:
         lines.append(_vertex(result))
     if "lattice" in result:
         lines.append(_lattice(result["lattice"]))
+    if "lattice/Sigma_error" in result:
+        lines.append(_lattice_sigma(result["lattice"]))
+    if "transport" in result:
+        lines.append(f"Transport: {', '.join(transport_coefficients(result['transport']))}")
+    if "transport/optical" in result:
+        lines.append(_optical(result["transport"]))
     if "threshold" in result["observables"]:
         lines.append(f"Threshold, without eps_p: {result['observables/threshold']:.6g}")
     lines.append("Checks: " + ", ".join(f"{name} = {value:.1g}" for name, value in result["checks"].items()))

@@ -1,13 +1,16 @@
-"""Maps of the vertex and the connected correlator on the plane (nu, nu'), at one transfer frequency."""
+"""The vertex and the connected correlator on the plane (nu, nu'), at one transfer frequency, and cuts."""
 
 from itertools import product
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hpcnrg.arrays import Array, Real
 from hpcnrg.output import drawing
 from hpcnrg.output.drawing import NU, NU_PRIME, OMEGA
+from hpcnrg.output.spectra_plots import one_particle_curves
 from hpcnrg.store.result import Result, orbital_entries
 
 _TITLES = {"matsubara": "Matsubara", "zero_temperature": "Zero-temperature", "keldysh": "Keldysh"}
@@ -71,4 +74,42 @@ def keldysh_components(result: Result, spins: str, index: int | None = None) -> 
             panel.tick_params(labelsize="x-small")
             panel.label_outer(remove_inner_ticks=True)
     drawing.colour_bar(figure, mesh, axes, "F")
+    return figure
+
+
+def _complex_curves(axes: Axes, grid: Real, values: Array, error: Real | None, labels: tuple[str, str]) -> None:
+    errors = {} if error is None else {"Re": error, "Im": error}
+    drawing.curves(axes, grid, drawing.parts(values), labels, errors=errors)
+
+
+def cuts(result: Result, group: str) -> Figure:
+    """G and Sigma on the grid of a real-frequency vertex, and below them F along three lines, all with their errors."""
+    (index, where), nu = _transfer(result, group, None), result[f"{group}/nu"]
+    figure, axes = drawing.panels(2, 3, f"{_TITLES[group]} vertex at {where}, and its G and Σ")
+    for panel, (name, (lines, errors)) in zip(axes[0], one_particle_curves(result, group).items(), strict=True):
+        drawing.curves(panel, nu, lines, (NU, f"{name}({NU})"), errors=errors)
+    keldysh = _FULLY_RETARDED["F"] * (group == "keldysh")
+    errors = drawing.entries(result, f"{group}/F", index, f"{group}/F_error")
+    every, mirrored = np.arange(len(nu)), np.abs(nu[:, None] + nu).argmin(axis=1)
+    nearest = np.full(len(nu), np.abs(nu).argmin())
+    columns = {f"{nu[nearest[0]]:.3g}": nearest, NU: every, f"\N{MINUS SIGN}{NU}, or nearest": mirrored}
+    for label, plane in list(drawing.entries(result, f"{group}/F", index).items())[:1]:
+        for panel, (prime, column) in zip(axes[1], columns.items(), strict=True):
+            line = (every, column, *(int(k) - 1 for k in keldysh))
+            error = errors[label][line] if errors else None
+            _complex_curves(panel, nu, plane[line], error, (NU, f"F {label} {keldysh}"))
+            panel.set_title(f"{NU_PRIME} = {prime}")
+    return figure
+
+
+def asymptotics(result: Result) -> Figure:
+    """Each channel's fully retarded K1, and K2 at the nu nearest to zero, for the first component that has them."""
+    found, (figure, axes) = result["asymptotics"], drawing.panels(2, 3, "K1 and K2 of the Keldysh vertex, k = 1222")
+    omega, nearest = found["omega"], np.abs(found["nu"]).argmin()
+    for (row, kind), (column, channel) in product(enumerate(("K1", "K2")), enumerate("apt")):
+        group, line = f"asymptotics/{kind}_{channel}", (slice(None), *[nearest] * row, 0, 1, 1, 1)
+        functions, errors = (drawing.entries(result, group, beside=x) for x in (None, f"{group}_error"))
+        for label in sorted(functions, key=lambda label: not functions[label].any())[:1]:
+            error, name = errors[label][line] if errors else None, f"{kind}_{channel} {label}"
+            _complex_curves(axes[row, column], omega, functions[label][line], error, (OMEGA, name))
     return figure

@@ -1,15 +1,16 @@
 """The warnings of a run: which checks are poor, what that means, and what to change."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from hpcnrg.accuracy.matsubara import Verdict
 from hpcnrg.config.schema import Input, NrgTable
 from hpcnrg.post.context import CONTINUATION_LIMIT, Context
 
-ERROR_LIMIT = 0.02
+ERROR_LIMIT, _UNRESOLVED_LIMIT = 0.02, 0.05
 _STATES_LEFT_OUT = 1e5  # by the default psf.tolerance, at most
 _FINER = "Raise psf.bins_per_decade, or widen the broadening"
-_REAL_LATTICE = "Trust it to no better than that. A lower T, more points in omega and a narrower broadening help"
+_REAL_LATTICE = "Trust it to no better than that. More points in omega help, and so does removing a broadening"
 # name -> the largest good value, what a larger one means, and the remedy
 LIMITS = {
     "sum_rule_2p": (1e-6, "the 2p PSFs miss their sum rule", "Lower psf.tolerance"),
@@ -41,7 +42,7 @@ LIMITS = {
     "lattice_real_box": (
         2e-2,
         "the integral over nu in chi(q, omega) misses sharp peaks",
-        "Raise susceptibility.gamma",
+        "Give or raise susceptibility.gamma",
     ),
     "leading_eigenvalue": (
         1.0,
@@ -59,8 +60,14 @@ LIMITS = {
     "spectral_weight_error": (
         2e-2,
         "the spectral function does not integrate to 1",
-        "Raise spectral.gamma, or {keep}",
+        "It may have a line without width, as outside the band. Give or raise spectral.gamma, or raise {keep}",
     ),
+    "continuation_spread": (
+        3e-2,
+        "NRG does not resolve this correlator at some of these frequencies",
+        "Raise nrg.nz and {keep}, or give sigma and gamma to see it broadened",
+    ),
+    "optical_sum_rule": (1e-2, "the optical conductivity misses its sum rule", "See transport/optical_error"),
     "positive_im_sigma": (1e-3, "Im Sigma is positive somewhere", "Raise {keep}, or spectral.sigma"),
     "spectral_spacing_over_width": (
         0.7,
@@ -69,6 +76,7 @@ LIMITS = {
     ),
     "xas_spacing_over_width": (0.7, "[xas] is sharper than the grid", "Raise xas.b or xas.Gamma_p"),
     "susceptibility_spacing_over_width": (0.7, "[susceptibility] is sharper than the grid", _FINER),
+    "asymptotics_spacing_over_width": (0.7, "[asymptotics] is sharper than the grid", _FINER),
     "keldysh_spacing_over_width": (0.7, "[keldysh] is sharper than the grid", _FINER),
     "zero_temperature_spacing_over_width": (0.7, "[zero_temperature] is sharper than the grid", _FINER),
     "negative_rixs": (
@@ -81,14 +89,44 @@ LIMITS = {
 }
 # Signs of trouble that a target makes redundant: it allows for them, and its error estimate measures their effect.
 _COVERED_BY_TARGET = {"discarded_weight", "crossing", "z_spread", "hybridization", "orbital_asymmetry"}
-_REAL_ERRORS = {
-    "keldysh_error": "the Keldysh vertex",
-    "zero_temperature_error": "the zero-temperature vertex",
-    "susceptibility_error": "the vertex of the retarded chi(q)",
+_OTHER_ERRORS = {
     "dmft_sigma_error": "Sigma in the DMFT loop",
     "xas_error": "the XAS spectrum",
     "rixs_error": "the RIXS spectrum",
 }
+# The tables that a target governs -> what checks/TABLE_error is about, and the arrays that have the errors
+_REAL_TABLES = {
+    "spectral": ("Im Sigma of [spectral]", "spectral/Sigma_error"),
+    "keldysh": ("the vertex of [keldysh]", "keldysh/F_error"),
+    "zero_temperature": ("the vertex of [zero_temperature]", "zero_temperature/F_error"),
+    "asymptotics": ("K1 or K2 of [asymptotics]", "asymptotics/*_error"),
+    "susceptibility": ("the retarded chi(q) of [susceptibility]", "lattice/chi_retarded_error"),
+    "transport": ("a coefficient of [transport]", "transport/*_error"),
+}
+# check -> the functions whose error, over their largest value, it is the worst of
+_UNRESOLVED = {
+    "spectral_resolution": ("A, Im Sigma or chi of [spectral]", "spectral/*_error"),
+    "lattice_resolution": ("the lattice's A", "lattice/A_error"),
+    "optical_resolution": ("the optical conductivity", "transport/optical_error"),
+}
+
+
+class Obstacles(NamedTuple):
+    """Why the target was not pursued further, at Matsubara frequencies and at real ones."""
+
+    matsubara: str
+    real: str
+
+
+def missed_targets(context: Context) -> dict[str, float]:
+    """The errors of the sharp tables that miss the target, and that finer settings could lower."""
+    target, tables = context.input.target, [x for x in context.input.sharp_tables if not _at_floor(context, x)]
+    errors = {table: context.checks.get(f"{table}_error", 0.0) for table in tables}
+    return {table: error for table, error in errors.items() if target and not error <= target}
+
+
+def _at_floor(context: Context, table: str) -> bool:
+    return context.floors.get(table, 0.0) > (context.input.target or ERROR_LIMIT) / 2
 
 
 def of_checks(nrg: NrgTable, checks: Mapping[str, float]) -> list[str]:
@@ -99,8 +137,7 @@ def of_checks(nrg: NrgTable, checks: Mapping[str, float]) -> list[str]:
     ]
 
 
-def of_run(context: Context, obstacle: str) -> list[str]:
-    """`obstacle` says why a target was not pursued further."""
+def of_run(context: Context, obstacles: Obstacles) -> list[str]:
     settings, errors, checks = context.input, context.errors, dict(context.checks)
     lost = _STATES_LEFT_OUT * settings.psf.tolerance * (settings.psf.tolerance == context.calculation.loose_tolerance)
     covered: set[str] = set()
@@ -117,11 +154,42 @@ def of_run(context: Context, obstacle: str) -> list[str]:
             aimed_at = settings.target and verdict is errors.verdict
             if verdict and not verdict.error <= (limit := settings.target if settings.target and aimed_at else loose):
                 remedy = _remedy(settings, verdict)
-                found.append(_too_large(name, subject, checks, limit, f"{obstacle} {remedy}" if aimed_at else remedy))
+                found.append(
+                    _too_large(name, subject, checks, limit, f"{obstacles.matsubara} {remedy}" if aimed_at else remedy)
+                )
         remedy = f"Raise nrg.nz, {_keep(settings.nrg)} or psf.bins_per_decade, or widen the broadening."
-        poor = {name: subject for name, subject in _REAL_ERRORS.items() if not checks.get(name, 0.0) <= loose}
+        poor = {name: subject for name, subject in _OTHER_ERRORS.items() if not checks.get(name, 0.0) <= loose}
         found += [_too_large(name, subject, checks, loose, remedy) for name, subject in poor.items()]
+        found += _of_real_tables(context, obstacles.real)
     return [text for text in found if text]
+
+
+def _of_real_tables(context: Context, obstacle: str) -> list[str]:
+    settings, checks, found = context.input, context.checks, []
+    finer = f"Raise nrg.nz and {_keep(settings.nrg)}, and lower nrg.Lambda, or let accuracy.target choose them."
+
+    def described(check: str, subject: str, arrays: str, limit: float, remedy: str) -> list[str]:
+        where = f" at omega = {context.worst_at[check]:.3g}" if check in context.worst_at else ""
+        text = f"{remedy} See {arrays} for where it can be trusted."
+        return [] if checks.get(check, 0.0) <= limit else [_too_large(check, subject + where, checks, limit, text)]
+
+    for table, (subject, arrays) in _REAL_TABLES.items():
+        limit, remedy = settings.target or ERROR_LIMIT, obstacle if settings.target else finer
+        if _at_floor(context, table):
+            remedy = "The susceptibilities have features as narrow as T, which no settings resolve."
+        if table not in settings.sharp_tables:
+            remedy = (
+                f"That includes the bias of its broadening. Without broadening, sigma, b and gamma, [{table}] has none."
+            )
+            if not settings.has_continuum:
+                limit, remedy = max(limit, ERROR_LIMIT), f"{_FINER}."
+        found += described(f"{table}_error", subject, arrays, limit, remedy)
+    for check, (subject, arrays) in _UNRESOLVED.items():
+        remedy = (
+            "That is over its largest value. NRG cannot resolve a feature far narrower than its distance from zero."
+        )
+        found += described(check, subject, arrays, max(_UNRESOLVED_LIMIT, settings.target or 0.0), remedy)
+    return found
 
 
 def _of_baths(context: Context) -> list[str]:
@@ -137,7 +205,7 @@ def _of_baths(context: Context) -> list[str]:
             f"this folder's DMFT loop ended at a change of {history.iterations[-1].change:.2g}, above dmft.tolerance. "
             "Name it as dmft.start, with a new --out."
         )
-    real = settings.spectral or settings.real_tables or settings.xas or settings.rixs
+    real = settings.spectral or settings.multipoint_tables or settings.transport or settings.xas or settings.rixs
     if real and any(bath.kind == "matsubara" for bath in settings.baths):
         found.append(
             "real-frequency results inherit the ambiguity of continuing a Matsubara bath, which no stated error "

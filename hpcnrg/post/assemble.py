@@ -11,6 +11,7 @@ from hpcnrg.config.schema import Input
 from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.post import (
     advice,
+    asymptotics,
     checks,
     ladders,
     lattice,
@@ -20,6 +21,7 @@ from hpcnrg.post import (
     real_vertex,
     spectral,
     thermodynamics,
+    transport,
     xray,
 )
 from hpcnrg.post.context import Context, Requests, vertex_components
@@ -35,13 +37,14 @@ _POINT_BYTES = (900, 1500)  # of indices for each frequency point, with U(1) cha
 
 def catalog(calculation: Calculation) -> Catalog:
     """Its basis depends on the model alone, but for what a vertex appends."""
-    model = calculation.model
-    spanning = chain(model.operators(), all_composites(model.local) if calculation.input.wants_vertex else ())
+    model, settings = calculation.model, calculation.input
+    composites = all_composites(model.local) if settings.wants_vertex or settings.asymptotics else ()
+    spanning = chain(model.operators(), composites)
     return Catalog(calculation.impurity.space, spanning, calculation.equivalences)
 
 
 def requests(calculation: Calculation) -> Requests:
-    for part in (overview, matsubara, planes, spectral, xray, ladders):
+    for part in (overview, matsubara, planes, asymptotics, spectral, xray, ladders, transport):
         yield from part.requests(calculation)
 
 
@@ -81,20 +84,28 @@ def sizes(calculation: Calculation) -> dict[str, tuple[float, float]]:
     """For each large grid's key: bytes in the result, and bytes of memory on each rank."""
     settings, components = calculation.input, vertex_components(calculation)
     computed, stored = sum(one.size for one in components), sum(len(one.entries) for one in components)
-    arrays = 1 + ("G_con" in settings.vertex.store) * 1.5
+    arrays = 1 + 0.5 * settings.wants_errors + ("G_con" in settings.vertex.store) * 1.5
     arrays += 8 * (settings.vertex.estimator == "symmetric" and "parts" in settings.vertex.store)
 
-    def memory(count: int, points: int, indices: int) -> float:
+    def memory(count: int, points: int, indices: int, rivals: int = 1) -> float:
         """A batch's sums and their total, the sorted points of the orders that share a PSF, and one plane's parts."""
-        batches = ceil(count / planes_per_batch(points**2, components, round(indices**0.25)))
+        batches = ceil(count / planes_per_batch(points**2, components * rivals, round(indices**0.25)))
         batch = points**2 * ceil(count / batches)
-        per_point = 2 * 16.0 * computed * indices + _POINT_BYTES[bool(calculation.conserved.isospin)]
+        per_point = (1 + rivals) * 16.0 * computed * indices + _POINT_BYTES[bool(calculation.conserved.isospin)]
         return batch * per_point + 12 * 16.0 * points**2 * indices
 
     found = {keys: (0.0, memory(*shape)) for keys, shape in _ladder_planes(settings).items() if components}
     for name, (count, points, indices) in _planes(settings).items():
         keys = "matsubara.n and matsubara.m" if name == "matsubara" else f"{name}.nu and {name}.omega"
-        found[keys] = 16.0 * count * points**2 * indices * arrays * stored, memory(count, points, indices)
+        found[keys] = (
+            16.0 * count * points**2 * indices * arrays * stored,
+            memory(count, points, indices, 1 + settings.wants_errors),
+        )
+    if table := settings.asymptotics:
+        points, own = len(grid_points(table.omega)) * len(grid_points(table.nu)), asymptotics.components_of(calculation)
+        one_part = 16.0 * 16 * points
+        size = 6 * 1.5 * one_part * sum(len(one.entries) for one in own)  # each K2 and K2', with its error
+        found["asymptotics.nu and asymptotics.omega"] = size, one_part * (8 + 4 * sum(one.size for one in own))
     if settings.rixs:
         spins = len(xray.scattering_orders(calculation.model))
         plane = 8.0 * spins * len(grid_points(settings.rixs.omega_in)) * len(grid_points(settings.rixs.omega_loss))
@@ -113,14 +124,16 @@ def flops(calculation: Calculation, invariants: int) -> dict[str, float]:
         convolving = bins**3 * (6 * points + 150) + 3 * bins**2 * points**2 + 100 * bins * points**2
         return orders * (count * terms * (choices * convolving + 3e8) + choices * bins**3 * 150)
 
+    passes = 1 + settings.wants_errors  # a real-frequency vertex is judged by a second kernel
     reading = 200.0 * invariants * bins**3
     work = {"checks": shifts * (on_planes(2, 6, 1) / 2 + 3 * reading) + 1e10}
     for name, (count, points, indices) in _planes(settings).items():
         work["matsubara vertex" if name == "matsubara" else name] = (
-            on_planes(count, points, 3 if indices > 1 else 1) + shifts * reading
+            on_planes(count, points, 3 if indices > 1 else 1) * (1 if name == "matsubara" else passes)
+            + shifts * reading
         )
     if table := settings.susceptibility:
-        real = on_planes(len(grid_points(table.omega)), _LADDER_POINTS, 3) if table.omega else 0.0
+        real = passes * on_planes(len(grid_points(table.omega)), _LADDER_POINTS, 3) if table.omega else 0.0
         work["susceptibility"] = on_planes(len(bosonic_indices(table.m)), _LADDER_POINTS // 2, 1) + real
     if settings.matsubara and settings.vertex.irreducible:
         work["irreducible"] = 2 * on_planes(len(settings.matsubara.bosonic), _LADDER_POINTS, 1)
@@ -146,6 +159,7 @@ def _parts(context: Context, sections: Sections) -> dict[str, Callable[[], None]
         "thermodynamics": thermodynamics.write_thermodynamics,
         "lattice": lattice.write_lattice,
         "susceptibility": ladders.write_susceptibility,
+        "transport": transport.write_transport,
     }
     whole = always | {name: part for name, part in optional.items() if getattr(settings, name)}
     whole |= {"irreducible": ladders.write_irreducible} if settings.vertex.irreducible else {}
@@ -154,13 +168,16 @@ def _parts(context: Context, sections: Sections) -> dict[str, Callable[[], None]
     }
     if settings.matsubara and settings.wants_vertex:
         parts["matsubara vertex"] = partial(matsubara.write_vertex, context, sections)
+    if settings.asymptotics:
+        parts["asymptotics"] = partial(asymptotics.write_asymptotics, context, sections)
     return parts | {name: partial(real_vertex.write_real, context, sections, name) for name in settings.real_tables}
 
 
-def write(context: Context, journal: Journal, advance: Callable[[float], None], invariants: int, obstacle: str) -> None:
-    """Collective. `obstacle` says why a target was not pursued further."""
-    calculation, settings, out = context.calculation, context.input, context.out
-    sections = Sections(journal, out, {"checks": context.checks, "trusted_from": context.trusted_from})
+def write(context: Context, journal: Journal, advance: Callable[[float], None], invariants: int) -> None:
+    """Collective. All but the checks and the attributes."""
+    calculation, out = context.calculation, context.out
+    scalars = {name: getattr(context, name) for name in ("checks", "trusted_from", "worst_at", "largest", "floors")}
+    sections = Sections(journal, out, scalars)
     work, complete = flops(calculation, invariants), False
     while not complete:  # a second round computes what was damaged
         for name, part in _parts(context, sections).items():
@@ -168,6 +185,10 @@ def write(context: Context, journal: Journal, advance: Callable[[float], None], 
             part()
             journal.release()
         complete = sections.copy_skipped()
+
+
+def finish(context: Context, obstacles: advice.Obstacles) -> None:
+    calculation, settings, out = context.calculation, context.input, context.out
     for name, value in context.checks.items():
         out.put(f"checks/{name}", value)
     if calculation.model.flavours.spin_flip:
@@ -175,5 +196,5 @@ def write(context: Context, journal: Journal, advance: Callable[[float], None], 
     out.annotate(
         input=settings.model_dump(exclude_none=True),
         physics=calculation.physics,
-        warnings=advice.of_run(context, obstacle),
+        warnings=advice.of_run(context, obstacles),
     )

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from hpcnrg.accuracy.matsubara import Errors
+from hpcnrg.accuracy.rates import negligible
 from hpcnrg.accuracy.real_frequency import of_spectrum, spacing_over_width
-from hpcnrg.arrays import Real
+from hpcnrg.accuracy.spectra import Spectra
+from hpcnrg.arrays import Array, Real
 from hpcnrg.calculation import Calculation
 from hpcnrg.config.schema import Input
 from hpcnrg.correlators.broadening import Broadening
@@ -40,17 +42,24 @@ def plain_operators(model: Model, legs: Sequence[int]) -> tuple[Real, ...]:
 
 @dataclass
 class Context:
-    """`spectra(z)` reads the levels of all shells of a chain. `advance` takes this rank's share of the running part."""
+    """`levels(z)` reads the levels of all shells of a chain. `advance` takes this rank's share of the running part."""
 
     calculation: Calculation
     library: Library
     summaries: list[Summary]
-    spectra: Callable[[int], list[dict[Irrep, Sector]]]
+    levels: Callable[[int], list[dict[Irrep, Sector]]]
     errors: Errors | None
     out: ResultWriter
     advance: Callable[[float], None] = lambda _: None
     checks: dict[str, float] = field(default_factory=dict)
     trusted_from: dict[str, float] = field(default_factory=dict)
+    worst_at: dict[str, float] = field(default_factory=dict)
+    largest: dict[str, float] = field(default_factory=dict)
+    floors: dict[str, float] = field(default_factory=dict)  # of a table's error, whatever the settings
+
+    @cached_property
+    def spectra(self) -> Spectra:
+        return Spectra(self.calculation, self.library, self.errors)
 
     @property
     def input(self) -> Input:
@@ -77,6 +86,21 @@ class Context:
         """On the real axis, the poles of a finite bath would make Dyson's equation singular."""
         direct = self.input.model.kind == "mahan" or (real_axis and not self.model.continuous)
         return Propagator(library or self.library, self.model, not direct)
+
+    def check_worst(self, name: str, errors: Real, frequencies: Real | list[float]) -> None:
+        """The largest of the errors at these frequencies. A warning will say where it is."""
+        self.checks[name], self.worst_at[name] = float(errors.max()), float(frequencies[errors.argmax()])
+
+    def note_largest(self, table: str, values: Array, errors: Real) -> None:
+        """For `check_largest`. Only the rank that writes need call it."""
+        for key, found in ((f"{table} value", values), (f"{table} error", errors)):
+            self.largest[key] = max(self.largest.get(key, 0.0), float(np.abs(found).max()))
+
+    def check_largest(self, table: str) -> None:
+        """Collective. The largest error of all that were noted, over the largest value."""
+        largest = self.library.comm.broadcast(self.largest)
+        size = max(largest[f"{table} value"], negligible(self.calculation))
+        self.checks[f"{table}_error"] = largest[f"{table} error"] / size
 
     def check_resolution(self, table: str, broadening: Broadening, grid: Grid, reach: float) -> None:
         self.checks[f"{table}_spacing_over_width"] = spacing_over_width(broadening, grid, reach)

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpcnrg.accuracy import real_frequency
+from hpcnrg.accuracy.lattice_response import retarded
+from hpcnrg.accuracy.vertices import RealVertex
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.calculation import Calculation
 from hpcnrg.config.base import bosonic_indices, grid_points
-from hpcnrg.correlators.real_frequency import real_formalism
 from hpcnrg.errors import InputError
 from hpcnrg.ladders import dual
 from hpcnrg.ladders.irreducible import CHANNELS, Irreducible
@@ -95,21 +95,24 @@ def write_susceptibility(context: Context) -> None:
 def _write_retarded(context: Context, solver: LatticeResponse, static: Real) -> None:
     table, library = context.input.susceptibility, context.library
     assert table is not None
-    formalism = real_formalism("keldysh", table, context.model.relaxes)
-    omega, broadening, reach = grid_points(table.omega), formalism.broadening, solver.embedding.scale
-    context.check_resolution("susceptibility", broadening, library.grid, reach)
-    if context.errors:
-        context.checks["susceptibility_error"] = real_frequency.of_vertex(context.errors, broadening, reach)
+    vertex = RealVertex(context.spectra, context.components, "keldysh", table)
+    omega, formalism, reach = grid_points(table.omega), vertex.formalism, solver.embedding.scale
+    context.check_resolution("susceptibility", formalism.broadening, library.grid, reach)
     bands = solver.embedding.lattice.bands
     even_in_q = bands is None or not bands.matrices.imag.any()
     mirrored = (omega < 0) & even_in_q
     distinct, places = np.unique(np.where(mirrored, -omega, omega), return_inverse=True)
-    chi, bubble, change = solver.retarded(distinct, formalism, context.advance)
+    (chi, bubble, box_error), error = retarded(solver, vertex, distinct, static, context.advance)
     context.out.put("lattice/omega", omega, "omega")
-    for name, values in (("chi_retarded", chi), ("bubble_retarded", bubble)):
+    arrays = {"chi_retarded": chi, "bubble_retarded": bubble} | ({} if error is None else {"chi_retarded_error": error})
+    for name, values in arrays.items():
         for channel, own in zip(dual.SPIN_SIGNS, values[:, places, :-1], strict=True):
             context.out.put(f"lattice/{name}/{channel}", np.where(mirrored[:, None], own.conj(), own), "omega, q")
-    context.checks["lattice_real_box"] = np.abs(change).max() / np.abs(bubble).max()
+    if error is not None:
+        context.floors["susceptibility"] = vertex.floor
+        shares = error[..., :-1] / np.abs(chi[..., :-1]).max(axis=(1, 2), keepdims=True)
+        context.check_worst("susceptibility_error", shares.max(axis=(0, 2)), distinct)
+    context.checks["lattice_real_box"] = box_error.max() / np.abs(bubble).max()
     spin = response.densities(context.model)["spin"]
     beyond = np.geomspace(max(distinct[-1], solver.embedding.temperature), 10 * max(reach, distinct[-1]), 60)
     local, tail = (response.susceptibilities(library, formalism, spin, x)[:, 0, 0] for x in (distinct, beyond))

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcnrg.arrays import Complex, Real, causal
+from hpcnrg.accuracy.spectra import local_spectrum
+from hpcnrg.arrays import Complex, Real, as_diagonal, causal, diagonal
 from hpcnrg.lattice.embedding import by_spin
 from hpcnrg.lattice.history import History
 from hpcnrg.lattice.lattice import Lattice, energy_range, propagators
@@ -22,7 +23,7 @@ def write_lattice(context: Context) -> None:
     out.put("dmft/mu", [one.tried.mu for one in history.iterations], "iteration")
     out.put("dmft/filling", [one.filling for one in history.iterations], "iteration")
     solution = context.propagator().matsubara(embedding.multiples)
-    sigma, impurity = (np.einsum("nff->nf", matrices) for matrices in (solution.sigma, solution.g))
+    sigma, impurity = diagonal(solution.sigma), diagonal(solution.g)
     out.put("lattice/mu", mu)
     out.put("lattice/filling", embedding.filling(mu, sigma))
     context.layout.put_orbitals("lattice/levels", embedding.shifts(mu), "", 1)
@@ -40,13 +41,26 @@ def write_lattice(context: Context) -> None:
 
 
 def _write_spectra(context: Context, history: History) -> None:
-    """From the last iteration, whose settings suit real frequencies."""
+    """From the last iteration, whose settings suit real frequencies. A loop that lacks them takes the final PSFs."""
     embedding, lattice, layout = history.embedding, history.embedding.lattice, context.layout
-    omega, sigma = embedding.omega, causal(history.sigma)
-    zeta = embedding.zeta(omega + 1e-3j * embedding.temperature, history.iterations[-1].tried.mu, sigma)
+    omega, mu = embedding.omega, history.iterations[-1].tried.mu
+    sigma = history.sharp or context.spectra.self_energy(omega)
+    spectrum = local_spectrum(embedding, mu if history.sharp else history.field.mu, omega, sigma)
+    if not context.input.one_particle_table.sharp:
+        damped = causal(history.sigma) - 1e-3j * embedding.temperature
+        spectrum = spectrum.judging(
+            as_diagonal(embedding.local_retarded(omega, mu, damped)), as_diagonal(history.sigma)
+        )
+    sigma, a = spectrum.sigma, diagonal(spectrum.a)
     context.out.put("lattice/nu", omega, "nu")
-    layout.put_vector("lattice/Sigma", history.sigma, "nu")
-    layout.put_vector("lattice/A", -by_spin(lattice.local, zeta + 1j * lattice.resolution).imag / np.pi, "nu")
+    layout.put_vector("lattice/Sigma", diagonal(sigma.values), "nu")
+    layout.put_vector("lattice/A", a, "nu")
+    if context.errors:
+        layout.put_vector("lattice/A_error", diagonal(spectrum.a_error), "nu")
+        layout.put_vector("lattice/Sigma_error", diagonal(sigma.imag_error), "nu")
+        layout.put_vector("lattice/Sigma_real_error", diagonal(sigma.real_error), "nu")
+        context.check_worst("lattice_resolution", diagonal(spectrum.a_error).max(axis=1) / a.max(), omega)
+    zeta = embedding.zeta(omega + 1e-3j * embedding.temperature, mu, causal(diagonal(sigma.values)))
     path, matrices = _path(lattice)
     context.out.put("lattice/k", path, "k, direction")
     zeta = zeta + 0.5j * np.gradient(omega)[:, None]  # or a sharp band would fall between the points

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcnrg.accuracy.vertices import MatsubaraVertex
 from hpcnrg.arrays import Complex, Integers, submatrix
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.matsubara import Matsubara
@@ -40,7 +41,8 @@ def write_matsubara(context: Context) -> None:
 def write_vertex(context: Context, sections: Sections) -> None:
     table, temperature = context.input.matsubara, context.input.temperature
     assert table is not None
-    planes = Planes(context, "matsubara", Matsubara(), 2 * table.bosonic, 2 * table.fermionic + 1)
+    vertex = MatsubaraVertex(context.library, context.components, context.errors)
+    planes = Planes(context, "matsubara", vertex, 2 * table.bosonic, 2 * table.fermionic + 1)
     planes.write_fermion_boson(sections)
     propagators = planes.on_legs(lambda j, w: context.propagator().matsubara((-1) ** j * w).g)
 

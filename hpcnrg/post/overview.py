@@ -14,6 +14,7 @@ from hpcnrg.correlators.library import Library
 from hpcnrg.model.flavours import SPINS
 from hpcnrg.model.model import Model
 from hpcnrg.nrg.sites import steps
+from hpcnrg.post import asymptotics
 from hpcnrg.post.context import Context, Requests, plain_operators
 from hpcnrg.vertex.self_energy import one_particle_legs
 
@@ -31,7 +32,8 @@ def write_model(context: Context) -> None:
     context.out.put("model/spin_symmetric", int(context.model.spin_symmetric))
     context.layout.put_matrix("model/levels", context.model.local.levels)
     stored: dict[str, list[list[int]]] = {}
-    for legs in sorted(legs for component in context.components for legs in component.entries):
+    components = context.components or asymptotics.components_of(context.calculation)
+    for legs in sorted(legs for component in components for legs in component.entries):
         stored.setdefault(flavours.spin_name(legs), []).append(list(map(flavours.orbital, legs)))
     for name, orbitals in stored.items() if flavours.orbitals > 1 else ():
         context.out.put(f"model/components/{name}", orbitals, "component, leg")
@@ -107,7 +109,7 @@ def write_flow(context: Context) -> None:
     impurity = context.calculation.impurity
 
     def lowest() -> list[Real]:
-        shells = context.spectra(context.library.shifts[-1])
+        shells = context.levels(context.library.shifts[-1])
         return [impurity.spin_multiplets({q: s.energies for q, s in x.items()})[:FLOW_LEVELS] for x in shells]
 
     added = [step.hopping for step in steps(context.calculation.chains[-1], impurity.turns)]

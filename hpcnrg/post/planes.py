@@ -5,12 +5,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from hpcnrg.accuracy.matsubara import Errors
+from hpcnrg.accuracy.vertices import Solved, Vertex
 from hpcnrg.arrays import Array, Complex
 from hpcnrg.calculation import Calculation
-from hpcnrg.correlators.connected import FirstPair
 from hpcnrg.correlators.evaluate import scaled
-from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.points import Frequencies
 from hpcnrg.model.flavours import Legs
@@ -18,8 +16,7 @@ from hpcnrg.post.context import Context, Requests, vertex_components
 from hpcnrg.post.sections import Sections
 from hpcnrg.spectra import response
 from hpcnrg.vertex.estimators import Component, frequencies, leg_frequencies
-from hpcnrg.vertex.parts import Parts, planes_per_batch, total, vertex_parts
-from hpcnrg.vertex.selection import rivals
+from hpcnrg.vertex.parts import planes_per_batch, total
 
 Derive = Callable[[Component, int, Complex], None]
 
@@ -46,8 +43,9 @@ def batches(omega: Array, step: int, mirrored: bool) -> list[list[int]]:
 class Planes:
     """Computes and stores F a few transfer frequencies at a time, so that memory does not grow with their number."""
 
-    def __init__(self, context: Context, name: str, formalism: Formalism, omega: Array, nu: Array) -> None:
-        self.context, self.name, self.formalism, self.omega, self.nu = context, name, formalism, omega, nu
+    def __init__(self, context: Context, name: str, vertex: Vertex, omega: Array, nu: Array) -> None:
+        self.context, self.name, self.vertex, self.omega, self.nu = context, name, vertex, omega, nu
+        self.formalism = formalism = vertex.formalism
         self.axes = ["m", "n", "n'"] if name == "matsubara" else ["omega", "nu", "nu'"]
         self.indices = [f"k{i}" for i in range(1, 5)] if formalism.indices == 2 else []
 
@@ -79,39 +77,31 @@ class Planes:
             entry = entry.reshape(entry.shape[: 2 + len(self.indices)])
             self.context.layout.put_component(f"{self.name}/{quantity}", legs, entry, axes, layer)
 
-    def write(self, sections: Sections, derive: Derive, first_pair: FirstPair | None = None) -> None:
+    def write(self, sections: Sections, derive: Derive) -> None:
         """Each plane is a section. `derive` gets each component's F on it, with its number, and puts what follows."""
         context, components = self.context, self.context.components
-        computed = components + (rivals(components) if self._errors else [])
         mirrored = isinstance(self.formalism, Matsubara) and np.array_equal(self.nu, -self.nu[::-1])
-        step = planes_per_batch(len(self.nu) ** 2, computed, self.formalism.indices)
+        step = planes_per_batch(len(self.nu) ** 2, components * (2 if context.errors else 1), self.formalism.indices)
         for batch in batches(self.omega, step, mirrored):
-            names, found = [f"{self.name} {index}" for index in batch], []
+            names, solved = [f"{self.name} {index}" for index in batch], Solved([], None)
             if not all(map(sections.finished, names)):
-                planes, advance = list(map(self.plane, batch)), scaled(context.advance, len(batch) / len(self.omega))
-                found = vertex_parts(context.library, self.formalism, computed, planes, first_pair, advance)
+                advance = scaled(context.advance, len(batch) / len(self.omega))
+                solved = self.vertex.solve(list(map(self.plane, batch)), advance)
             for j, index in enumerate(batch):
-                sections.write(names[j], partial(self._put_plane, index, found, j, derive))
+                sections.write(names[j], partial(self._put_plane, index, solved, j, derive))
             context.library.steps.release()
 
-    @property
-    def _errors(self) -> Errors | None:
-        return self.context.errors if self.name == "matsubara" else None
-
-    def _put_plane(self, index: int, found: list[Parts], j: int, derive: Derive) -> None:
-        """It is plane j of `found`, which has the parts of each component, and then those of any rivals."""
-        components = self.context.components
-        for i, component in enumerate(components) if self.context.out.writes else ():
-            parts = found[i][j]
+    def _put_plane(self, index: int, solved: Solved, j: int, derive: Derive) -> None:
+        """It is plane j of those that are `solved`."""
+        for i, component in enumerate(self.context.components) if self.context.out.writes else ():
+            parts = solved.parts[i][j]
             for name, values in parts.items() if len(parts) > 1 and self.asked_for("parts") else ():
                 self.put(f"parts/{name}", component, index, values)
             vertex = total(parts)
             self.put("F", component, index, vertex)
-            if self._errors:
-                rival = found[len(components) + i][j]["core"] if len(found) > len(components) else None
-                self.put(
-                    "F_error", component, index, self._errors.of_vertex(component, self.plane(index), vertex, rival)
-                )
+            if solved.error:
+                self.put("F_error", component, index, error := solved.error(i, j, vertex))
+                self.context.note_largest(self.name, vertex, error)
             derive(component, index, vertex)
 
     def write_fermion_boson(self, sections: Sections) -> None:

@@ -17,7 +17,7 @@ def write_thermodynamics(context: Context) -> None:
     def mean() -> Real:
         found = [
             entropy_and_susceptibility(
-                impurity, context.spectra(z), steps(chains, impurity.turns), temperatures, conserves_spin
+                impurity, context.levels(z), steps(chains, impurity.turns), temperatures, conserves_spin
             )
             for z, chains in enumerate(calculation.chains)
         ]

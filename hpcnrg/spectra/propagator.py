@@ -47,14 +47,16 @@ class Propagator:
         ]
         direct = flavours.matrix([one.g[:, 0, k - 1 :: k, ::k] for one in blocks])
         sigma: Array = flavours.matrix([one.sigma[:, 0, ::k, k - 1 :: k] for one in blocks]) + local.hartree_shift
-        g = self._dyson(z.ravel(), sigma) if self.dyson else direct
+        g = dyson(self.model, z.ravel(), sigma) if self.dyson else direct
         return Solution(*(values.reshape(*z.shape, *values.shape[1:]) for values in (g, sigma, direct)))
 
-    def _dyson(self, z: Complex, sigma: Complex) -> Complex:
-        flavours, whole = self.model.flavours, -self.model.local.levels - sigma
-        for f in flavours.distinct:
-            whole[:, f, f] += z - self.model.hybridization(f, z)
-        return flavours.matrix([inverse(submatrix(whole, block)) for block in flavours.blocks])
+
+def dyson(model: Model, z: Array, sigma: Complex) -> Complex:
+    """G with axes (z, flavour, flavour), from Sigma with its Hartree term."""
+    flavours, whole = model.flavours, -model.local.levels - sigma
+    for f in flavours.distinct:
+        whole[:, f, f] += z - model.hybridization(f, z)
+    return flavours.matrix([inverse(submatrix(whole, block)) for block in flavours.blocks])
 
 
 def from_retarded(retarded: Complex, omega: Real, temperature: float, indices: int) -> Complex:

@@ -34,7 +34,12 @@ def densities(model: Model) -> dict[str, list[Real]]:
 
 def susceptibility_requests(model: Model) -> Iterator[Sequence[Real]]:
     for operators in orbital_densities(model).values():
-        yield from orders([[*operators, model.local.fock.identity]] * 2)
+        yield from pair_requests(operators)
+
+
+def pair_requests(operators: list[Real]) -> Iterator[Sequence[Real]]:
+    """The identity is for subtracting the means."""
+    return orders([[*operators, np.eye(len(operators[0]))]] * 2)
 
 
 def susceptibilities(library: Library, formalism: Formalism, operators: list[Real], omega: Array) -> Complex:

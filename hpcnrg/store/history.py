@@ -1,13 +1,14 @@
 """dmft/loop.h5: the checkpoint of a DMFT loop."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcnrg.lattice.embedding import Embedding, MeanField
-from hpcnrg.lattice.history import History, Iteration
+from hpcnrg.lattice.history import History, Iteration, SelfEnergy
 from hpcnrg.store import records
 from hpcnrg.store.records import Record
 
@@ -31,6 +32,8 @@ def write_history(root: Path, history: History, meta: Mapping[str, Any]) -> None
         "scalars": np.array([[one.tried.mu, one.found.mu, *one[2:]] for one in iterations]),
         "sigma": np.array([history.sigma.real, history.sigma.imag]),
     }
+    if sharp := history.sharp:
+        arrays["sharp"] = np.array([sharp.values.real, sharp.values.imag, sharp.imag_error, sharp.real_error])
     facts = {name: getattr(history, name) for name in _FACTS}
     facts |= {
         "iterations": len(iterations),
@@ -49,5 +52,8 @@ def read_history(record: Record, embedding: Embedding) -> History:
         Iteration(MeanField(tried, before), MeanField(found, after), change, filling, bool(restarts))
         for (tried, found), (before, after, change, filling, restarts) in zip(baths, scalars.tolist(), strict=True)
     ]
-    facts = (record.meta[name] for name in _FACTS)
-    return History(embedding, iterations[-1].found, iterations, sigma[0] + 1j * sigma[1], *facts)
+    history = History(embedding, iterations[-1].found, iterations, sigma[0] + 1j * sigma[1])
+    if "sharp" in record.pieces:
+        real, imaginary, imag_error, real_error = record.read(["sharp"])["sharp"]
+        history = replace(history, sharp=SelfEnergy(real + 1j * imaginary, imag_error, real_error))
+    return replace(history, **{name: record.meta[name] for name in _FACTS})

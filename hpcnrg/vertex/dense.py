@@ -7,15 +7,17 @@ from math import prod
 
 import numpy as np
 
-from hpcnrg.arrays import Complex
-from hpcnrg.correlators.connected import FirstPair
+from hpcnrg.arrays import Array
 from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.points import Frequencies
 from hpcnrg.model.flavours import Flavours
 from hpcnrg.vertex.estimators import Component
-from hpcnrg.vertex.parts import Parts, planes_per_batch, total, vertex_parts
+from hpcnrg.vertex.parts import planes_per_batch, total, vertex_parts
+
+Advance = Callable[[float], None]
+OnPlanes = Callable[[int, int], Array]  # from the numbers of a component and of a plane to axes (row, column, each leg)
 
 
 @dataclass
@@ -23,6 +25,7 @@ class DenseVertices:
     """For each plane and name of spins, F with axes (row, column, each leg as orbital x Keldysh index).
 
     Indexing is collective. It computes that plane's batch, so a resumed job pays nothing for those that it skips.
+    `evaluate` gives a batch of something else than F.
     """
 
     library: Library
@@ -30,20 +33,21 @@ class DenseVertices:
     flavours: Flavours
     components: Sequence[Component]
     planes: Sequence[Frequencies]
-    advance: Callable[[float], None] = lambda _: None
-    first_pair: FirstPair | None = None
+    advance: Advance = lambda _: None
+    evaluate: Callable[[Sequence[Frequencies], Advance], OnPlanes] | None = None
     _batch: range = field(default=range(0), init=False)
-    _found: list[Parts] = field(default_factory=list, init=False)
+    _found: OnPlanes | None = field(default=None, init=False)
 
-    def __getitem__(self, index: int) -> dict[str, Complex]:
+    def __getitem__(self, index: int) -> dict[str, Array]:
         if index not in self._batch:
             self._compute(index)
+        assert self._found is not None
         k, flavours, dense = self.formalism.indices, self.flavours, {}
-        for component, parts in zip(self.components, self._found, strict=True):
-            vertex = total(parts[self._batch.index(index)])
+        for i, component in enumerate(self.components):
+            vertex = self._found(i, self._batch.index(index))
             for legs in component.entries:
                 if (name := flavours.spin_name(legs)) not in dense:
-                    dense[name] = np.zeros((*self._shape(index), *[flavours.orbitals * k] * 4), complex)
+                    dense[name] = np.zeros((*self._shape(index), *[flavours.orbitals * k] * 4), vertex.dtype)
                 places = (slice(k * a, k * a + k) for a in map(flavours.orbital, legs))
                 dense[name][:, :, *places] = component.entry(vertex, legs)
         return dense
@@ -63,7 +67,10 @@ class DenseVertices:
         return 1 << planes_per_batch(points, self.components, self.formalism.indices).bit_length() - 1
 
     def _compute(self, index: int) -> None:
-        self._found, batch = [], range(len(self.planes))[index - index % self._step :][: self._step]
+        self._found, batch = None, range(len(self.planes))[index - index % self._step :][: self._step]
         planes, advance = [self.planes[i] for i in batch], scaled(self.advance, len(batch) / len(self.planes))
-        self._found = vertex_parts(self.library, self.formalism, self.components, planes, self.first_pair, advance)
-        self._batch = batch
+        self._found, self._batch = (self.evaluate or self._totals)(planes, advance), batch
+
+    def _totals(self, planes: Sequence[Frequencies], advance: Advance) -> OnPlanes:
+        parts = vertex_parts(self.library, self.formalism, self.components, planes, None, advance)
+        return lambda i, j: total(parts[i][j])

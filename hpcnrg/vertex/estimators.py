@@ -105,6 +105,10 @@ class Component:
     def requests(self) -> Iterator[Sequence[Real]]:
         """Every PSF that this component needs, with the 2p ones of its disconnected part and its legs."""
         yield from evaluate.orders([self.operators((j,)) for j in range(4)])
+        yield from self.few_point_requests()
+
+    def few_point_requests(self) -> Iterator[Sequence[Real]]:
+        """Those of all but the core."""
         for block in set(self.blocks):
             yield from evaluate.orders(one_particle_legs(self.local, block))
         identity = [self.local.fock.identity]  # for subtracting <q_ij>

@@ -1,8 +1,8 @@
 """The terms of an estimator on a batch of planes: the core, and the asymptotic parts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from hpcnrg.arrays import Complex, Integers
@@ -62,7 +62,7 @@ def vertex_parts(
     places = {j: place for place, j in enumerate(sorted(set(originals)))}
     legs = [component.legs(library, formalism, [planes[j] for j in places]) for component in components]
     cores = evaluate.four_point(library, formalism, legs, True, first_pair, advance)
-    asymptotics = _Asymptotics(library, formalism, components, legs)
+    asymptotics = _Asymptotics(library, formalism, components, legs, ASYMPTOTIC_PARTS | SINGLE_LEG_PARTS)
 
     def of_component(i: int) -> Parts:
         def on_plane(j: int) -> dict[str, Complex]:
@@ -72,6 +72,19 @@ def vertex_parts(
         return Parts(len(planes), on_plane)
 
     return list(map(of_component, range(len(components))))
+
+
+def asymptotic_parts(
+    library: Library,
+    formalism: Formalism,
+    components: Sequence[Component],
+    planes: Sequence[Frequencies],
+    names: Collection[str],
+) -> list[Parts]:
+    """Collective. The parts of these names, and the bare vertex. They need no 4p PSF."""
+    legs = [component.legs(library, formalism, planes) for component in components]
+    asymptotics = _Asymptotics(library, formalism, components, legs, names)
+    return [Parts(len(planes), partial(asymptotics.on_plane, i)) for i in range(len(components))]
 
 
 def _originals(planes: Sequence[Frequencies]) -> list[int]:
@@ -89,14 +102,19 @@ class _Asymptotics:
     """Collective. These parts depend on one or two frequencies, and are kept once for each of their values."""
 
     def __init__(
-        self, library: Library, formalism: Formalism, components: Sequence[Component], legs: list[list[list[Leg]]]
+        self,
+        library: Library,
+        formalism: Formalism,
+        components: Sequence[Component],
+        legs: list[list[list[Leg]]],
+        names: Collection[str],
     ) -> None:
-        self._components, k = components, formalism.indices
+        self._names, k = [[name for name in one.parts if name in names] for one in components], formalism.indices
         self._planes = [[leg.frequency for leg in plane] for plane in legs[0]]
         self._points = cache(self._distinct_points)
         self._bare = [one.bare(library, k).astype(complex) if one.parts else None for one in components]
-        wanted = sorted((name, i) for i, component in enumerate(components) for name in component.parts)
-        tally = Tally(library.steps, f"asymptotics {evaluate.label(library, formalism, legs)}")
+        wanted = sorted((name, i) for i, own in enumerate(self._names) for name in own)
+        tally = Tally(library.steps, f"{' '.join(names)} {evaluate.label(library, formalism, legs)}")
         for unit in tally.share({unit: 1 + 4 * name.startswith("K2") for unit, (name, _) in enumerate(wanted)}):
             name, i = wanted[unit]
             fused = list(zip(*(components[i].fused(g, legs[i], k) for g in components[i].parts[name]), strict=True))
@@ -111,7 +129,7 @@ class _Asymptotics:
 
     def on_plane(self, i: int, j: int) -> dict[str, Complex]:
         parts = {}
-        for name in self._components[i].parts:
+        for name in self._names[i]:
             points, _, numbers = self._points(name)
             parts[name] = self._values[f"{i} {name}"][points.on_plane(numbers, j)]
         return parts if (bare := self._bare[i]) is None else parts | {"bare": bare}

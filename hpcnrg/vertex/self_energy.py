@@ -33,6 +33,11 @@ def one_particle_legs(local: LocalHamiltonian, block: Block) -> list[list[Real]]
     return [left, [operator.T for operator in left]]
 
 
+def hartree_term(library: Library, local: LocalHamiltonian, block: Block) -> Real:
+    """<{q, d^+}>"""
+    return np.array([[library.means(composite(local, ((f, False), (g, True)))).mean() for g in block] for f in block])
+
+
 @dataclass(frozen=True)
 class OneParticle:
     """G[d, d^+], G[q, d^+], G[d, q^+] and G[q, q^+], each a matrix for every (row, column), and <{q, d^+}>."""
@@ -55,10 +60,14 @@ class OneParticle:
     ) -> "OneParticle":
         left, right = one_particle_legs(local, block)
         legs, size = [Leg(left, nu, width=widths[0]), Leg(right, -nu, width=widths[1])], len(block) * formalism.indices
-        values = few_point(library, formalism, legs).reshape(*nu.shape, 2, size, 2, size)
-        hartree = [[library.means(composite(local, ((f, False), (g, True)))).mean() for g in block] for f in block]
-        (g, q_right), (q_left, q_both) = values.transpose(2, 4, 0, 1, 3, 5)
-        return cls(g, q_left, q_right, q_both, np.array(hartree))
+        values = few_point(library, formalism, legs).reshape(*nu.shape, 2 * size, 2 * size)
+        return cls.from_matrix(values, hartree_term(library, local, block))
+
+    @classmethod
+    def from_matrix(cls, values: Complex, hartree: Real) -> "OneParticle":
+        """The last two axes run over the `one_particle_legs`."""
+        d, q = slice(values.shape[-1] // 2), slice(values.shape[-1] // 2, None)
+        return cls(values[..., d, d], values[..., q, d], values[..., d, q], values[..., q, q], hartree)
 
     @property
     def _indices(self) -> int:
@@ -91,6 +100,18 @@ class OneParticle:
     def dynamic(self) -> Complex:
         """The symmetric estimator of Kugler, Phys. Rev. B 105, 245132 (2022), without its Hartree term."""
         return self._x @ (self.q_both - self.q_left @ self.inverse @ self.q_right) @ self._x
+
+    @property
+    def dynamic_without_offset(self) -> Complex:
+        """For complex frequencies. An error in G[q, d^+] leaves its square in `dynamic`, also where Sigma vanishes.
+
+        That is (Sigma_L - Sigma) g (Sigma_R - Sigma), which is added back. Each round has a better Sigma for it.
+        """
+        kugler, left, right = self.dynamic, self.sigma_left - self.hartree, self.sigma_right - self.hartree
+        dynamic = kugler
+        for _ in range(3):
+            dynamic = kugler + (left - dynamic) @ self.g @ (right - dynamic)
+        return dynamic
 
     @property
     def sigma(self) -> Complex:

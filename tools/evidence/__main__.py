@@ -14,6 +14,7 @@ from tools.evidence import (  # noqa: E402
     lattice,
     memory,
     orbitals,
+    real_errors,
     release,
     report,
     speed,
@@ -55,6 +56,7 @@ CASES = {
     "validate": [
         calibration.calibration,
         calibration.real_calibration,
+        real_errors.real_errors,
         bethe.bethe_target,
         bethe.bethe_states,
         bethe.bethe,

@@ -1,0 +1,36 @@
+"""The retarded chi(q, omega) with its error (docs/accuracy.md). Arrays have axes (channel, omega, q)."""
+
+import numpy as np
+
+from hpcnrg.accuracy.vertices import RealVertex
+from hpcnrg.arrays import Real
+from hpcnrg.correlators.evaluate import scaled
+from hpcnrg.ladders.dual import SPIN_SIGNS
+from hpcnrg.ladders.lattice_response import LatticeResponse, RetardedResponse
+from hpcnrg.vertex.dense import Advance
+
+_RIVAL_FINENESS = 0.75  # of its sums over nu and k
+
+
+def retarded(
+    solver: LatticeResponse, vertex: RealVertex, omega: Real, static: Real, advance: Advance
+) -> tuple[RetardedResponse, Real | None]:
+    """Collective. `static` is the Matsubara chi, with axes (channel, q). The last q must be zero."""
+    if not (vertex.spectra.errors and vertex.rival):
+        return solver.retarded(omega, vertex.formalism, advance), None
+    with_zero, places = np.unique(np.append(omega, 0.0), return_inverse=True)
+    both = solver.retarded(with_zero, vertex.formalism, scaled(advance, 0.6))
+    found, at_zero = RetardedResponse._make(x[:, places[:-1]] for x in both), both.chi[:, places[-1:]]
+    rival = solver.retarded(omega, vertex.rival, scaled(advance, 0.4), _RIVAL_FINENESS)
+    local = np.array([vertex.spectra.susceptibility(name, omega).values for name in SPIN_SIGNS])[:, :, None]
+    size = np.abs(found.chi)
+
+    # The ladder magnifies the errors of its rungs as it magnifies chi.
+    of_vertex = vertex.rate * np.maximum(size, np.abs(found.bubble)) * np.maximum(size / np.abs(local), 1.0)
+    # What chi lacks of its static value, it is taken to lack in proportion at other frequencies.
+    of_static = np.abs(at_zero - static[:, None]) * np.minimum(size / np.abs(at_zero), 1.0) ** 2
+    # All that is left at q = 0 is an error, and so it is at momenta whose bubble is much the same.
+    unlike = np.abs(found.bubble / found.bubble[..., -1:] - 1)
+    of_conservation = size[..., -1:] * np.exp(-2 * unlike)
+    terms = vertex.by_rival * np.abs(found.chi - rival.chi), found.box_error, of_vertex, of_static, of_conservation
+    return found, np.linalg.norm(terms, axis=0)

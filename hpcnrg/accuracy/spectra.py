@@ -1,0 +1,207 @@
+"""G, Sigma and chi on the real axis without broadening, and their errors (docs/accuracy.md)."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import exp, log, pi
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcnrg.accuracy.matsubara import Errors
+from hpcnrg.arrays import Complex, Mask, Real, as_diagonal, diagonal
+from hpcnrg.calculation import Calculation
+from hpcnrg.correlators.library import Library
+from hpcnrg.lattice.embedding import Embedding
+from hpcnrg.lattice.history import SelfEnergy
+from hpcnrg.spectra import response
+from hpcnrg.spectra.propagator import dyson
+from hpcnrg.spectra.unbroadened import OneParticleSpectra, Response
+
+
+class Factors(NamedTuple):
+    """On the spread of the fits, and on the relative errors that `Rates` and `product_ripple` give."""
+
+    spread: float
+    discretization: float
+    truncation: float
+    product_ripple: float
+
+
+# Fitted to every other model of `tools/validate real_errors`
+SIGMA, CHI, VERTEX = Factors(1.85, 1.6, 0.3, 0.12), Factors(2.0, 0.6, 0.4, 0.0), Factors(0.0, 1.4, 0.35, 0.3)
+_AT_PEAK = 0.3  # of the product's ripple, where Im Sigma is largest
+_RIPPLE, _PRODUCT_DECAY = 300.0, 6.1
+_OF_DMFT = 0.5  # of the loop's error of Sigma, which reaches a function through the bath
+LOW_FREQUENCIES = 30.0  # times T: where a target holds for Im Sigma
+_HALVINGS, _STEEP = 12, 1e-3
+_GAP = 1e-2  # of the largest A, and of the largest hybridization
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """G and Sigma with axes (omega, flavour, flavour), and the errors of G and of A = -Im G / pi."""
+
+    g: Complex
+    g_error: Real
+    a_error: Real
+    sigma: SelfEnergy
+
+    @classmethod
+    def among(cls, g: Complex, others: list[Complex], sigma: SelfEnergy) -> "Spectrum":
+        """Each of the `others` is G with one source of error."""
+        changes = np.array(others) - g
+        return cls(g, np.linalg.norm(changes, axis=0), np.linalg.norm(changes.imag, axis=0) / np.pi, sigma)
+
+    def judging(self, g: Complex, sigma: Complex) -> "Spectrum":
+        """Broadened functions, whose errors are their distance from these, plus the errors of these."""
+        bias = g - self.g
+        errors = np.abs(bias) + self.g_error, np.abs(bias.imag) / np.pi + self.a_error
+        return Spectrum(g, *errors, self.sigma.judging(sigma))
+
+    @property
+    def a(self) -> Real:
+        return -self.g.imag / np.pi
+
+
+@dataclass(frozen=True)
+class Susceptibility:
+    """`error` is that of the complex value."""
+
+    values: Complex
+    error: Real
+    imag_error: Real
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """Without `errors`, the errors here are only those of the continuation."""
+
+    calculation: Calculation
+    library: Library
+    errors: Errors | None
+    _responses: dict[str, list[Response]] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def _one_particle(self) -> OneParticleSpectra:
+        return OneParticleSpectra(self.library, self.calculation.model, self.calculation.input.nrg.spacing)
+
+    def responses(self, name: str) -> list[Response]:
+        """Those whose mean is the susceptibility of this name."""
+        model, spacing = self.calculation.model, self.calculation.input.nrg.spacing
+        if name not in self._responses:
+            operators = response.densities(model)[name]
+            self._responses[name] = [Response(self.library, (o, o), spacing, model.relaxes) for o in operators]
+        return self._responses[name]
+
+    @property
+    def product_ripple(self) -> float:
+        """Averaging over z leaves some ripple in a product of two spectra, since both have the levels of one chain."""
+        return (
+            exp(-_PRODUCT_DECAY / log(self.calculation.input.nrg.Lambda)) if self.calculation.model.continuous else 0.0
+        )
+
+    def rate(self, factors: Factors) -> float:
+        """The relative error that a function has above the real axis too. Several orbitals get all truncation."""
+        if not self.errors:
+            return 0.0
+        calculation, rates = self.calculation, self.errors.rates
+        terms = (
+            factors.discretization * rates.discretization,
+            (factors.truncation if len(calculation.model.baths) == 1 else 1.0) * rates.truncation,
+            factors.product_ripple * self.product_ripple,
+            min(_RIPPLE * exp(-(pi**2) / calculation.input.nrg.spacing), 1.0) * calculation.model.continuous,
+            _OF_DMFT * calculation.history.error if calculation.history else 0.0,
+        )
+        return float(np.linalg.norm(terms))
+
+    def self_energy(self, omega: Real) -> SelfEnergy:
+        values, spread = self._one_particle.self_energy(omega)
+        rate = np.hypot(
+            self.rate(SIGMA), _AT_PEAK * self.product_ripple * np.minimum(np.abs(values.imag) / self._peak, 1)
+        )
+        of_fits, dynamic = SIGMA.spread * spread, values - self._one_particle.static
+        real_error = np.hypot(np.hypot(of_fits, rate * np.abs(dynamic)), self._static_error)
+        return SelfEnergy(values, np.hypot(of_fits, rate * values.imag), real_error)
+
+    @cached_property
+    def _peak(self) -> float:
+        return float(np.abs(self._one_particle.self_energy(self.axis[::8])[0].imag).max()) or 1.0
+
+    @cached_property
+    def _static_error(self) -> Real | float:
+        """Of the Hartree term."""
+        return self.errors.of_sigma(np.array([1])) if self.errors else 0.0
+
+    def spectrum(self, omega: Real) -> Spectrum:
+        """On a lattice, G is its local one: the bath of the last iteration has the shape of a broadened Sigma."""
+        sigma, calculation = self.self_energy(omega), self.calculation
+        if calculation.input.model.kind == "mahan":
+            g, spread = self._one_particle.direct(omega)
+            return Spectrum.among(g, [g + 1j * SIGMA.spread * spread, g * (1 + self.rate(SIGMA))], sigma)
+        if calculation.history:
+            return local_spectrum(calculation.history.embedding, calculation.history.field.mu, omega, sigma)
+        z = omega + 1e-9j * calculation.temperature
+        g = dyson(calculation.model, z, sigma.values)
+        return Spectrum.among(g, [dyson(calculation.model, z, varied) for varied in sigma.variations()], sigma)
+
+    def susceptibility(self, name: str, omega: Real) -> Susceptibility:
+        values, spread = np.mean([one.at(omega) for one in self.responses(name)], axis=0)
+        of_fits, rate = CHI.spread * spread.real, self.rate(CHI)
+        return Susceptibility(
+            values, np.hypot(of_fits, rate * np.abs(values)), np.hypot(of_fits / np.sqrt(2), rate * values.imag)
+        )
+
+    @cached_property
+    def axis(self) -> Real:
+        """Frequencies that cover all spectral weight."""
+        grid = self.library.fine_grid
+        return grid.temperature * np.sinh(grid.step * np.arange(-grid.above, grid.above + 1))
+
+    @cached_property
+    def everywhere(self) -> Spectrum:
+        return self.spectrum(self.axis)
+
+    def weights(self) -> Real:
+        """The integral of each flavour's A. Steep intervals are halved, since a peak can be narrower than any grid."""
+        omega, a = self.axis, diagonal(self.everywhere.a)
+        for _ in range(_HALVINGS):
+            steep = np.flatnonzero(np.abs(np.diff(a, axis=0)).max(axis=1) * np.diff(omega) > _STEEP)
+            if not len(steep):
+                break
+            middles = (omega[steep] + omega[steep + 1]) / 2
+            added = diagonal(self.spectrum(middles).a)
+            omega, a = np.insert(omega, steep + 1, middles), np.insert(a, steep + 1, added, axis=0)
+        return np.asarray(np.trapezoid(a, omega, axis=0))
+
+    def in_gap(self, omega: Real, spectrum: Spectrum) -> Mask:
+        """Axes (omega, flavour): where neither A nor the bath has weight, so that Im Sigma means little."""
+        model, temperature = self.calculation.model, self.calculation.temperature
+        bath, whole_bath = (
+            np.transpose([-model.hybridization(f, x + 1e-9j * temperature).imag for f in range(len(model.flavours))])
+            for x in (omega, self.axis)
+        )
+        no_bath = bath < _GAP * whole_bath.max(axis=0)
+        return np.asarray(no_bath & (diagonal(spectrum.a) < _GAP * diagonal(self.everywhere.a).max(axis=0)))
+
+    def relative_errors(self, omega: Real, spectrum: Spectrum) -> Real:
+        """At each omega, the worst of Im Sigma. In a gap it is that of A, over its largest value."""
+        damping, error = -diagonal(spectrum.sigma.values.imag), diagonal(spectrum.sigma.imag_error)
+        of_sigma = error / np.maximum(damping, max(1e-3 * error.min(), 1e-300))
+        of_a = diagonal(spectrum.a_error) / diagonal(self.everywhere.a).max(axis=0)
+        return np.asarray(np.where(self.in_gap(omega, spectrum), of_a, of_sigma).max(axis=1))
+
+    def over_largest(self, omega: Real, spectrum: Spectrum) -> tuple[Real, Real]:
+        """At each omega, the errors of A and of Im Sigma over their largest values anywhere. A gap has no Im Sigma."""
+        whole = self.everywhere
+        damping = -diagonal(whole.sigma.values.imag) * ~self.in_gap(self.axis, whole)
+        of_sigma = diagonal(spectrum.sigma.imag_error) * ~self.in_gap(omega, spectrum) / (damping.max() or 1.0)
+        return diagonal(spectrum.a_error).max(axis=1) / diagonal(whole.a).max(), of_sigma.max(axis=1)
+
+
+def local_spectrum(embedding: Embedding, mu: float, omega: Real, sigma: SelfEnergy) -> Spectrum:
+    """The lattice's local G. Its error includes that of the sum over k."""
+    g = embedding.local_retarded(omega, mu, diagonal(sigma.values))
+    others = [embedding.local_retarded(omega, mu, diagonal(varied)) for varied in sigma.variations()]
+    if embedding.lattice.resolution:  # the bias of that broadening is linear in it
+        others.append(embedding.local_retarded(omega, mu, diagonal(sigma.values), coarseness=2.0))
+    return Spectrum.among(as_diagonal(g), list(map(as_diagonal, others)), sigma)

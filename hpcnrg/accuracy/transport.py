@@ -1,0 +1,185 @@
+"""Linear transport from the retarded Sigma, with its errors (docs/transport.md).
+
+Both a lattice and a quantum dot have a distribution phi(nu), whose moments L_n = int dnu (-f') nu^n phi(nu) give
+
+    conductivity = L_0        thermopower = -L_1 / (T L_0)        thermal conductivity = (L_2 - L_1^2 / L_0) / T
+
+The errors are the changes with Sigma moved by its error in several ways, with half the nu, and with fewer k.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from hpcnrg.accuracy.spectra import SIGMA, Spectra
+from hpcnrg.arrays import Complex, Real, diagonal
+from hpcnrg.correlators.quadrature import RealRule
+from hpcnrg.correlators.steps import Tally
+from hpcnrg.lattice.currents import Currents, currents_of
+from hpcnrg.lattice.embedding import Embedding
+from hpcnrg.spectra.propagator import dyson
+
+_WINDOW = 30.0  # times T: beyond it, the Fermi function's derivative is below 1e-13
+_MOST_POINTS = 2**15
+_SUM_RULE_STEP = 0.15  # in asinh(omega / the Drude peak's width)
+
+
+class Estimate(NamedTuple):
+    values: Real
+    error: Real
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """`scalars` has the conductivity, the thermopower and the thermal conductivity."""
+
+    nu: Real
+    distribution: Estimate
+    scalars: Estimate
+
+
+def _window(nu: Real, omega: float, temperature: float) -> Real:
+    """(f(nu) - f(nu + omega)) / omega for omega >= 0, and its limit -f'."""
+    filled_then_empty = scipy.special.expit(-nu / temperature) * scipy.special.expit((nu + omega) / temperature)
+    return np.asarray(filled_then_empty * scipy.special.exprel(-omega / temperature) / temperature)
+
+
+def _scalars(nu: Real, terms: Real, temperature: float) -> Real:
+    """From the terms of the integral L_0."""
+    conductivity = max(terms.sum(), 1e-300)
+    mean = nu @ terms / conductivity
+    return np.array([conductivity, -mean / temperature, (nu - mean) ** 2 @ terms / temperature])
+
+
+def _estimate(central: Real, others: list[Real]) -> Estimate:
+    return Estimate(central, np.linalg.norm(np.array(others) - central, axis=0))
+
+
+def _every_other(terms: Real) -> Real:
+    """The terms of the same integral with half the points."""
+    return np.asarray(2 * terms * (np.arange(len(terms)) % 2))
+
+
+def _varied(spectra: Spectra, nu: Real) -> list[Complex]:
+    """Sigma, and then with errors that are even and odd in nu. The odd ones move the thermopower."""
+    sigma, rate = spectra.self_energy(np.append(nu, 0.0)), spectra.rate(SIGMA)
+    values, at_zero = sigma.values[:-1], sigma.values[-1]
+    # The part of the error that is in proportion to Sigma has one sign.
+    unsigned = np.sqrt(np.maximum(sigma.imag_error[:-1] ** 2 - (rate * values.imag) ** 2, 0.0))
+    above_zero = scipy.special.expit(nu / spectra.calculation.temperature)[:, None, None]
+    even = [varied[:-1] for varied in sigma.variations()]
+    return [values, *even, values - 1j * unsigned * above_zero, values + rate * (values - at_zero).real]
+
+
+def of_dot(spectra: Spectra) -> Coefficients:
+    """phi = sum_s Delta(nu) pi A_s(nu), in e^2/h, for two equal leads.
+
+    See Meir and Wingreen, Phys. Rev. Lett. 68, 2512 (1992).
+    """
+    model, temperature = spectra.calculation.model, spectra.calculation.temperature
+    reach = min(_WINDOW * temperature, max(h.half_bandwidth for bath in model.baths for h in bath.continuum))
+    count = 240
+    while True:  # a resonance can be far narrower than T
+        nu = reach * (2 * np.arange(count) + 1 - count) / count
+        z, weights = nu + 1e-9j * temperature, 2 * reach / count * _window(nu, 0.0, temperature)
+        baths = np.transpose([model.hybridization(f, z).imag for f in range(len(model.flavours))])
+        central, *others = (np.sum(baths * diagonal(dyson(model, z, x)).imag, axis=1) for x in _varied(spectra, nu))
+        scalars, rough = (
+            _scalars(nu, terms, temperature) for terms in (weights * central, _every_other(weights * central))
+        )
+        if max(abs(rough[0] / scalars[0] - 1), abs(rough[1] - scalars[1])) < 1e-5 or 4 * count > _MOST_POINTS:
+            varied = [_scalars(nu, weights * other, temperature) for other in others]
+            return Coefficients(nu, _estimate(central, others), _estimate(scalars, [*varied, rough]))
+        count *= 4
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeTransport:
+    """sigma(omega) = pi sum_s int dnu (f(nu) - f(nu + omega)) / omega mean_k Tr (v A_k(nu) v A_k(nu + omega)).
+
+    All methods are collective. The sum over k is refined until its error is below `goal`.
+    """
+
+    spectra: Spectra
+    embedding: Embedding
+    mu: float
+    goal: float
+
+    @cached_property
+    def _currents(self) -> Callable[[float], Currents]:
+        return cache(partial(currents_of, self.embedding.lattice))
+
+    @property
+    def _mixes(self) -> bool:
+        return not self.embedding.lattice.densities
+
+    def _finenesses(self, omega: float) -> Iterator[float]:
+        """Orbitals that mix cost far more, and get what they need. The optical conductivity has many frequencies."""
+        return iter((1.0, 2.0, 4.0, 8.0)[: 2 if omega else 4] if self._mixes else (1.0,))
+
+    def coefficients(self) -> Coefficients:
+        steps = self.spectra.library.steps
+        found = steps.once("dc transport", lambda: steps.comm.from_root(lambda: self._at(0.0)))
+        return Coefficients(found["nu"], Estimate(*found["distribution"]), Estimate(*found["scalars"]))
+
+    def optical(self, omega: Real, name: str) -> Estimate:
+        """It is even in omega. `name` is for the checkpoints."""
+        distinct, places = np.unique(np.abs(omega), return_inverse=True)
+        tally = Tally(self.spectra.library.steps, name, lasting=True)
+        for i in tally.share(dict.fromkeys(range(len(distinct)), 1.0)):
+            found = np.zeros((2, len(distinct)))
+            found[:, i] = self._at(distinct[i])["scalars"][:, 0]
+            tally.add("optical", found)
+        return Estimate(*tally.total()["optical"][:, places])
+
+    def weight(self, matsubara_sigma: Complex) -> float:
+        """The integral of sigma over omega > 0, which is pi/2 <d^2 H / dk_x^2>. From Sigma at the `multiples`."""
+        embedding = self.embedding
+        zeta = embedding.zeta(1j * np.pi * embedding.temperature * embedding.multiples, self.mu, matsubara_sigma)
+        terms = sum(self._currents(1.0).diamagnetic(zeta[:, spin::2]) for spin in (0, 1))
+        return float(np.pi / 2 * embedding.matsubara_sum(np.real(terms)))
+
+    def integrated(self, drude_width: float) -> float:
+        """The same from sigma itself."""
+        count = int(np.arcsinh(3 * self.embedding.scale / drude_width) / _SUM_RULE_STEP) + 1
+        u = _SUM_RULE_STEP * (np.arange(count) + 0.5)
+        return float(_SUM_RULE_STEP * drude_width * np.cosh(u) @ self.optical(drude_width * np.sinh(u), "f-sum").values)
+
+    def _at(self, omega: float) -> dict[str, Real]:
+        temperature = self.embedding.temperature
+        rule = RealRule.of(omega, temperature, self.embedding.scale, 0.6 if self._mixes else 3.0)
+        inside = (rule.fine > -omega - _WINDOW * temperature) & (rule.fine < _WINDOW * temperature)
+        nu = rule.fine[inside]
+        weights = rule.weights[inside] * _window(nu, omega, temperature)
+        zetas = list(zip(self._zetas(nu), self._zetas(nu + omega), strict=True))
+
+        def scalars(distribution: Real) -> Real:
+            return _scalars(nu, weights * distribution, temperature)
+
+        # How Sigma's errors act is clear from few momenta.
+        rough, *varied = (self._distribution(0.5, *pair) for pair in zetas)
+        central = rough
+        for fineness in self._finenesses(omega):
+            fewer_k, central = central, self._distribution(fineness, *zetas[0])
+            if abs(scalars(fewer_k)[0] / scalars(central)[0] - 1) < self.goal and fineness >= (1 if omega else 2):
+                break
+        others = [fewer_k, *(central * (x + 1e-300) / (rough + 1e-300) for x in varied)]
+        return {
+            "nu": nu,
+            "distribution": np.array(_estimate(central, others)),
+            "scalars": np.array(_estimate(scalars(central), list(map(scalars, [*others, _every_other(central)])))),
+        }
+
+    def _zetas(self, nu: Real) -> list[Complex]:
+        z = nu + 1e-12j * self.embedding.scale
+        return [self.embedding.zeta(z, self.mu, diagonal(sigma)) for sigma in _varied(self.spectra, nu)]
+
+    def _distribution(self, fineness: float, first: Complex, second: Complex) -> Real:
+        bubble = self._currents(fineness).bubble
+        if np.array_equal(first[:, ::2], first[:, 1::2]):
+            return 2 * np.pi * bubble(first[:, ::2], second[:, ::2])
+        return np.pi * (bubble(first[:, ::2], second[:, ::2]) + bubble(first[:, 1::2], second[:, 1::2]))

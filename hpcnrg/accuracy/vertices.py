@@ -1,0 +1,161 @@
+"""The vertex on batches of planes, with its error, in each formalism (docs/accuracy.md)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from hpcnrg.accuracy import real_frequency
+from hpcnrg.accuracy.matsubara import Errors
+from hpcnrg.accuracy.spectra import VERTEX, Spectra
+from hpcnrg.arrays import Complex, Real
+from hpcnrg.config.real_axis import WidthTable
+from hpcnrg.correlators.connected import FirstPair, first_pair_for
+from hpcnrg.correlators.evaluate import scaled
+from hpcnrg.correlators.formalism import Formalism
+from hpcnrg.correlators.library import Library
+from hpcnrg.correlators.matsubara import Matsubara
+from hpcnrg.correlators.points import Frequencies
+from hpcnrg.correlators.real_frequency import ZeroTemperature
+from hpcnrg.spectra import response
+from hpcnrg.spectra.formalisms import RealFormalisms
+from hpcnrg.vertex.dense import Advance
+from hpcnrg.vertex.estimators import Component
+from hpcnrg.vertex.parts import Parts, asymptotic_parts, total, vertex_parts
+from hpcnrg.vertex.selection import rivals
+
+_BY_RIVAL, _MOST_UNDERSTATEMENT = 1.2, 3.0  # fitted by `tools/validate real_errors`
+
+
+@dataclass(frozen=True)
+class Solved:
+    """`parts` is for each component. `error` takes the numbers of a component and of a plane, and its value there."""
+
+    parts: list[Parts]
+    error: Callable[[int, int, Complex], Real] | None
+
+
+class Vertex(Protocol):
+    """Its methods are collective."""
+
+    @property
+    def formalism(self) -> Formalism: ...
+
+    def solve(self, planes: Sequence[Frequencies], advance: Advance, with_errors: bool = True) -> Solved:
+        """F."""
+
+
+@dataclass(frozen=True)
+class MatsubaraVertex:
+    library: Library
+    components: list[Component]
+    errors: Errors | None
+    formalism: Formalism = field(default_factory=Matsubara)
+
+    def solve(self, planes: Sequence[Frequencies], advance: Advance, with_errors: bool = True) -> Solved:
+        components, errors = self.components, self.errors if with_errors else None
+        computed = components + (rivals(components) if errors else [])
+        parts = vertex_parts(self.library, self.formalism, computed, planes, None, advance)
+
+        def error(i: int, j: int, vertex: Complex) -> Real:
+            assert errors is not None
+            rival = parts[len(components) + i][j]["core"] if len(parts) > len(components) else None
+            return errors.of_vertex(components[i], planes[j], vertex, rival)
+
+        return Solved(parts[: len(components)], error if errors else None)
+
+
+@dataclass(frozen=True, eq=False)
+class RealVertex:
+    """`name` is "keldysh" or "zero_temperature"."""
+
+    spectra: Spectra
+    components: list[Component]
+    name: str
+    table: WidthTable
+
+    @cached_property
+    def formalism(self) -> ZeroTemperature:
+        return self._formalisms.of_table(self.name, self.table)
+
+    @cached_property
+    def rival(self) -> ZeroTemperature | None:
+        """The lines of a finite bath have no limit that could be compared with."""
+        return self._formalisms.rival(self.name, self.table) if self.spectra.calculation.model.continuous else None
+
+    @cached_property
+    def first_pair(self) -> FirstPair | None:
+        return first_pair_for(self.table, self.spectra.library, self.spectra.calculation.model.local.annihilators)
+
+    def solve(self, planes: Sequence[Frequencies], advance: Advance, with_errors: bool = True) -> Solved:
+        library, judged = self.spectra.library, with_errors and self.spectra.errors is not None
+        rival = self.rival if judged else None
+        advance = scaled(advance, 0.5) if rival else advance
+        parts = vertex_parts(library, self.formalism, self.components, planes, self.first_pair, advance)
+        others = vertex_parts(library, rival, self.components, planes, None, advance) if rival else None
+
+        def error(i: int, j: int, vertex: Complex) -> Real:
+            dressing = vertex - self.components[i].bare(library, self.formalism.indices)
+            return self.error(planes[j], dressing, vertex - total(others[i][j]) if others else None)
+
+        return Solved(parts, error if judged else None)
+
+    def asymptotics(self, planes: Sequence[Frequencies], name: str) -> Solved:
+        """The part of this name alone."""
+        library, judged = self.spectra.library, self.spectra.errors is not None
+        rival = self.rival if judged else None
+        parts = asymptotic_parts(library, self.formalism, self.components, planes, [name])
+        others = asymptotic_parts(library, rival, self.components, planes, [name]) if rival else None
+
+        def error(i: int, j: int, part: Complex) -> Real:
+            return self.error(planes[j], part, part - others[i][j][name] if others else None)
+
+        return Solved(parts, error if judged else None)
+
+    @cached_property
+    def rate(self) -> float:
+        """The relative error that is not from the broadening."""
+        errors = self.spectra.errors
+        return float(np.hypot(self.spectra.rate(VERTEX), errors.vertex.error if errors and errors.vertex else 0.0))
+
+    @cached_property
+    def by_rival(self) -> float:
+        """The factor on the difference to the rival. That falls short where a line is narrower than both kernels."""
+        understatement = self._formalisms.understatement if self.table.sharp else 1.0
+        return _BY_RIVAL * min(max(understatement, 1.0), _MOST_UNDERSTATEMENT)
+
+    @property
+    def floor(self) -> float:
+        """The relative error of the susceptibilities within a few T of zero, which no finer settings lower."""
+        return self.by_rival * self._formalisms.thermal_blur
+
+    def error(self, plane: Frequencies, values: Complex, difference: Complex | None) -> Real:
+        """From the `difference` to the rival. One component may agree by chance, so each also gets the mean of all."""
+        rate, calculation = self.rate, self.spectra.calculation
+        if difference is None:
+            reach = 2 * max(np.abs(w).max() for w in plane)
+            roughness = real_frequency.roughness(calculation, self.formalism.broadening, calculation.grid, reach)
+            return np.asarray(np.hypot(rate, roughness) * np.sqrt(_with_mean(np.abs(values) ** 2)))
+        squares = (rate * np.abs(values)) ** 2 + (self.by_rival * np.abs(difference)) ** 2
+        return np.asarray(np.sqrt(_with_mean(squares)))
+
+    @cached_property
+    def _formalisms(self) -> RealFormalisms:
+        """They are calibrated with those susceptibilities that K1 has the PSFs of, whatever else is stored."""
+        library, calculation = self.spectra.library, self.spectra.calculation
+        model, responses = calculation.model, []
+        if model.relaxes:
+            pairs = (order for one in self.components for order in one.few_point_requests() if len(order) == 2)
+            tasks = library.catalog.tasks(pairs)
+            for name, operators in response.densities(model).items():
+                wanted = library.catalog.tasks(response.pair_requests(operators))
+                if all(any(task.covers(one) for task in tasks) for one in wanted):
+                    responses += self.spectra.responses(name)
+        return RealFormalisms(library.grid, calculation.input.nrg.spacing, model.relaxes, responses)
+
+
+def _with_mean(squares: Real) -> Real:
+    """Axes (row, column, each leg)."""
+    return np.asarray(squares + squares.mean(axis=(2, 3, 4, 5), keepdims=True))

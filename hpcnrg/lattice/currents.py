@@ -1,0 +1,131 @@
+"""The bubble of two currents along the first axis: mean_k Tr (v A_k(nu) v A_k(nu')), with v = dH/dk_x.
+
+Lattice constants are 1, and all orbitals sit at the origin of their cell.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from hpcnrg.arrays import Complex, Real
+from hpcnrg.bath.hybridization import Tabulated
+from hpcnrg.errors import InputError
+from hpcnrg.lattice.bands import Bands
+from hpcnrg.lattice.lattice import Lattice, propagators
+from hpcnrg.lattice.lines import line_means
+
+_LINES = {0: 1, 1: 48, 2: 12}  # in each further direction, by their number, at the fineness 1
+
+
+class Currents(Protocol):
+    """zeta has axes (frequency, orbital), and a positive imaginary part."""
+
+    def bubble(self, first: Complex, second: Complex) -> Real:
+        """mean_k Tr (v A v A'), for these zeta of A and of A'."""
+
+    def diamagnetic(self, zeta: Complex) -> Complex:
+        """-mean_k Tr (v G v G), whose Matsubara sum is the mean of d^2 H / dk_x^2."""
+
+
+def require_currents(lattice: Lattice) -> None:
+    if lattice.bands and 0 not in lattice.bands.spread:
+        raise InputError(
+            "[transport] is along the first axis, but lattice.file has no hopping along it. Swap the axes."
+        )
+
+
+def currents_of(lattice: Lattice, fineness: float) -> Currents:
+    """`fineness` scales the numbers of momenta in each direction."""
+    if lattice.bands is None:
+        return _SeparateBands([_bethe(lattice.half_bandwidth, fineness)] * len(lattice.levels))
+    if lattice.bands.mixes:
+        return _MixingBands(lattice.bands, fineness)
+    singles = [lattice.bands.of_orbital(a) for a in range(len(lattice.levels))]
+    distinct = {single.matrices.tobytes(): single for single in singles if 0 in single.spread}
+    functions = {key: single.transport_function(fineness) for key, single in distinct.items()}
+    return _SeparateBands([functions.get(single.matrices.tobytes()) for single in singles])
+
+
+def _bethe(half_bandwidth: float, fineness: float) -> Tabulated:
+    """v^2 = (D^2 - e^2) / 3, for which the optical weight is the kinetic energy, as on a chain."""
+    e = half_bandwidth * np.sin(np.linspace(-np.pi / 2, np.pi / 2, round(400 * fineness) + 1))
+    squares = np.maximum(half_bandwidth**2 - e**2, 0.0)
+    return Tabulated(e, squares / 3 * 2 * np.sqrt(squares) / half_bandwidth**2)
+
+
+@dataclass(frozen=True)
+class _SeparateBands:
+    """With each band's transport function, the sum over k is done in closed form, at any scattering rate."""
+
+    functions: list[Tabulated | None]
+
+    def bubble(self, first: Complex, second: Complex) -> Real:
+        """A A' = Re (G G'* - G G') / (2 pi^2)."""
+        total = np.zeros(len(first))
+        for function, x, y in zip(self.functions, first.T, second.T, strict=True):
+            if function:
+                g, h = function.transform(x), function.transform(y)
+                mixed, retarded = (g - h.conj()) / (y.conj() - x), _product(function, x, y, g, h)
+                total += np.maximum((mixed - retarded).real, 0.0) / (2 * np.pi**2)
+        return total
+
+    def diamagnetic(self, zeta: Complex) -> Complex:
+        pairs = zip(self.functions, zeta.T, strict=True)
+        return -np.sum([_square(function, x) for function, x in pairs if function], axis=0)
+
+
+def _product(function: Tabulated, x: Complex, y: Complex, g: Complex, h: Complex) -> Complex:
+    """mean_k v^2 G(x) G(y), by partial fractions. g and h are the transforms at x and y."""
+    close = np.abs(y - x) < 1e-3 * x.imag
+    products = (g - h) / np.where(close, 1.0, y - x)
+    products[close] = _square(function, (x + y)[close] / 2)
+    return np.asarray(products)
+
+
+def _square(function: Tabulated, x: Complex) -> Complex:
+    """mean_k v^2 G(x)^2"""
+    step = 1e-3 * x.imag + 1e-7 * function.half_bandwidth
+    return np.asarray((function.transform(x - step) - function.transform(x + step)) / (2 * step))
+
+
+@dataclass(frozen=True)
+class _MixingBands:
+    bands: Bands
+    fineness: float
+
+    @cached_property
+    def _lines(self) -> Complex:
+        """The hoppings along x for each momentum across it, with axes (line, R_x, a, b).
+
+        The grid is shifted off the symmetry points, so that no two lines are equivalent.
+        """
+        bands, across = self.bands, self.bands.spread[1:]
+        count = round(self.fineness * _LINES[len(across)])
+        momenta = np.zeros((count ** len(across), bands.dimension))
+        for axis, index in zip(across, np.indices((count,) * len(across)), strict=True):
+            momenta[:, axis] = (index.ravel() + 0.25) / count
+        phases, reach = np.exp(2j * np.pi * momenta @ bands.vectors.T), np.abs(bands.vectors[:, 0]).max()
+        rows = [bands.vectors[:, 0] == r for r in range(-reach, reach + 1)]
+        return np.stack([np.tensordot(phases[:, row], bands.matrices[row], 1) for row in rows], axis=1)
+
+    @cached_property
+    def _velocities(self) -> Complex:
+        return Bands(self.bands.vectors, 1j * self.bands.vectors[:, :1, None] * self.bands.matrices).on_grid(
+            self._points
+        )
+
+    @property
+    def _points(self) -> int:
+        return {1: 512, 2: 64, 3: 20}[len(self.bands.spread)]
+
+    def bubble(self, first: Complex, second: Complex) -> Real:
+        speed = float(np.abs(np.linalg.eigvalsh(self._velocities)).max())
+        return line_means(self._lines, np.ascontiguousarray(first), np.ascontiguousarray(second), speed)
+
+    def diamagnetic(self, zeta: Complex) -> Complex:
+        """By parts it is mean_k Tr (G d^2 H / dk_x^2), which needs fewer momenta."""
+        curvature = Bands(self.bands.vectors, -(self.bands.vectors[:, :1, None] ** 2) * self.bands.matrices)
+        matrices, curvatures = self.bands.on_grid(self._points), curvature.on_grid(self._points)
+        return np.array([np.einsum("kab,kba", propagators(matrices, x), curvatures) for x in zeta]) / len(matrices)
