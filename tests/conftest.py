@@ -8,7 +8,7 @@ from hpcnrg.parallel.environment import limit_threads
 
 limit_threads()  # before NumPy loads
 
-OPTIONAL = ("hosts", "install", "mpio", "slurm")
+OPTIONAL = ("hosts", "install", "mpio", "slow", "slurm")
 SLOWEST_FILES = ("test_vertex.py", "test_real_frequency.py", "test_accuracy.py", "test_parallel.py", "test_restart.py")
 
 

@@ -162,3 +162,12 @@ class FalicovKimballLattice(FalicovKimball):
         for _ in range(5000 if np.isrealobj(z) else 60):
             bath = (bath + ((1 - probability) / (x - bath) + probability / (x - self.U - bath)) / 4) / 2
         return bath
+
+    def transport(self):
+        """The resistivity, the thermopower and the thermal conductivity, with v^2 = (1 - e^2) / 3."""
+        x, angles = np.linspace(-20, 20, 401), np.pi * (np.arange(4000) + 0.5) / 4000
+        nu, weights = self.T * x, 2 / 3 * np.sin(angles) ** 4 / len(angles)
+        a = (1 / ((nu - self.level - self.sigma(nu))[:, None] - np.cos(angles))).imag / np.pi
+        terms = 2 * np.pi * (x[1] - x[0]) * (a**2 @ weights) / (4 * np.cosh(x / 2) ** 2)
+        mean = terms @ nu / terms.sum()
+        return 1 / terms.sum(), -mean / self.T, terms @ (nu - mean) ** 2 / self.T

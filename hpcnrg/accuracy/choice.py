@@ -75,7 +75,7 @@ class Choice:
         few = _is_free(settings, "nrg.nz") and nrg.nz < _shifts_for_real_tables(settings, nrg.Lambda, self)
         if not settings.baths_are_finite and (few or nrg.Lambda > max(_lambdas(settings, self))):
             text += (
-                "\nThis folder's settings were not chosen for these real-frequency tables. A new --out gets finer ones."
+                "\nThis folder's settings were chosen without the real-frequency tables. A new --out gets finer ones."
             )
         return text
 

@@ -7,9 +7,11 @@ from hpcnrg.arrays import Real
 from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.ladders.dual import SPIN_SIGNS
 from hpcnrg.ladders.lattice_response import LatticeResponse, RetardedResponse
+from hpcnrg.lattice.momenta import from_zero
 from hpcnrg.vertex.dense import Advance
 
 _RIVAL_FINENESS = 0.75  # of its sums over nu and k
+_NEAR_ZERO = 0.04
 
 
 def retarded(
@@ -29,8 +31,7 @@ def retarded(
     of_vertex = vertex.rate * np.maximum(size, np.abs(found.bubble)) * np.maximum(size / np.abs(local), 1.0)
     # What chi lacks of its static value, it is taken to lack in proportion at other frequencies.
     of_static = np.abs(at_zero - static[:, None]) * np.minimum(size / np.abs(at_zero), 1.0) ** 2
-    # All that is left at q = 0 is an error, and so it is at momenta whose bubble is much the same.
-    unlike = np.abs(found.bubble / found.bubble[..., -1:] - 1)
-    of_conservation = size[..., -1:] * np.exp(-2 * unlike)
+    # All that is left at q = 0 is an error, which fades with the distance from there.
+    of_conservation = size[..., -1:] * np.exp(-((from_zero(solver.q) / _NEAR_ZERO) ** 2))
     terms = vertex.by_rival * np.abs(found.chi - rival.chi), found.box_error, of_vertex, of_static, of_conservation
     return found, np.linalg.norm(terms, axis=0)

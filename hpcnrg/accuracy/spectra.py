@@ -28,8 +28,8 @@ class Factors(NamedTuple):
 
 
 # Fitted to every other model of `tools/validate real_errors`
-SIGMA, CHI, VERTEX = Factors(1.85, 1.6, 0.3, 0.12), Factors(2.0, 0.6, 0.4, 0.0), Factors(0.0, 1.4, 0.35, 0.3)
-_AT_PEAK = 0.3  # of the product's ripple, where Im Sigma is largest
+SIGMA, CHI, VERTEX = Factors(1.8, 1.6, 0.3, 0.1), Factors(2.0, 0.6, 0.4, 0.0), Factors(0.0, 1.4, 0.35, 0.3)
+_AT_PEAK = 0.35  # of the product's ripple, where Im Sigma is largest
 _RIPPLE, _PRODUCT_DECAY = 300.0, 6.1
 _OF_DMFT = 0.5  # of the loop's error of Sigma, which reaches a function through the bath
 LOW_FREQUENCIES = 30.0  # times T: where a target holds for Im Sigma

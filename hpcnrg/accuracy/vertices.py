@@ -11,19 +11,20 @@ from hpcnrg.accuracy import real_frequency
 from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.spectra import VERTEX, Spectra
 from hpcnrg.arrays import Complex, Real
-from hpcnrg.config.real_axis import WidthTable
+from hpcnrg.config.real_axis import SusceptibilityTable, WidthTable
 from hpcnrg.correlators.connected import FirstPair, first_pair_for
 from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.points import Frequencies
-from hpcnrg.correlators.real_frequency import ZeroTemperature
+from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
+from hpcnrg.correlators.sharp import Sharp
 from hpcnrg.spectra import response
 from hpcnrg.spectra.formalisms import RealFormalisms
 from hpcnrg.vertex.dense import Advance
 from hpcnrg.vertex.estimators import Component
-from hpcnrg.vertex.parts import Parts, asymptotic_parts, total, vertex_parts
+from hpcnrg.vertex.parts import Parts, asymptotic_parts, time_ordered, total, vertex_parts
 from hpcnrg.vertex.selection import rivals
 
 _BY_RIVAL, _MOST_UNDERSTATEMENT = 1.2, 3.0  # fitted by `tools/validate real_errors`
@@ -46,6 +47,9 @@ class Vertex(Protocol):
     def solve(self, planes: Sequence[Frequencies], advance: Advance, with_errors: bool = True) -> Solved:
         """F."""
 
+    def asymptotics(self, planes: Sequence[Frequencies], name: str) -> Solved:
+        """The part of this name and the bare vertex, which need no 4p PSF."""
+
 
 @dataclass(frozen=True)
 class MatsubaraVertex:
@@ -65,6 +69,9 @@ class MatsubaraVertex:
             return errors.of_vertex(components[i], planes[j], vertex, rival)
 
         return Solved(parts[: len(components)], error if errors else None)
+
+    def asymptotics(self, planes: Sequence[Frequencies], name: str) -> Solved:
+        return Solved(asymptotic_parts(self.library, self.formalism, self.components, planes, [name]), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +98,14 @@ class RealVertex:
 
     def solve(self, planes: Sequence[Frequencies], advance: Advance, with_errors: bool = True) -> Solved:
         library, judged = self.spectra.library, with_errors and self.spectra.errors is not None
-        rival = self.rival if judged else None
-        advance = scaled(advance, 0.5) if rival else advance
-        parts = vertex_parts(library, self.formalism, self.components, planes, self.first_pair, advance)
-        others = vertex_parts(library, rival, self.components, planes, None, advance) if rival else None
+        advance = scaled(advance, 0.5) if judged and self.rival else advance
+
+        def evaluate(formalism: Formalism) -> list[Parts]:
+            first_pair = self.first_pair if formalism is self.formalism else None
+            return vertex_parts(library, formalism, self.components, planes, first_pair, advance)
+
+        parts = _evaluated(self.formalism, evaluate)
+        others = _evaluated(self.rival, evaluate) if judged and self.rival else None
 
         def error(i: int, j: int, vertex: Complex) -> Real:
             dressing = vertex - self.components[i].bare(library, self.formalism.indices)
@@ -102,12 +113,14 @@ class RealVertex:
 
         return Solved(parts, error if judged else None)
 
-    def asymptotics(self, planes: Sequence[Frequencies], name: str) -> Solved:
-        """The part of this name alone."""
-        library, judged = self.spectra.library, self.spectra.errors is not None
-        rival = self.rival if judged else None
-        parts = asymptotic_parts(library, self.formalism, self.components, planes, [name])
-        others = asymptotic_parts(library, rival, self.components, planes, [name]) if rival else None
+    def asymptotics(self, planes: Sequence[Frequencies], name: str, with_errors: bool = False) -> Solved:
+        library, judged = self.spectra.library, with_errors and self.spectra.errors is not None
+
+        def evaluate(formalism: Formalism) -> list[Parts]:
+            return asymptotic_parts(library, formalism, self.components, planes, [name])
+
+        parts = _evaluated(self.formalism, evaluate)
+        others = _evaluated(self.rival, evaluate) if judged and self.rival else None
 
         def error(i: int, j: int, part: Complex) -> Real:
             return self.error(planes[j], part, part - others[i][j][name] if others else None)
@@ -143,7 +156,7 @@ class RealVertex:
 
     @cached_property
     def _formalisms(self) -> RealFormalisms:
-        """They are calibrated with those susceptibilities that K1 has the PSFs of, whatever else is stored."""
+        """They are matched to those susceptibilities that K1 has the PSFs of, whatever else is stored."""
         library, calculation = self.spectra.library, self.spectra.calculation
         model, responses = calculation.model, []
         if model.relaxes:
@@ -153,7 +166,15 @@ class RealVertex:
                 wanted = library.catalog.tasks(response.pair_requests(operators))
                 if all(any(task.covers(one) for task in tasks) for one in wanted):
                     responses += self.spectra.responses(name)
-        return RealFormalisms(library.grid, calculation.input.nrg.spacing, model.relaxes, responses)
+        in_ladder = isinstance(self.table, SusceptibilityTable)
+        return RealFormalisms(library.grid, calculation.input.nrg.spacing, model.relaxes, responses, in_ladder)
+
+
+def _evaluated(formalism: ZeroTemperature, evaluate: Callable[[Formalism], list[Parts]]) -> list[Parts]:
+    """Without broadening, a time-ordered g can vanish within T of zero. So the Keldysh legs are amputated instead."""
+    if isinstance(formalism, Keldysh) or not isinstance(formalism.broadening, Sharp):
+        return evaluate(formalism)
+    return list(map(time_ordered, evaluate(Keldysh(formalism.broadening, formalism.bosonic))))
 
 
 def _with_mean(squares: Real) -> Real:

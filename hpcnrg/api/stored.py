@@ -35,7 +35,7 @@ from hpcnrg.store.folder import Folder, result_physics
 from hpcnrg.store.result import Result, load
 from hpcnrg.vertex.dense import Advance, DenseVertices, OnPlanes
 from hpcnrg.vertex.estimators import leg_frequencies
-from hpcnrg.vertex.parts import asymptotic_parts, total
+from hpcnrg.vertex.parts import total
 
 
 class StoredVertex:
@@ -137,7 +137,7 @@ class StoredVertex:
 
     def _evaluate(self, vertex: Vertex, part: str, planes: Sequence[Frequencies], advance: Advance) -> OnPlanes:
         if part not in ("F", "F_error", "core"):
-            parts = asymptotic_parts(self._library, vertex.formalism, self._components, planes, [part])
+            parts = vertex.asymptotics(planes, part).parts
             return lambda i, j: parts[i][j].get(part, 0 * parts[i][j]["bare"])
         solved = vertex.solve(planes, advance, with_errors=part == "F_error")
         if error := solved.error:

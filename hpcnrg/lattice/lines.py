@@ -10,7 +10,7 @@ from hpcnrg.arrays import Complex, Real
 from hpcnrg.kernels.cache import compiled
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-_PANEL = 0.8  # times the least distance to a pole, which gives an accuracy of 1e-4
+_PANEL = 0.6  # times the least distance from its start to a pole, which gives an accuracy of 1e-3
 
 
 @compiled("void(complex128[:, :, ::1], float64, complex128[:, ::1], complex128[:, ::1])")
@@ -82,14 +82,15 @@ def line_means(lines: Complex, first: Complex, second: Complex, speed: float) ->
     for line in range(len(lines)):
         hoppings = lines[line]
         for i in range(len(first)):
-            k = 0.0
+            k = behind = 0.0  # `norm` was taken so far behind k
             _hamiltonian(hoppings, k, matrix, velocity)
             norm = max(_propagator(matrix, first[i], g), _propagator(matrix, second[i], h))
             while k < 2 * np.pi:
-                width = min(max(_PANEL / (norm * speed), 1e-13), widest, 2 * np.pi + 1e-13 - k)
+                distance = 1 / (norm * speed) - behind
+                width = min(max(_PANEL * distance, 1e-13), widest, 2 * np.pi + 1e-13 - k)
                 for j in range(len(_NODES)):  # the last one's norm sizes the next panel
                     _hamiltonian(hoppings, k + width * (1 + _NODES[j]) / 2, matrix, velocity)
                     norm = max(_propagator(matrix, first[i], g), _propagator(matrix, second[i], h))
                     means[i] += width * _WEIGHTS[j] / 2 * _trace(velocity, g, h)
-                k += width
+                k, behind = k + width, width * (1 - _NODES[-1]) / 2
     return means / (2 * np.pi * len(lines))

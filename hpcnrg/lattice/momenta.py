@@ -51,3 +51,8 @@ def distances(path: Real) -> Real:
 def corner_name(q: Real) -> str:
     names = [name for name, point in _POINTS.items() if np.array_equal(np.pad(2 * q, (0, 3 - len(q))), point)]
     return names[0].replace("G", "\N{GREEK CAPITAL LETTER GAMMA}") if names else f"({', '.join(f'{x:.3g}' for x in q)})"
+
+
+def from_zero(path: Real) -> Real:
+    """The largest component of each momentum, in the first zone."""
+    return np.asarray(np.abs((path + 0.5) % 1 - 0.5).max(axis=1))

@@ -56,6 +56,8 @@ def _write_array(result: Result, path: str, entry: tuple[int, ...], out: Destina
     names = [_GRIDS[group][axis] for axis in result.axes(path) if axis in _GRIDS[group]]
     grids = [result[f"{group}/{name}".removesuffix("'")] for name in names]
     grids = [np.arange(len(grid)) if grid.ndim > 1 else grid for grid in grids]  # momenta go by their number
+    # A part of the vertex has the length 1 on an axis that it does not depend on.
+    grids = [grid if len(grid) == size else np.full(1, np.nan) for grid, size in zip(grids, values.shape, strict=False)]
     indices = [
         "".join(str(i + 1) for i in k) for k in np.ndindex(values.shape[len(names) : len(values.shape) - len(entry)])
     ]

@@ -49,6 +49,11 @@ LIMITS = {
         "the lattice is past an instability, and chi(q) means nothing where lattice/eigenvalue exceeds 1",
         "Raise model.T",
     ),
+    "susceptibility_uniform": (
+        5e-2,
+        "the retarded chi at q = 0 should vanish, and all that is left of it is error",
+        "Do not use it. The Matsubara chi has the static response",
+    ),
     "lattice_conservation": (5e-2, "the retarded chi at q = 0 does not vanish", _REAL_LATTICE),
     "lattice_kramers_kronig": (5e-2, "Im chi(q, omega) does not add up to the static chi(q)", _REAL_LATTICE),
     "irreducible_box": (2e-2, "the sum over nu in Gamma has not converged", "A divergence of Gamma may be near"),
@@ -103,11 +108,11 @@ _REAL_TABLES = {
     "susceptibility": ("the retarded chi(q) of [susceptibility]", "lattice/chi_retarded_error"),
     "transport": ("a coefficient of [transport]", "transport/*_error"),
 }
-# check -> the functions whose error, over their largest value, it is the worst of
+# check -> the functions that it has the worst error of, and the arrays that have the errors
 _UNRESOLVED = {
-    "spectral_resolution": ("A, Im Sigma or chi of [spectral]", "spectral/*_error"),
-    "lattice_resolution": ("the lattice's A", "lattice/A_error"),
-    "optical_resolution": ("the optical conductivity", "transport/optical_error"),
+    "spectral_resolution": ("A, Im Sigma or chi of [spectral], over its largest value,", "spectral/*_error"),
+    "lattice_resolution": ("the lattice's Im Sigma", "lattice/Sigma_error"),
+    "optical_resolution": ("the optical conductivity, over its largest value,", "transport/optical_error"),
 }
 
 
@@ -185,9 +190,7 @@ def _of_real_tables(context: Context, obstacle: str) -> list[str]:
                 limit, remedy = max(limit, ERROR_LIMIT), f"{_FINER}."
         found += described(f"{table}_error", subject, arrays, limit, remedy)
     for check, (subject, arrays) in _UNRESOLVED.items():
-        remedy = (
-            "That is over its largest value. NRG cannot resolve a feature far narrower than its distance from zero."
-        )
+        remedy = "NRG cannot resolve a feature that is far narrower than T, or than its distance from zero."
         found += described(check, subject, arrays, max(_UNRESOLVED_LIMIT, settings.target or 0.0), remedy)
     return found
 
@@ -220,9 +223,8 @@ def _keep(nrg: NrgTable) -> str:
 
 def _too_large(name: str, subject: str, checks: Mapping[str, float], limit: float, remedy: str) -> str:
     error = checks[name]
-    return (
-        f"{subject} may be off by {100 * error:.2g} % (checks/{name} = {error:.2g}, above {limit:g}). {remedy.strip()}"
-    )
+    percent = f"{100 * error:.2g}" if error < 0.99 else f"{100 * error:.0f}"
+    return f"{subject} may be off by {percent} % (checks/{name} = {error:.2g}, above {limit:g}). {remedy.strip()}"
 
 
 def _remedy(settings: Input, verdict: Verdict) -> str:

@@ -89,7 +89,7 @@ def sizes(calculation: Calculation) -> dict[str, tuple[float, float]]:
 
     def memory(count: int, points: int, indices: int, rivals: int = 1) -> float:
         """A batch's sums and their total, the sorted points of the orders that share a PSF, and one plane's parts."""
-        batches = ceil(count / planes_per_batch(points**2, components * rivals, round(indices**0.25)))
+        batches = ceil(count / planes_per_batch(points**2, components * rivals, indices > 1))
         batch = points**2 * ceil(count / batches)
         per_point = (1 + rivals) * 16.0 * computed * indices + _POINT_BYTES[bool(calculation.conserved.isospin)]
         return batch * per_point + 12 * 16.0 * points**2 * indices
@@ -97,10 +97,8 @@ def sizes(calculation: Calculation) -> dict[str, tuple[float, float]]:
     found = {keys: (0.0, memory(*shape)) for keys, shape in _ladder_planes(settings).items() if components}
     for name, (count, points, indices) in _planes(settings).items():
         keys = "matsubara.n and matsubara.m" if name == "matsubara" else f"{name}.nu and {name}.omega"
-        found[keys] = (
-            16.0 * count * points**2 * indices * arrays * stored,
-            memory(count, points, indices, 1 + settings.wants_errors),
-        )
+        needed = memory(count, points, 1 if name == "matsubara" else 16, 1 + settings.wants_errors)
+        found[keys] = 16.0 * count * points**2 * indices * arrays * stored, needed
     if table := settings.asymptotics:
         points, own = len(grid_points(table.omega)) * len(grid_points(table.nu)), asymptotics.components_of(calculation)
         one_part = 16.0 * 16 * points
@@ -127,11 +125,11 @@ def flops(calculation: Calculation, invariants: int) -> dict[str, float]:
     passes = 1 + settings.wants_errors  # a real-frequency vertex is judged by a second kernel
     reading = 200.0 * invariants * bins**3
     work = {"checks": shifts * (on_planes(2, 6, 1) / 2 + 3 * reading) + 1e10}
-    for name, (count, points, indices) in _planes(settings).items():
-        work["matsubara vertex" if name == "matsubara" else name] = (
-            on_planes(count, points, 3 if indices > 1 else 1) * (1 if name == "matsubara" else passes)
-            + shifts * reading
-        )
+    for name, (count, points, _) in _planes(settings).items():
+        if name == "matsubara":
+            work["matsubara vertex"] = on_planes(count, points, 1) + shifts * reading
+        else:
+            work[name] = passes * (on_planes(count, points, 3) + shifts * reading)
     if table := settings.susceptibility:
         real = passes * on_planes(len(grid_points(table.omega)), _LADDER_POINTS, 3) if table.omega else 0.0
         work["susceptibility"] = on_planes(len(bosonic_indices(table.m)), _LADDER_POINTS // 2, 1) + real

@@ -42,9 +42,8 @@ def write_asymptotics(context: Context, sections: Sections) -> None:
     def put_part(name: str) -> None:
         is_k1 = name.startswith("K1")
         fermionic, axes = (nu[None, :1], "omega") if is_k1 else (nu[None, :], "omega, nu")
-        solved = vertex.asymptotics(
-            [leg_frequencies(_CONVENTIONS[name[-1]], omega[:, None], fermionic, fermionic)], name
-        )
+        plane = leg_frequencies(_CONVENTIONS[name[-1]], omega[:, None], fermionic, fermionic)
+        solved = vertex.asymptotics([plane], name, with_errors=True)
         for i, component in enumerate(vertex.components):
             values = np.broadcast_to(solved.parts[i][0][name], (len(omega), fermionic.size, *_legs(component)))
             arrays: dict[str, Array] = {name: values}

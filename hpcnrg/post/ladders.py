@@ -6,14 +6,14 @@ import numpy as np
 
 from hpcnrg.accuracy.lattice_response import retarded
 from hpcnrg.accuracy.vertices import RealVertex
-from hpcnrg.arrays import Complex, Real
+from hpcnrg.arrays import Complex, Mask, Real
 from hpcnrg.calculation import Calculation
 from hpcnrg.config.base import bosonic_indices, grid_points
 from hpcnrg.errors import InputError
 from hpcnrg.ladders import dual
 from hpcnrg.ladders.irreducible import CHANNELS, Irreducible
 from hpcnrg.ladders.lattice_response import LatticeResponse
-from hpcnrg.lattice.momenta import momenta
+from hpcnrg.lattice.momenta import from_zero, momenta
 from hpcnrg.lattice.pairs import orbital_pairs
 from hpcnrg.post.context import Context, Requests
 from hpcnrg.spectra import response
@@ -110,18 +110,25 @@ def _write_retarded(context: Context, solver: LatticeResponse, static: Real) -> 
             context.out.put(f"lattice/{name}/{channel}", np.where(mirrored[:, None], own.conj(), own), "omega, q")
     if error is not None:
         context.floors["susceptibility"] = vertex.floor
-        shares = error[..., :-1] / np.abs(chi[..., :-1]).max(axis=(1, 2), keepdims=True)
-        context.check_worst("susceptibility_error", shares.max(axis=(0, 2)), distinct)
+        _check_errors(context, distinct, from_zero(solver.q[:-1]) == 0, chi[..., :-1], error[..., :-1])
     context.checks["lattice_real_box"] = box_error.max() / np.abs(bubble).max()
     spin = response.densities(context.model)["spin"]
     beyond = np.geomspace(max(distinct[-1], solver.embedding.temperature), 10 * max(reach, distinct[-1]), 60)
     local, tail = (response.susceptibilities(library, formalism, spin, x)[:, 0, 0] for x in (distinct, beyond))
     if (high := distinct > _CONSERVED_FROM * context.input.temperature).any():
         context.checks["lattice_conservation"] = np.abs(chi[1, high, -1] / local[high]).max()
-    far = np.abs((solver.q + 0.5) % 1 - 0.5).max(axis=1) >= _SHORTEST_Q
+    far = from_zero(solver.q) >= _SHORTEST_Q
     if far.any() and even_in_q and len(distinct) >= 8 and distinct[-1] >= reach / 2:
         sums = _kramers_kronig(distinct, chi[1][:, far]) + 2 / np.pi * np.trapezoid(tail.imag / beyond, beyond)
         context.checks["lattice_kramers_kronig"] = np.abs(sums / static[1, far] - 1).max()
+
+
+def _check_errors(context: Context, omega: Real, uniform: Mask, chi: Complex, error: Real) -> None:
+    """Over each channel's largest value. At q = 0 the true chi vanishes, which would hide how well the rest does."""
+    shares = (error / np.abs(chi).max(axis=(1, 2), keepdims=True)).max(axis=0)
+    for check, chosen in (("susceptibility_error", ~uniform), ("susceptibility_uniform", uniform)):
+        if chosen.any():
+            context.check_worst(check, shares[:, chosen].max(axis=1), omega)
 
 
 def _kramers_kronig(omega: Real, chi: Complex) -> Real:

@@ -13,6 +13,7 @@ from hpcnrg.lattice.momenta import momenta
 from hpcnrg.post.context import Context
 
 _PATH_POINTS = 201
+_NEAR_FERMI_LEVEL = 10.0  # times T. No table asks for these spectra, so only this part of them can give a warning
 
 
 def write_lattice(context: Context) -> None:
@@ -59,7 +60,8 @@ def _write_spectra(context: Context, history: History) -> None:
         layout.put_vector("lattice/A_error", diagonal(spectrum.a_error), "nu")
         layout.put_vector("lattice/Sigma_error", diagonal(sigma.imag_error), "nu")
         layout.put_vector("lattice/Sigma_real_error", diagonal(sigma.real_error), "nu")
-        context.check_worst("lattice_resolution", diagonal(spectrum.a_error).max(axis=1) / a.max(), omega)
+        near = np.abs(omega) <= _NEAR_FERMI_LEVEL * embedding.temperature
+        context.check_worst("lattice_resolution", context.spectra.relative_errors(omega, spectrum)[near], omega[near])
     zeta = embedding.zeta(omega + 1e-3j * embedding.temperature, mu, causal(diagonal(sigma.values)))
     path, matrices = _path(lattice)
     context.out.put("lattice/k", path, "k, direction")

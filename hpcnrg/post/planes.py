@@ -80,8 +80,9 @@ class Planes:
     def write(self, sections: Sections, derive: Derive) -> None:
         """Each plane is a section. `derive` gets each component's F on it, with its number, and puts what follows."""
         context, components = self.context, self.context.components
-        mirrored = isinstance(self.formalism, Matsubara) and np.array_equal(self.nu, -self.nu[::-1])
-        step = planes_per_batch(len(self.nu) ** 2, components * (2 if context.errors else 1), self.formalism.indices)
+        real = not isinstance(self.formalism, Matsubara)
+        mirrored = not real and np.array_equal(self.nu, -self.nu[::-1])
+        step = planes_per_batch(len(self.nu) ** 2, components * (2 if context.errors else 1), real)
         for batch in batches(self.omega, step, mirrored):
             names, solved = [f"{self.name} {index}" for index in batch], Solved([], None)
             if not all(map(sections.finished, names)):

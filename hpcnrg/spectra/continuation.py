@@ -21,9 +21,11 @@ _RAYS_FROM, _LOWEST_RAY = 4.0, 6.0  # nearer to the real axis, the lack of level
 _ANGLES_PER_SPACING, _STEEPEST_RAY = (2.0, 3.0), 1.3
 _RAY_VOTE = 1 / 3  # beside a fit to Matsubara frequencies alone
 _HIGHEST_DEGREE = 24
+_LAST_VOTE = 0.3  # of a set's best fit to Sigma, which follows the errors of the estimator too
 _GOOD_FIT = 2e-5  # a misfit over Im f. A worse fit has a smaller vote
-# Continuation magnifies round-off. Data are rounded to this many bits, so that a resumed run has the same ones.
-_BITS = 32
+# Continuation magnifies round-off. So the fits see integers, which are the same in any unit and under any symmetry: of
+# so many bits for the variation of the data, and at most for the data themselves.
+_BITS, _MOST_BITS = 31.5, 44
 _FINEST = 0.03  # times T
 _STEP, _SMOOTHING = 0.1, 0.3  # in asinh(omega / that)
 _AT_ONCE = 2048
@@ -60,7 +62,7 @@ class Continuation:
     """Of a `function` of complex z, which is right at the odd multiples of i pi T, or if `bosonic` at the even ones."""
 
     def __init__(self, function: Callable[[Complex], Complex], scales: Scales, bosonic: bool = False) -> None:
-        self._fits = list(_all_fits(function, scales, bosonic))
+        self._fits, self._last_vote = list(_all_fits(function, scales, bosonic)), 1.0 if bosonic else _LAST_VOTE
         probe = function(1j * pi * scales.temperature * np.array([1.0, 9.0, 99.0]))
         self._symmetric = bool(np.all(np.abs(probe.real) <= 1e-9 * np.abs(probe).max()))
         finest = _FINEST * scales.temperature
@@ -90,7 +92,7 @@ class Continuation:
                 rows = np.zeros((len(fits.rationals), len(omega)), complex)
                 rows[:, active] = [rational(omega[active]) for rational in fits.rationals]
                 values.append(rows)
-                votes.append(np.broadcast_to(own, rows.shape))
+                votes.append(np.outer(np.append(np.ones(len(rows) - 1), self._last_vote), own))
                 misfits.append(fits.misfits)
         return np.concatenate(values), np.concatenate(votes), np.concatenate(misfits)[:, None]
 
@@ -101,8 +103,9 @@ class Continuation:
 
 
 def _all_fits(function: Callable[[Complex], Complex], scales: Scales, bosonic: bool) -> Iterator[_Fits]:
+    """Points are in units of pi T."""
     unit = pi * scales.temperature
-    top = max(2 * scales.highest / unit, 200.0)
+    top = max(float(f"{2 * scales.highest / unit:.3g}"), 200.0)
     reaches = [_FIRST_REACH]
     while reaches[-1] < top:
         reaches.append(min(_REACH_STEP * reaches[-1], top))
@@ -111,33 +114,32 @@ def _all_fits(function: Callable[[Complex], Complex], scales: Scales, bosonic: b
         lowest, highest = 10 * unit * start if start > 1 else 0.0, unit * reach / 8 if reach < top else np.inf
         count = int((15 if number % 2 else 12) * log10(reach / start)) + 8  # other points for neighbouring sets
         odd = np.unique(np.geomspace(start, reach, count).astype(np.int64) | 1)
-        axis = 1j * unit * (odd + 1 if bosonic else odd)
-        on_axis = function(axis)
-        yield _Fits(*_fitted(axis, on_axis), lowest, highest, 1.0)
+        axis = np.asarray(1j * (odd + 1 if bosonic else odd), complex)
+        on_axis = function(unit * axis)
+        yield _Fits(*_fitted(axis, on_axis, unit), lowest, highest, 1.0)
         first = max(start, _RAYS_FROM)
-        radii = unit * np.geomspace(first, reach, int(8 * log10(reach / first)) + 2)
+        radii = np.geomspace(first, reach, int(8 * log10(reach / first)) + 2)
         for factor in _ANGLES_PER_SPACING:
             ray = radii * np.exp(1j * min(factor * scales.spacing, _STEEPEST_RAY))
-            ray = ray.real + 1j * np.hypot(ray.imag, _LOWEST_RAY * unit)
+            ray = ray.real + 1j * np.hypot(ray.imag, _LOWEST_RAY)
             rays = np.append(ray, -ray.conj())
-            fitted = _fitted(np.append(axis, rays), np.append(on_axis, function(rays)))
+            fitted = _fitted(np.append(axis, rays), np.append(on_axis, function(unit * rays)), unit)
             yield _Fits(*fitted, max(lowest, _RAYS_FROM * scales.temperature), highest, _RAY_VOTE)
 
 
-def _fitted(z: Complex, data: Complex) -> tuple[list[Rational], Real]:
-    """The approximants that improve on all before them, and their misfits."""
-    offset, quantum = data[0].real, 2.0 ** (np.frexp(np.abs(data - data[0].real).max() or 1e-100)[1] - _BITS)
-    quantum = max(quantum, 2.0 ** (np.frexp(offset)[1] - 50)) if offset else quantum
-    data = quantum * np.round(data / quantum)
+def _fitted(points: Complex, data: Complex, unit: float) -> tuple[list[Rational], Real]:
+    """The approximants that improve on all before them, and their misfits. The points are in this `unit`."""
+    variation = np.abs(data - data[0].real).max() or 1e-100
+    quantum = max(variation * 2.0**-_BITS, abs(data[0].real) * 2.0**-_MOST_BITS)
     rationals: list[Rational] = []
     misfits: list[float] = []
-    for rational, misfit in approximants(z, data, _HIGHEST_DEGREE):
+    for rational, misfit in approximants(points, np.round(data / quantum) + 0.0, _HIGHEST_DEGREE):
         if not misfits or misfit < misfits[-1]:
-            rationals.append(rational)
-            misfits.append(max(misfit, quantum))
-        if misfit < 4 * quantum:
+            rationals.append(Rational(unit * rational.nodes, quantum * rational.values, rational.weights))
+            misfits.append(max(misfit, 1.0))
+        if misfit < 4:
             break
-    return rationals, np.array(misfits)
+    return rationals, quantum * np.array(misfits)
 
 
 def _trimmed_mean(values: Real, votes: Real, lower: float = 0.3, upper: float = 0.7) -> Real:

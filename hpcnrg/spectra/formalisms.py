@@ -20,6 +20,7 @@ _WIDEST = 1.0  # a larger sigma would reach across decades
 # The width at zero frequency, in T. A narrow kernel shows that the chains lack levels below T, and a wide one blurs the
 # line of a local moment. So the bosonic width is the one of these that gives the continued susceptibilities best.
 _FERMION_WIDTH, _BOSON_WIDTHS, _USUAL_BOSON_WIDTH = 1.6, (1.6, 1.9, 2.25, 2.7, 3.2), 2.25
+_LADDER_WIDTHS = (1.2, 1.3)  # for fermions and bosons. The sums of a ladder average the lack of levels, but not a blur
 _PROBES = np.array([0.0, 0.5, 1.0, 2.0, 3.0, 5.0])  # the frequencies at which that is judged, in T
 _RIVAL = 1.25  # all widths of the kernel that the result is compared with
 
@@ -32,6 +33,7 @@ class RealFormalisms:
     spacing: float
     relaxes: bool
     responses: Sequence[Response] = ()
+    in_ladder: bool = False
 
     def of_table(self, name: str, table: WidthTable) -> ZeroTemperature:
         """`name` is "keldysh" or "zero_temperature"."""
@@ -67,7 +69,8 @@ class RealFormalisms:
         return [self._relaxations(self._kernel(self._boson_width, widening)) for widening in (1.0, _RIVAL)]
 
     def _sharp(self, name: str, widening: float) -> ZeroTemperature:
-        kind, fermions = Keldysh if name == "keldysh" else ZeroTemperature, self._kernel(_FERMION_WIDTH, widening)
+        kind = Keldysh if name == "keldysh" else ZeroTemperature
+        fermions = self._kernel(_LADDER_WIDTHS[0] if self.in_ladder else _FERMION_WIDTH, widening)
         return kind(fermions, self._kernel(self._boson_width, widening, relaxing=True) if self.relaxes else fermions)
 
     def _kernel(self, width: float, widening: float, relaxing: bool = False) -> Sharp:
@@ -79,6 +82,8 @@ class RealFormalisms:
         def misfit(width: float) -> float:
             return float(np.abs(self._relaxations(self._kernel(width, 1.0)) - self._continued[0]).max())
 
+        if self.in_ladder:
+            return _LADDER_WIDTHS[1]
         return min(_BOSON_WIDTHS, key=misfit) if self.responses else _USUAL_BOSON_WIDTH
 
     @cached_property

@@ -11,6 +11,7 @@ from hpcnrg.arrays import Array
 from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.library import Library
+from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.points import Frequencies
 from hpcnrg.model.flavours import Flavours
 from hpcnrg.vertex.estimators import Component
@@ -64,7 +65,8 @@ class DenseVertices:
     def _step(self) -> int:
         """A power of two, so that the batches often end together with those of the caller."""
         points = max(prod(self._shape(index)) for index in range(len(self.planes)))
-        return 1 << planes_per_batch(points, self.components, self.formalism.indices).bit_length() - 1
+        real = not isinstance(self.formalism, Matsubara)
+        return 1 << planes_per_batch(points, self.components, real).bit_length() - 1
 
     def _compute(self, index: int) -> None:
         self._found, batch = None, range(len(self.planes))[index - index % self._step :][: self._step]

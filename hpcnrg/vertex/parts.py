@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+
 from hpcnrg.arrays import Complex, Integers
 from hpcnrg.correlators import evaluate
 from hpcnrg.correlators.connected import FirstPair
@@ -20,9 +22,9 @@ from hpcnrg.vertex.estimators import ASYMPTOTIC_PARTS, SINGLE_LEG_PARTS, Compone
 BATCH_POINTS, BATCH_NUMBERS = 2**19, 2**24
 
 
-def planes_per_batch(points: int, components: Sequence[Component], indices: int) -> int:
-    """For planes of so many points. Mirror images come on top."""
-    numbers = indices**4 * sum(one.size for one in components)
+def planes_per_batch(points: int, components: Sequence[Component], real: bool) -> int:
+    """For planes of so many points. Mirror images come on top. At `real` frequencies, allow for Keldysh indices."""
+    numbers = (16 if real else 1) * sum(one.size for one in components)
     return max(1, min(BATCH_POINTS, BATCH_NUMBERS // numbers) // points)
 
 
@@ -47,6 +49,16 @@ def total(parts: dict[str, Complex]) -> Complex:
         if name != "core":
             vertex += values
     return vertex
+
+
+def time_ordered(keldysh: Parts) -> Parts:
+    """The component with all legs on the forward branch of the contour: a quarter of the sum of all Keldysh ones."""
+
+    def summed(values: Complex) -> Complex:
+        split = values.reshape(*values.shape[:2], *(n for size in values.shape[2:] for n in (size // 2, 2)))
+        return np.asarray(split.sum(axis=(3, 5, 7, 9)) / 4)
+
+    return Parts(len(keldysh), lambda j: {name: summed(values) for name, values in keldysh[j].items()})
 
 
 def vertex_parts(

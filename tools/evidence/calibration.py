@@ -152,16 +152,7 @@ def _xray(b: float) -> Changes:
     return keys | {"rixs.omega_loss": np.geomspace(0.03, 0.5, 10).tolist()}
 
 
-REAL_CASES: dict[str, tuple[Changes, list[Changes]]] = {  # the first settings give the truth
-    "Keldysh": (
-        _flat(1.3, 0.06, 0.3) | {"keldysh.nu": _log_grid(3e-3, 0.3), "keldysh.sigma": 0.5},
-        [
-            _explicit(5, 6, 800, 12, nrg__truncation="adaptive"),
-            _target(0.01),
-            _explicit(4, 2, 200, 8),
-            _explicit(8, 2, 300, 5),
-        ],
-    ),
+XRAY_CASES: dict[str, tuple[Changes, list[Changes]]] = {  # the first settings give the truth
     "Mahan": (
         {"model.kind": "mahan", "model.U_p": 0.7, "model.T": 2e-4} | _xray(0.8),
         [_explicit(3, 6, 500, 14), _target(0.01), _explicit(4, 1, 60, 6), _explicit(2, 2, 30, 8)],
@@ -172,15 +163,15 @@ REAL_CASES: dict[str, tuple[Changes, list[Changes]]] = {  # the first settings g
         [_explicit(4, 6, 1200, 12), _target(0.01), _explicit(3, 2, 100, 8), _explicit(8, 2, 200, 5)],
     ),
 }
-_REAL_RESULTS = {"keldysh": "keldysh/F/up_dn", "xas": "xas/intensity/up", "rixs": "rixs/intensity/up_up"}
+_XRAY_RESULTS = {"xas": "xas/intensity/up", "rixs": "rixs/intensity/up_up"}
 
 
-def real_calibration() -> None:
-    """A Keldysh vertex and x-ray spectra against finer runs with the same broadening, relative to their maximum."""
-    for name, (model, settings) in REAL_CASES.items():
+def xray_calibration() -> None:
+    """X-ray spectra against finer runs with the same broadening, relative to their maximum."""
+    for name, (model, settings) in XRAY_CASES.items():
         (_, exact), *others = _runs(name, model, settings)
         for label, result in others:
-            for table, path in ((table, path) for table, path in _REAL_RESULTS.items() if path in exact):
+            for table, path in ((table, path) for table, path in _XRAY_RESULTS.items() if path in exact):
                 true = np.abs(result[path] - exact[path]).max() / np.abs(exact[path]).max()
                 stated = result[f"checks/{table}_error"]
                 text = f"{stated:.2%} for {true:.2%}"

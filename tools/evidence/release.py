@@ -1,4 +1,4 @@
-"""This checkout beside the first release, which is taken from git history."""
+"""This checkout beside the releases, which are taken from git history."""
 
 import json
 import shutil
@@ -14,7 +14,7 @@ import hpcnrg
 from tools.evidence import report
 from tools.evidence.runs import RANKS, ROOT, STORE, Changes, input_file, launcher, timed, usage
 
-FIRST_RELEASE = "69b80ce"
+FIRST_RELEASE, SECOND_RELEASE = "69b80ce", "e2a4110"
 SPECTRUM = {
     "model": {"U": 0.1, "eps_d": -0.03, "T": 1e-4},
     "bath.Delta": 0.01,
@@ -34,10 +34,10 @@ VERTEX = {
 
 
 @cache
-def _released_source() -> Path:
-    source = STORE / FIRST_RELEASE
+def _released_source(commit: str = FIRST_RELEASE) -> Path:
+    source = STORE / commit
     source.mkdir(parents=True, exist_ok=True)
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
     subprocess.run(["tar", "-x", "--keep-newer-files", "--warning=none"], input=archive, cwd=source, check=True)
     for tree in (source, ROOT):  # no timed run shall compile kernels or bytecode
         subprocess.run([sys.executable, "-c", "import hpcnrg.driver.pipeline"], cwd=tree, check=True)
@@ -48,7 +48,19 @@ def _released_source() -> Path:
 def _seconds(source: Path, name: str, path: Path, ranks: int, *options: str) -> float:
     """A run from nothing, with the code in `source`."""
     shutil.rmtree(STORE / name, ignore_errors=True)
-    words = [*(launcher(ranks) if ranks > 1 else [sys.executable]), "-m", "hpcnrg", "run", path, "--out", STORE / name]
+    return _command_seconds(source, "run", name, path, ranks, *options)
+
+
+def _command_seconds(source: Path, command: str, name: str, path: Path, ranks: int, *options: str) -> float:
+    words = [
+        *(launcher(ranks) if ranks > 1 else [sys.executable]),
+        "-m",
+        "hpcnrg",
+        command,
+        path,
+        "--out",
+        STORE / name,
+    ]
     start = time.monotonic()
     subprocess.run([*words, *options], cwd=source, stdout=subprocess.DEVNULL, stdin=subprocess.DEVNULL, check=True)
     return time.monotonic() - start
@@ -108,3 +120,28 @@ def small_psf() -> None:
     )
     report.at_least(f"the sweeps: speed-up, from {before[1]:.2f} s to {now[1]:.2f} s", before[1] / now[1], 3)
     report.value("the diagonalization", f"from {before[0]:.2f} s to {now[0]:.2f} s")
+
+
+def sharp_spectrum() -> None:
+    """A spectrum with its errors, beside the broadened one of the second release, on one core: the best of three."""
+    for multiplets, nz in ((100, 1), (300, 1), (300, 4)):
+        path = input_file("sharp_spectrum", SPECTRUM | {"nrg.keep_multiplets": multiplets, "nrg.nz": nz})
+        sources = _released_source(SECOND_RELEASE), ROOT
+        before, now = np.min([[_seconds(x, "sharp_spectrum", path, 1, "--no-plot") for x in sources] for _ in "123"], 0)
+        report.at_most(f"{multiplets} multiplets, nz = {nz}: from {before:.1f} s to {now:.1f} s", now / before, 2)
+
+
+def sharp_volume() -> None:
+    """A Keldysh vertex of 65 x 129 x 129 points with its errors, beside the second release, from that one's PSFs."""
+    keys = VERTEX | {"nrg": {"nz": 4, "keep_multiplets": 30}, "psf.bins_per_decade": 12, "keldysh.nu": [0.0]}
+    del keys["matsubara.n"]
+    sources, span = (_released_source(SECOND_RELEASE), ROOT), {"min": -0.04, "max": 0.04}
+    _seconds(sources[0], "sharp_volume", input_file("sharp_volume", keys), RANKS, "--no-plot")
+    grids = {"keldysh.nu": span | {"points": 129}, "keldysh.omega": span | {"points": 65}}
+    path, seconds = input_file("sharp_volume", keys | grids), []
+    for source in sources:
+        seconds.append(_command_seconds(source, "post", "sharp_volume", path, RANKS, "--no-plot"))
+        memory = usage("sharp_volume")["peak_bytes_per_rank"] / 1e9
+        (STORE / "sharp_volume" / "result.h5").unlink()  # 6 GB
+    report.at_most(f"from {seconds[0]:.0f} s to {seconds[1]:.0f} s", seconds[1] / seconds[0], 2)
+    report.at_most("memory per rank", memory, 4, "GB")

@@ -35,8 +35,10 @@ def _over_largest(quantity: str, found: np.ndarray, stated: np.ndarray, true: np
     return Comparison(quantity, found, stated, true, np.abs(true).max())
 
 
-def _im_sigma(group: hpcnrg.Result, omega: np.ndarray, true: np.ndarray, T: float) -> Comparison:
-    scale = np.where(np.abs(omega) <= 30 * T, np.abs(true), np.abs(true).max())
+def _im_sigma(group: hpcnrg.Result, omega: np.ndarray, true: np.ndarray, near: float) -> Comparison:
+    """Up to `near`, its error counts against its own value, unless that lies outside the band."""
+    largest = np.abs(true).max()
+    scale = np.where((np.abs(omega) <= near) & (np.abs(true) > 1e-9 * largest), np.abs(true), largest)
     return Comparison("Im Sigma", group["Sigma/up"].imag, group["Sigma_error/up"], true, scale)
 
 
@@ -63,7 +65,7 @@ def weak_spectra(name: str, free: Free) -> Case:
 
     def compare(result: hpcnrg.Result) -> Iterator[Comparison]:
         found, chi = result["spectral"], free.chi_charge(omega)
-        yield _im_sigma(found, omega, U**2 * free.second_order_sigma(omega).imag, free.T)
+        yield _im_sigma(found, omega, U**2 * free.second_order_sigma(omega).imag, 30 * free.T)
         yield _over_largest("chi", found["chi/charge"], found["chi_error/charge"], chi)
         yield _over_largest("Im chi", found["chi/spin"].imag, found["chi_imag_error/spin"], chi.imag / 4)
 
@@ -101,7 +103,7 @@ def fermi_liquid(u: float, Delta: float, over_kondo: float) -> Case:
     omega = np.linspace(0, min(0.01 / over_kondo, 30), 16) * T
 
     def compare(result: hpcnrg.Result) -> Iterator[Comparison]:
-        yield _im_sigma(result["spectral"], omega, fermi_liquid_im_sigma(u, Delta, T, omega), T)
+        yield _im_sigma(result["spectral"], omega, fermi_liquid_im_sigma(u, Delta, T, omega), 30 * T)
 
     tables = {"model": {"U": u * np.pi * Delta, "T": T}, "bath": {"Delta": Delta}, "spectral": {"omega": omega}}
     return Case(f"Fermi liquid, u = {u}, T = {over_kondo} T_K", tables, compare)
@@ -118,7 +120,7 @@ def falicov_kimball(name: str, exact: FalicovKimball) -> Case:
 
     def compare(result: hpcnrg.Result) -> Iterator[Comparison]:
         found, omega = result["spectral"], result["spectral/omega"]
-        yield _im_sigma(found, omega, exact.sigma(omega).imag, exact.T)
+        yield _im_sigma(found, omega, exact.sigma(omega).imag, 30 * exact.T)
         yield _over_largest("A", found["A/up"], found["A_error/up"], exact.spectral(omega))
 
     return Case(name, tables | {"spectral": {"omega": _frequencies(exact.T, 0.97 + exact.U / 2 * on_lattice)}}, compare)
@@ -130,7 +132,7 @@ def weak_lattice(T: float) -> Case:
 
     def compare(result: hpcnrg.Result) -> Iterator[Comparison]:
         found, nu = result["lattice"], result["lattice/nu"]
-        every = _im_sigma(found, nu, U**2 * free.second_order_sigma(nu).imag, T)
+        every = _im_sigma(found, nu, U**2 * free.second_order_sigma(nu).imag, 10 * T)
         yield Comparison(every.quantity, *(values[::6] for values in every[1:]))
 
     return Case(f"Bethe lattice, T = {T}", {"model": {"U": U, "T": T}, "lattice": {"kind": "bethe"}}, compare)

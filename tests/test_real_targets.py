@@ -1,0 +1,88 @@
+"""accuracy.target at real frequencies, and inputs and folders from before it governed them."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import hpcnrg
+from tests.commands import ROOT, call, settings, tokens, write_input
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+WARM = """
+[model]
+U = 0.3
+T = 0.03
+
+[bath]
+Delta = 0.1
+
+[accuracy]
+target = 0.03
+"""
+RELEASED = json.loads((ROOT / "tests" / "named_broadening.json").read_text())
+
+
+def run(folder, text, command="run", **keys):
+    outcome = call(command, write_input(folder, text), "--out", folder / "out", "--no-plot", *settings(**keys))
+    assert outcome.code == 0, outcome
+    return outcome.out, hpcnrg.load(folder / "out")
+
+
+def test_a_spectrum_that_misses_the_target_is_refined(tmp_path):
+    text = WARM.replace("0.03\n\n[bath]", "0.002\n\n[bath]") + "[spectral]\nomega = [0.0, 0.03]"
+    _, first = run(tmp_path, text)
+    target = max(first["checks/spectral_error"] / 1.5, 1.05 * first["checks/sigma_error"])
+    assert first["checks/spectral_error"] > target, "this case must miss on the real axis alone"
+    out, kept = run(tmp_path, text, "post", accuracy__target=target)
+    assert (
+        "Im Sigma of [spectral]" in out
+        and "`hpcnrg run` refines this folder" in out
+        and kept.input["nrg"] == first.input["nrg"]
+    )
+    out, refined = run(tmp_path, text, accuracy__target=target)
+    assert "The estimated error of [spectral] is" in out and refined["checks/spectral_error"] <= target
+    assert refined.input["nrg"]["nz"] > first.input["nrg"]["nz"] and not refined.warnings
+    change = np.abs(refined["spectral/Sigma/up"].imag - first["spectral/Sigma/up"].imag)
+    assert (change < first["spectral/Sigma_error/up"]).all()
+    before = tokens(tmp_path / "out")
+    assert "Refining" not in run(tmp_path, text, accuracy__target=target)[0] and tokens(tmp_path / "out") == before
+
+
+def test_a_table_that_cannot_meet_the_target_is_named_with_its_error(tmp_path):
+    out, result = run(tmp_path, WARM + "[spectral]\nomega = [0.0, 0.89]", model__T=0.2, bath__Delta=0.02)
+    error = result["checks/spectral_error"]
+    assert error > 0.2 and "Refining" not in out
+    assert any("of [spectral] at omega" in text and f"off by {100 * error:.0f} %" in text for text in result.warnings)
+
+
+def test_a_folder_is_not_solved_anew_for_a_table_that_it_was_begun_without(tmp_path):
+    _, first = run(tmp_path, WARM)
+    before = tokens(tmp_path / "out")
+    out, result = run(tmp_path, WARM + "[spectral]\nomega = [0.0, 0.3]")
+    assert result["checks/spectral_error"] > 0.03 and "Choose a new --out" in out
+    assert before.items() <= tokens(tmp_path / "out").items() and result.input["nrg"] == first.input["nrg"]
+
+
+@pytest.mark.parametrize("name", RELEASED["cases"])
+def test_a_named_broadening_gives_the_numbers_of_the_second_release(name):
+    case = RELEASED["cases"][name]
+    result = hpcnrg.run(case["input"])
+    for path, (real, imaginary) in case["values"].items():
+        expected = np.array(real) + 1j * np.array(imaginary)
+        # A DMFT loop magnifies round-off.
+        np.testing.assert_allclose(result[path].ravel(), expected, rtol=0, atol=1e-7 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("release", ["format_1", "format_2"])
+def test_the_psfs_of_a_release_serve_the_sharp_tables_unchanged(release, tmp_path):
+    out = shutil.copytree(ROOT / "tests" / release / "stopped", tmp_path / "out")
+    command = (ROOT / "tests" / release / "input.toml", "--out", out, "--no-plot")
+    assert call("run", *command).code == 0
+    before, tables = tokens(out), {"spectral__omega": [0.0, 0.1], "keldysh__nu": [0.0, 0.1]}
+    assert call("post", *command, *settings(**tables)).code == 0 and tokens(out) == before
+    result = hpcnrg.load(out)
+    assert result.input["keldysh"]["broadening"] == "sharp" and result["keldysh/F_error/up_dn"].max() > 0
+    assert result["spectral/A/up"].min() > 0
