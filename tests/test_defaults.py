@@ -41,6 +41,7 @@ def test_a_folder_keeps_the_default_tolerance_that_it_began_with():
     assert tolerance({}, stored=1e-6) != 1e-6  # that was given, and must be given again
 
 
+@pytest.mark.slow
 def test_a_lean_result_lacks_only_the_parts_and_the_connected_correlator(tmp_path):
     text = TINY.replace('"direct"', '"symmetric"').replace("sites = 5", "sites = 1") + "[keldysh]\nnu = [0.1, 0.2]\n"
     command = write_input(tmp_path, text), "--no-plot", "--out"

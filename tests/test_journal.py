@@ -106,6 +106,7 @@ def halfway(post, unbroken, tmp_path):
 
 
 @pytest.mark.parametrize("text", [EVERYTHING, LATTICE], ids=["formalisms", "ladders"])
+@pytest.mark.slow
 def test_short_jobs_finish_and_repeat_no_work(text, post, tmp_path, stop_after, sums_done, monkeypatch):
     monkeypatch.setattr("hpcnrg.vertex.parts.BATCH_POINTS", 1)
     assert post(tmp_path / "whole", text=text, name="run").code == 0

@@ -65,6 +65,9 @@ def test_a_target_of_one_percent_gives_second_order_in_all_components():
 def test_g_and_sigma_on_the_grid_of_the_vertex_have_its_broadening(weak):
     for name in ("G", "Sigma", "Sigma_error"):
         np.testing.assert_array_equal(weak[0][f"keldysh/{name}/up"], weak[0][f"spectral/{name}/up"])
+    assert (
+        0 < np.abs(weak[0]["keldysh/kernel/G/up"] / weak[0]["keldysh/G/up"] - 1).max() < 1e-6
+    )  # Sigma is of order U^2
     dimer, z = {"U": 0.0, "eps_d": 0.2, "T": 0.3, "hoppings": [0.3], "energies": [0.1]}, np.array(NU) + 0.25j
     table = {"nu": NU, "broadening": "lorentzian", "b": 0.0, "gamma": 0.25}
     result = hpcnrg.run(as_input(dimer, psf={"bins_per_decade": 2}, vertex={"estimator": "direct"}, keldysh=table))
@@ -84,6 +87,7 @@ def test_k1_and_k2_on_their_own_axes_are_those_of_the_vertex(weak):
     assert result.axes("asymptotics/K2prime_p_error/up_dn") == ("omega", "nu", "k1", "k2", "k3", "k4")
 
 
+@pytest.mark.slow
 def test_k1_needs_no_4p_psf_and_has_second_order_away_from_half_filling(tmp_path):
     free, omega = Free({"Delta": 0.1}, 0.03, (0.08, 0.08)), np.array([-0.2, 0.0, 0.03, 0.1, 0.3])
     model = {"U": U, "T": free.T, "eps_d": 0.08 - U * free.occupation(0)}

@@ -121,6 +121,7 @@ def test_free_electrons_have_the_lindhard_function():
     assert result["checks/lattice_real_box"] > 0.02 and any("lattice_real_box" in text for text in result.warnings)
 
 
+@pytest.mark.slow
 def test_free_orbitals_that_mix_have_the_lindhard_function(tmp_path):
     lattice = write_hr(tmp_path / "iron_hr.dat", iron()) | {"filling": 1.7, "nk": 16}
     tables = {
@@ -139,7 +140,7 @@ def test_free_orbitals_that_mix_have_the_lindhard_function(tmp_path):
     np.testing.assert_allclose(result["lattice/chi/spin"], expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize("mu", [0.6, 0.1])
+@pytest.mark.parametrize("mu", [0.6, pytest.param(0.1, marks=pytest.mark.slow)])
 def test_the_uniform_response_is_thermodynamic_and_conserved(mu, tmp_path):
     def solve(mu, field=0.0, out=None, **tables):
         model, lattice = {"U": 1.2, "T": 0.3, "field": field}, {"kind": "bethe", "mu": mu}
@@ -155,6 +156,7 @@ def test_the_uniform_response_is_thermodynamic_and_conserved(mu, tmp_path):
         assert np.abs(result[f"lattice/chi/{channel}"][1:, 0] / result[f"matsubara/chi/{channel}"]).max() < 0.01
 
 
+@pytest.mark.slow
 def test_the_bethe_lattice_has_a_metal_and_an_insulator_at_one_point(tmp_path):
     def solve(U, out=None, **dmft):
         tables = {
@@ -208,14 +210,16 @@ def test_a_lattice_has_its_pictures_exports_and_stored_vertex(unbroken_loop):
 
 
 def test_the_energy_zero_of_a_file_changes_nothing_but_mu(tmp_path):
-    def solve(zero):
+    def solve(zero, **tables):
         hoppings = {(0, 0, 0): [[zero]], (1, 0, 0): [[-1.0]], (-1, 0, 0): [[-1.0]]}
         lattice, nrg = write_hr(tmp_path / "hr.dat", hoppings) | {"filling": 0.7}, {"nz": 1, "keep": 60, "sites": 3}
-        return hpcnrg.run({"model": {"U": 2.0, "T": 0.5}, "lattice": lattice, "nrg": nrg})["lattice"]
+        return hpcnrg.run({"model": {"U": 2.0, "T": 0.5}, "lattice": lattice, "nrg": nrg, **tables})["lattice"]
 
-    plain, shifted = solve(0.0), solve(12.9)
+    plain, shifted = (solve(zero, spectral={"omega": [0.0], "broadening": "log-gaussian"}) for zero in (0.0, 12.9))
     assert shifted["mu"] - 12.9 == pytest.approx(plain["mu"], abs=1e-6)
     np.testing.assert_allclose(shifted["A/up"], plain["A/up"], atol=1e-5)
+    plain, shifted = solve(0.0), solve(12.9)  # continuation magnifies the loops' difference
+    np.testing.assert_allclose(shifted["A/up"], plain["A/up"], atol=0.01 * plain["A_error/up"].max())
 
 
 def test_two_orbitals_without_interaction_between_them_are_two_lattices():

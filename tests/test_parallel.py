@@ -32,6 +32,7 @@ def run(tmp_path, out):
     return ["run", write_input(tmp_path), "--out", out, "--no-plot"]
 
 
+@pytest.mark.slow
 def test_collectives_and_one_psf_split_over_2_3_4_and_7_ranks():
     commands.pytest_on_ranks(7, "test_collectives.py", "test_split_psf.py")
 

@@ -2,11 +2,16 @@
 
 import json
 import shutil
+import tomllib
 
 import numpy as np
 import pytest
 
 import hpcnrg
+from hpcnrg.accuracy.matsubara import Verdict
+from hpcnrg.config.reader import read_input
+from hpcnrg.driver.job import Job
+from hpcnrg.parallel.comm import SERIAL
 from tests.commands import ROOT, call, settings, tokens, write_input
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -31,6 +36,7 @@ def run(folder, text, command="run", **keys):
     return outcome.out, hpcnrg.load(folder / "out")
 
 
+@pytest.mark.slow
 def test_a_spectrum_that_misses_the_target_is_refined(tmp_path):
     text = WARM.replace("0.03\n\n[bath]", "0.002\n\n[bath]") + "[spectral]\nomega = [0.0, 0.03]"
     _, first = run(tmp_path, text)
@@ -56,6 +62,23 @@ def test_a_table_that_cannot_meet_the_target_is_named_with_its_error(tmp_path):
     error = result["checks/spectral_error"]
     assert error > 0.2 and "Refining" not in out
     assert any("of [spectral] at omega" in text and f"off by {100 * error:.0f} %" in text for text in result.warnings)
+
+
+def test_refinement_ends_if_neither_axis_gains():
+    given, base = read_input(tomllib.loads(WARM + "[spectral]"))
+    job, rounds = Job.of(given, base), 0
+    while job := job.refined(Verdict(0.001, 0.036), SERIAL) or job.refined({"spectral": 0.06}, SERIAL):
+        rounds += 1
+        assert rounds <= 3  # two for the Matsubara axis, and one for the real one
+    assert rounds == 3
+
+
+def test_an_unconverged_loop_keeps_the_broadening_of_the_vertex_that_it_drops():
+    tables = {"model": {"U": 2.0, "T": 0.3}, "lattice": {"kind": "bethe"}, "dmft": {"max_iterations": 1}}
+    tables |= {"nrg": {"nz": 2, "keep": 30}}
+    broadened = hpcnrg.run(tables | {"spectral": {"omega": [0.0], "broadening": "log-gaussian"}})["lattice/Sigma/up"]
+    np.testing.assert_array_equal(hpcnrg.run(tables | {"keldysh": {"sigma": 0.3}})["lattice/Sigma/up"], broadened)
+    assert np.abs(hpcnrg.run(tables)["lattice/Sigma/up"] - broadened).max() > 0.1
 
 
 def test_a_folder_is_not_solved_anew_for_a_table_that_it_was_begun_without(tmp_path):

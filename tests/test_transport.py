@@ -57,9 +57,11 @@ def bubble(hamiltonian, velocity, first, second):
     return np.einsum("kab,kbc,kcd,kda", velocity, a, velocity, b, optimize=True).real / len(g)
 
 
-@pytest.fixture(scope="module", params=["one band", "two bands", "bands that mix"])
+@pytest.fixture(scope="module", params=["one band", "two bands", "bands that mix", "mixing across x only"])
 def lattice(request, tmp_path_factory):
-    hoppings = {"one band": SQUARE, "two bands": iron(0.0), "bands that mix": iron()}[request.param]
+    across = {(s, 0, 0): -np.eye(2) for s in (1, -1)} | {(0, s, 0): [[-1, 0.3j * s], [0.3j * s, -1]] for s in (1, -1)}
+    kinds = {"one band": SQUARE, "two bands": iron(0.0), "bands that mix": iron(), "mixing across x only": across}
+    hoppings = kinds[request.param]
     folder, orbitals = tmp_path_factory.mktemp("bands"), len(next(iter(hoppings.values())))
     table = LatticeTable(**write_hr(folder / "model_hr.dat", hoppings)).completed(orbitals)
     return bands(hoppings, 150), currents_of(Lattice.of(table, folder, orbitals), 1.0), orbitals
@@ -138,6 +140,7 @@ def test_each_coefficient_has_a_line_a_picture_and_a_text_file(metal):
     np.testing.assert_array_equal(rows.T, [result["transport/omega"], result["transport/optical"]])
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_same_coefficients(metal):
     result, _, folder = metal
     assert execute(*on_ranks(2), "post", folder / "input.toml", "--out", folder / "out", "--no-plot").code == 0
@@ -195,6 +198,13 @@ def test_a_free_dot_has_its_conductance_and_thermopower(free):
     np.testing.assert_allclose([found["conductance"], found["thermopower"]], free.conductance(), rtol=1e-3)
     assert found["conductance_error"] < 1e-3 * found["conductance"]
     assert np.sign(found["thermopower"]) == -np.sign(up + down)  # a level above the Fermi level passes electrons
+
+
+@pytest.mark.parametrize("level", [0.0, 0.013])
+def test_a_resonance_far_narrower_than_t_passes_its_whole_weight(level):
+    model, T = {"U": 0.0, "eps_d": level, "T": 0.05}, 0.05
+    found = hpcnrg.run({"model": model, "bath": {"Delta": 1e-7}, "nrg": {"keep": 30}, "transport": {}})["transport"]
+    assert found["conductance"] == pytest.approx(np.pi * 1e-7 / (2 * T * np.cosh(level / (2 * T)) ** 2), rel=1e-4)
 
 
 def test_a_kondo_dot_reaches_the_unitary_limit():

@@ -59,7 +59,9 @@ def test_a_fermi_liquid_has_its_scattering_rate(u):
     assert result.input["spectral"]["broadening"] == "sharp"
 
 
-@pytest.mark.parametrize("over_Delta", [pytest.param(0.001, marks=pytest.mark.slow), 0.1, 1.0])
+@pytest.mark.parametrize(
+    "over_Delta", [pytest.param(0.001, marks=pytest.mark.slow), pytest.param(0.1, marks=pytest.mark.slow), 1.0]
+)
 def test_weak_coupling_has_the_self_energy_of_second_order(over_Delta):
     free, U, omega = Free({"Delta": 0.1}, 0.1 * over_Delta), 1e-3, np.linspace(-0.3, 0.3, 41)
     result = hpcnrg.run({"model": {"U": U, "T": free.T}, "bath": free.bath, "spectral": {"omega": omega}, **TARGET})

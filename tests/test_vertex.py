@@ -25,7 +25,9 @@ def assert_close_to_largest(found, expected, tolerance):
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("name", ["hubbard_atom", "short_chain", "short_chain_in_field"])
+@pytest.mark.parametrize(
+    "name", ["hubbard_atom", "short_chain", pytest.param("short_chain_in_field", marks=pytest.mark.slow)]
+)
 def test_every_estimator_gives_the_exact_vertex(name, tmp_path):
     case = REFERENCE[name]
     points = [point["m_n_nprime"] for point in case["points"]]

@@ -53,6 +53,10 @@ class Choice:
     def sharpness(self) -> float:
         return 0.01 / min(self.real, self.target)
 
+    def misses(self, target: float) -> tuple[list[float], list[float]]:
+        """Another target starts afresh."""
+        return (self.missed, self.missed_real) if target == self.target else ([], [])
+
     def governs(self, table: str, target: float) -> bool:
         """A folder is not solved anew for a table that it was begun without, unless the target has been lowered."""
         return table in self.sharp_tables or target < self.target
@@ -101,7 +105,7 @@ def first_choice(settings: Input, build: Build) -> Choice:
 def next_choice(settings: Input, build: Build, last: Choice, found: Verdict) -> Choice | None:
     """None if the target is met, or if the keys that are free do not lead there."""
     aim = _first_aim(settings)
-    missed = last.missed if last.target == aim.target else []
+    missed, missed_real = last.misses(aim.target)
     # Errors scatter, so one round without progress is allowed, unless a given key is the likely cause.
     patience = 1 if settings.psf.model_fields_set else 2
     stalled = len(missed) >= patience and found.error > 0.8 * missed[-patience]
@@ -119,9 +123,8 @@ def next_choice(settings: Input, build: Build, last: Choice, found: Verdict) -> 
     if regrid:
         discretization = sum(misfits(build(last.applied(settings)))) * allowed / found.discretization
     rest = min(aim.rest, last.rest * (min(max(allowed / found.rest, 0.1), 0.4) if enlarge else 1.0))
-    return _if_other(
-        settings, build, last, Choice({}, aim.target, discretization, rest, [*missed, found.error], last.real)
-    )
+    finer = Choice({}, aim.target, discretization, rest, [*missed, found.error], last.real, missed_real)
+    return _if_other(settings, build, last, finer)
 
 
 def next_real_choice(settings: Input, build: Build, last: Choice, errors: Mapping[str, float]) -> Choice | None:
@@ -131,14 +134,14 @@ def next_real_choice(settings: Input, build: Build, last: Choice, errors: Mappin
     """
     aim, costly = _first_aim(settings), bool(settings.wants_vertex or settings.asymptotics)
     rounds, gain = _VERTEX_REFINEMENT if costly else _SPECTRAL_REFINEMENT
-    missed, aimed = last.missed_real if last.target == aim.target else [], min(last.real, last.target)
+    (missed_matsubara, missed), aimed = last.misses(aim.target), min(last.real, last.target)
     reach = gain * max(aimed, aim.target)  # a lowered target gains by itself
     hopeful = [x for table, x in errors.items() if last.governs(table, aim.target) and aim.target < x <= reach]
     if not hopeful or len(missed) >= rounds or (missed and max(hopeful) > 0.8 * missed[-1]):
         return None
     factor = min(0.5 if costly else min(max(0.7 * aim.target / max(hopeful), 1 / gain), 0.5), aim.target / aimed)
     discretization, rest = min(aim.discretization, last.discretization), min(aim.rest, factor * last.rest)
-    finer = Choice({}, aim.target, discretization, rest, [], factor * aimed, [*missed, max(hopeful)])
+    finer = Choice({}, aim.target, discretization, rest, missed_matsubara, factor * aimed, [*missed, max(hopeful)])
     return _if_other(settings, build, last, finer)
 
 

@@ -4,7 +4,7 @@ Both a lattice and a quantum dot have a distribution phi(nu), whose moments L_n 
 
     conductivity = L_0        thermopower = -L_1 / (T L_0)        thermal conductivity = (L_2 - L_1^2 / L_0) / T
 
-The errors are the changes with Sigma moved by its error in several ways, with half the nu, and with fewer k.
+The errors are the changes with Sigma moved by its error in several ways, with fewer nu, and with fewer k.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,7 +24,7 @@ from hpcnrg.lattice.embedding import Embedding
 from hpcnrg.spectra.propagator import dyson
 
 _WINDOW = 30.0  # times T: beyond it, the Fermi function's derivative is below 1e-13
-_MOST_POINTS = 2**15
+_HALVINGS, _CHANGE = 40, 0.25
 _SUM_RULE_STEP = 0.15  # in asinh(omega / the Drude peak's width)
 
 
@@ -59,9 +59,9 @@ def _estimate(central: Real, others: list[Real]) -> Estimate:
     return Estimate(central, np.linalg.norm(np.array(others) - central, axis=0))
 
 
-def _every_other(terms: Real) -> Real:
-    """The terms of the same integral with half the points."""
-    return np.asarray(2 * terms * (np.arange(len(terms)) % 2))
+def _every_third(terms: Real) -> Real:
+    """The terms of the same integral with a third of the points. Half of them would mirror the other half."""
+    return np.asarray(3 * terms * (np.arange(len(terms)) % 3 == 0))
 
 
 def _varied(spectra: Spectra, nu: Real) -> list[Complex]:
@@ -81,20 +81,42 @@ def of_dot(spectra: Spectra) -> Coefficients:
     See Meir and Wingreen, Phys. Rev. Lett. 68, 2512 (1992).
     """
     model, temperature = spectra.calculation.model, spectra.calculation.temperature
-    reach = min(_WINDOW * temperature, max(h.half_bandwidth for bath in model.baths for h in bath.continuum))
-    count = 240
-    while True:  # a resonance can be far narrower than T
-        nu = reach * (2 * np.arange(count) + 1 - count) / count
-        z, weights = nu + 1e-9j * temperature, 2 * reach / count * _window(nu, 0.0, temperature)
+    edges = _around_resonances(spectra)
+
+    def integrand(order: int) -> tuple[Real, Real, list[Real]]:
+        """The nodes of Gauss's rule on each interval, their weights, and phi for each variation of Sigma."""
+        nodes, weights = np.polynomial.legendre.leggauss(order)
+        half = np.diff(edges)[:, None] / 2
+        nu = (edges[:-1, None] + half * (1 + nodes)).ravel()
+        z = nu + 1e-12j * temperature
         baths = np.transpose([model.hybridization(f, z).imag for f in range(len(model.flavours))])
-        central, *others = (np.sum(baths * diagonal(dyson(model, z, x)).imag, axis=1) for x in _varied(spectra, nu))
-        scalars, rough = (
-            _scalars(nu, terms, temperature) for terms in (weights * central, _every_other(weights * central))
-        )
-        if max(abs(rough[0] / scalars[0] - 1), abs(rough[1] - scalars[1])) < 1e-5 or 4 * count > _MOST_POINTS:
-            varied = [_scalars(nu, weights * other, temperature) for other in others]
-            return Coefficients(nu, _estimate(central, others), _estimate(scalars, [*varied, rough]))
-        count *= 4
+        phis = [np.sum(baths * diagonal(dyson(model, z, sigma)).imag, axis=1) for sigma in _varied(spectra, nu)]
+        return nu, (half * weights).ravel() * _window(nu, 0.0, temperature), phis
+
+    (nu, weights, (central, *others)), (fewer_nu, fewer_weights, (rough, *_)) = integrand(3), integrand(2)
+    scalars, *varied = (_scalars(nu, weights * phi, temperature) for phi in (central, *others))
+    varied.append(_scalars(fewer_nu, fewer_weights * rough, temperature))
+    return Coefficients(nu, _estimate(central, others), _estimate(scalars, varied))
+
+
+def _around_resonances(spectra: Spectra) -> Real:
+    """Intervals of the Fermi window on which 1/G changes little. That finds a resonance, however narrow."""
+    model, temperature = spectra.calculation.model, spectra.calculation.temperature
+
+    def inverse(nu: Real) -> Complex:
+        return np.reciprocal(diagonal(dyson(model, nu + 1e-12j * temperature, spectra.self_energy(nu).values)))
+
+    reach = min(_WINDOW * temperature, max(h.half_bandwidth for bath in model.baths for h in bath.continuum))
+    edges = np.linspace(-reach, reach, 121)
+    values = inverse(edges)
+    for _ in range(_HALVINGS):
+        least = np.minimum(np.abs(values[:-1]), np.abs(values[1:]))
+        steep = np.flatnonzero((np.abs(np.diff(values, axis=0)) > _CHANGE * least).any(axis=1))
+        if not len(steep):
+            break
+        middles = (edges[steep] + edges[steep + 1]) / 2
+        edges, values = np.insert(edges, steep + 1, middles), np.insert(values, steep + 1, inverse(middles), axis=0)
+    return edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +193,7 @@ class LatticeTransport:
         return {
             "nu": nu,
             "distribution": np.array(_estimate(central, others)),
-            "scalars": np.array(_estimate(scalars(central), list(map(scalars, [*others, _every_other(central)])))),
+            "scalars": np.array(_estimate(scalars(central), list(map(scalars, [*others, _every_third(central)])))),
         }
 
     def _zetas(self, nu: Real) -> list[Complex]:

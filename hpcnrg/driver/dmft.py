@@ -73,7 +73,8 @@ class Loop:
             settings = _without(state.choice.applied(settings) if state.choice else settings, _WITH_VERTEX)
             accuracy = settings.accuracy and settings.accuracy.model_copy(update={"target": None})
             settings = settings.model_copy(update={"accuracy": accuracy})
-        job = Job.of(settings, self.base, root, comm, state.history)
+        history = replace(state.history, broadened=not self.settings.one_particle_table.sharp)
+        job = Job.of(settings, self.base, root, comm, history)
         earlier = comm.from_root(lambda: [stored_physics(root), result_physics(root)])
         return replace(job, superseded=[*job.superseded, *(x for x in earlier if "dmft.converged" in x)])
 

@@ -132,7 +132,9 @@ class _Run:
         paths = [folder.psf(z, task.name) for z in inventory.shifts for task in inventory.tasks]
         tokens = [folder.good[path].token for path in [*paths, *map(folder.shells, inventory.shifts)]]
         tables = calculation.input.model_dump(exclude_none=True, exclude={"parallel", "checkpoint"})
-        source = inventory.comm.from_root(lambda: fingerprint([VERSION, tables, calculation.physics, tokens]))
+        source = inventory.comm.from_root(
+            lambda: fingerprint([VERSION, assemble.REVISION, tables, calculation.physics, tokens])
+        )
         interval = calculation.input.checkpoint.interval
         return Journal(self.root, source, inventory.comm, self.stop, interval, self.reporter.say)
 

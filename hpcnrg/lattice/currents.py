@@ -17,6 +17,7 @@ from hpcnrg.lattice.lattice import Lattice, propagators
 from hpcnrg.lattice.lines import line_means
 
 _LINES = {0: 1, 1: 48, 2: 12}  # in each further direction, by their number, at the fineness 1
+_POINTS = {1: 512, 2: 64, 3: 20}  # in each direction of a plain grid
 
 
 class Currents(Protocol):
@@ -111,21 +112,27 @@ class _MixingBands:
         return np.stack([np.tensordot(phases[:, row], bands.matrices[row], 1) for row in rows], axis=1)
 
     @cached_property
-    def _velocities(self) -> Complex:
-        return Bands(self.bands.vectors, 1j * self.bands.vectors[:, :1, None] * self.bands.matrices).on_grid(
-            self._points
-        )
+    def _momenta(self) -> Real:
+        """A plain grid, for functions that are smooth."""
+        spread = self.bands.spread
+        count = _POINTS[len(spread)]
+        momenta = np.zeros((count ** len(spread), self.bands.dimension))
+        momenta[:, spread] = np.indices((count,) * len(spread)).reshape(len(spread), -1).T / count
+        return momenta
 
-    @property
-    def _points(self) -> int:
-        return {1: 512, 2: 64, 3: 20}[len(self.bands.spread)]
+    def _derivative(self, order: int) -> Complex:
+        """Of H with respect to k_x, at the `_momenta`."""
+        vectors = self.bands.vectors
+        return Bands(vectors, (1j * vectors[:, :1, None]) ** order * self.bands.matrices).at(self._momenta)
+
+    @cached_property
+    def _speed(self) -> float:
+        return float(np.abs(np.linalg.eigvalsh(self._derivative(1))).max())
 
     def bubble(self, first: Complex, second: Complex) -> Real:
-        speed = float(np.abs(np.linalg.eigvalsh(self._velocities)).max())
-        return line_means(self._lines, np.ascontiguousarray(first), np.ascontiguousarray(second), speed)
+        return line_means(self._lines, np.ascontiguousarray(first), np.ascontiguousarray(second), self._speed)
 
     def diamagnetic(self, zeta: Complex) -> Complex:
         """By parts it is mean_k Tr (G d^2 H / dk_x^2), which needs fewer momenta."""
-        curvature = Bands(self.bands.vectors, -(self.bands.vectors[:, :1, None] ** 2) * self.bands.matrices)
-        matrices, curvatures = self.bands.on_grid(self._points), curvature.on_grid(self._points)
+        matrices, curvatures = self.bands.at(self._momenta), self._derivative(2)
         return np.array([np.einsum("kab,kba", propagators(matrices, x), curvatures) for x in zeta]) / len(matrices)

@@ -47,7 +47,8 @@ class SelfEnergy:
 class History:
     """`field` is the best so far. `sigma` is the last broadened self-energy, with axes (omega, flavour).
 
-    `sharp` is the same without broadening, if the loop has converged and was stored with it.
+    `sharp` is the same without broadening, if the loop has converged and was stored with it. The result shows
+    that, unless the input asks for `broadened` functions.
     `error` is the estimated one of Sigma, once the loop has `converged`, or has just been `refined` to finer settings.
     """
 
@@ -59,6 +60,7 @@ class History:
     converged: bool = False
     refined: bool = False
     sharp: SelfEnergy | None = None
+    broadened: bool = False
 
     def proposal(self) -> tuple[MeanField, bool]:
         """Anderson's mixing, and whether it restarts. It would also find unstable solutions, by going upstream."""

@@ -31,6 +31,9 @@ from hpcnrg.store.journal import Journal
 from hpcnrg.vertex.composites import all_composites
 from hpcnrg.vertex.parts import planes_per_batch
 
+REVISION = (
+    1  # rises when the steps of the post-processing store other arrays, so that older checkpoints are not mixed in
+)
 _LADDER_POINTS = 120  # the frequencies nu of a Bethe-Salpeter equation, typically
 _POINT_BYTES = (900, 1500)  # of indices for each frequency point, with U(1) charge and with SU(2)
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from hpcnrg.accuracy.lattice_response import retarded
 from hpcnrg.accuracy.vertices import RealVertex
-from hpcnrg.arrays import Complex, Mask, Real
+from hpcnrg.arrays import Complex, Real
 from hpcnrg.calculation import Calculation
 from hpcnrg.config.base import bosonic_indices, grid_points
 from hpcnrg.errors import InputError
 from hpcnrg.ladders import dual
 from hpcnrg.ladders.irreducible import CHANNELS, Irreducible
-from hpcnrg.ladders.lattice_response import LatticeResponse
+from hpcnrg.ladders.lattice_response import LatticeResponse, RetardedResponse
 from hpcnrg.lattice.momenta import from_zero, momenta
 from hpcnrg.lattice.pairs import orbital_pairs
 from hpcnrg.post.context import Context, Requests
@@ -102,7 +102,8 @@ def _write_retarded(context: Context, solver: LatticeResponse, static: Real) -> 
     even_in_q = bands is None or not bands.matrices.imag.any()
     mirrored = (omega < 0) & even_in_q
     distinct, places = np.unique(np.where(mirrored, -omega, omega), return_inverse=True)
-    (chi, bubble, box_error), error = retarded(solver, vertex, distinct, static, context.advance)
+    found, error = retarded(solver, vertex, distinct, static, context.advance)
+    chi, bubble, box_error = found
     context.out.put("lattice/omega", omega, "omega")
     arrays = {"chi_retarded": chi, "bubble_retarded": bubble} | ({} if error is None else {"chi_retarded_error": error})
     for name, values in arrays.items():
@@ -110,7 +111,7 @@ def _write_retarded(context: Context, solver: LatticeResponse, static: Real) -> 
             context.out.put(f"lattice/{name}/{channel}", np.where(mirrored[:, None], own.conj(), own), "omega, q")
     if error is not None:
         context.floors["susceptibility"] = vertex.floor
-        _check_errors(context, distinct, from_zero(solver.q[:-1]) == 0, chi[..., :-1], error[..., :-1])
+        _check_errors(context, distinct, solver.q, found, error)
     context.checks["lattice_real_box"] = box_error.max() / np.abs(bubble).max()
     spin = response.densities(context.model)["spin"]
     beyond = np.geomspace(max(distinct[-1], solver.embedding.temperature), 10 * max(reach, distinct[-1]), 60)
@@ -123,9 +124,11 @@ def _write_retarded(context: Context, solver: LatticeResponse, static: Real) -> 
         context.checks["lattice_kramers_kronig"] = np.abs(sums / static[1, far] - 1).max()
 
 
-def _check_errors(context: Context, omega: Real, uniform: Mask, chi: Complex, error: Real) -> None:
+def _check_errors(context: Context, omega: Real, q: Real, found: RetardedResponse, error: Real) -> None:
     """Over each channel's largest value. At q = 0 the true chi vanishes, which would hide how well the rest does."""
-    shares = (error / np.abs(chi).max(axis=(1, 2), keepdims=True)).max(axis=0)
+    uniform = from_zero(q) == 0
+    sizes = np.abs(np.where(uniform, found.bubble, found.chi)[..., :-1]).max(axis=(1, 2), keepdims=True)
+    shares, uniform = (error[..., :-1] / sizes).max(axis=0), uniform[:-1]
     for check, chosen in (("susceptibility_error", ~uniform), ("susceptibility_uniform", uniform)):
         if chosen.any():
             context.check_worst(check, shares[:, chosen].max(axis=1), omega)

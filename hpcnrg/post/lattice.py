@@ -47,7 +47,7 @@ def _write_spectra(context: Context, history: History) -> None:
     omega, mu = embedding.omega, history.iterations[-1].tried.mu
     sigma = history.sharp or context.spectra.self_energy(omega)
     spectrum = local_spectrum(embedding, mu if history.sharp else history.field.mu, omega, sigma)
-    if not context.input.one_particle_table.sharp:
+    if history.broadened:
         damped = causal(history.sigma) - 1e-3j * embedding.temperature
         spectrum = spectrum.judging(
             as_diagonal(embedding.local_retarded(omega, mu, damped)), as_diagonal(history.sigma)

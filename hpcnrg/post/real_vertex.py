@@ -72,14 +72,14 @@ def _best_propagator(context: Context, sharp: bool, omega: Real) -> Complex:
 
 
 def _put_one_particle(context: Context, vertex: RealVertex, nu: Real) -> None:
-    """The retarded G and Sigma, with the broadening of the vertex."""
+    """The retarded G and Sigma, with the broadening of the vertex. If that is sharp, the continued ones lead."""
     has_errors = context.errors is not None and context.model.continuous
+    groups = {vertex.name: broadened_spectrum(context, nu, vertex.formalism.broadening, has_errors)}
     if vertex.table.sharp:
-        spectrum = context.spectra.spectrum(nu)
-    else:
-        spectrum = broadened_spectrum(context, nu, vertex.formalism.broadening, has_errors)
-    context.layout.put_matrix(f"{vertex.name}/G", spectrum.g, "nu")
-    context.layout.put_matrix(f"{vertex.name}/Sigma", spectrum.sigma.values, "nu")
-    if has_errors:
-        context.layout.put_matrix(f"{vertex.name}/G_error", spectrum.g_error, "nu")
-        put_sigma_errors(context, vertex.name, spectrum.sigma, "nu")
+        groups = {vertex.name: context.spectra.spectrum(nu), f"{vertex.name}/kernel": groups[vertex.name]}
+    for group, spectrum in groups.items():
+        context.layout.put_matrix(f"{group}/G", spectrum.g, "nu")
+        context.layout.put_matrix(f"{group}/Sigma", spectrum.sigma.values, "nu")
+        if has_errors:
+            context.layout.put_matrix(f"{group}/G_error", spectrum.g_error, "nu")
+            put_sigma_errors(context, group, spectrum.sigma, "nu")
