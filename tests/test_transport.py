@@ -148,6 +148,13 @@ def test_two_ranks_give_the_same_coefficients(metal):
         np.testing.assert_allclose(values, result[f"transport/{path}"], rtol=1e-10)
 
 
+def test_an_insulator_says_that_its_resistivity_is_not_known():
+    tables = {"lattice": {"kind": "bethe"}, "nrg": {"nz": 2, "keep": 60}, "dmft": {"tolerance": 0.02}, "transport": {}}
+    result = hpcnrg.run({"model": {"U": 6.0, "T": 0.05}, **tables})
+    assert 1e4 < result["transport/resistivity"] < 3 * result["transport/resistivity_error"] < np.inf
+    assert any("checks/transport_error" in text for text in result.warnings)
+
+
 @pytest.mark.slow
 def test_orbitals_that_mix_conduct_as_the_kubo_formula_says(tmp_path):
     lattice, T = write_hr(tmp_path / "iron_hr.dat", iron()) | {"filling": 1.5, "nk": 24}, 0.5

@@ -31,6 +31,7 @@ class Factors(NamedTuple):
 SIGMA, CHI, VERTEX = Factors(1.8, 1.6, 0.3, 0.1), Factors(2.0, 0.6, 0.4, 0.0), Factors(0.0, 1.4, 0.35, 0.3)
 _AT_PEAK = 0.35  # of the product's ripple, where Im Sigma is largest
 _RIPPLE, _PRODUCT_DECAY = 300.0, 6.1
+_FOR_G = 0.7  # each part of Sigma has the spread of the complex value, and G feels both
 _OF_DMFT = 0.5  # of the loop's error of Sigma, which reaches a function through the bath
 LOW_FREQUENCIES = 30.0  # times T: where a target holds for Im Sigma
 _HALVINGS, _STEEP = 12, 1e-3
@@ -142,7 +143,7 @@ class Spectra:
             return local_spectrum(calculation.history.embedding, calculation.history.field.mu, omega, sigma)
         z = omega + 1e-9j * calculation.temperature
         g = dyson(calculation.model, z, sigma.values)
-        return Spectrum.among(g, [dyson(calculation.model, z, varied) for varied in sigma.variations()], sigma)
+        return Spectrum.among(g, [dyson(calculation.model, z, varied) for varied in sigma.variations(_FOR_G)], sigma)
 
     def susceptibility(self, name: str, omega: Real) -> Susceptibility:
         values, spread = np.mean([one.at(omega) for one in self.responses(name)], axis=0)
@@ -201,7 +202,7 @@ class Spectra:
 def local_spectrum(embedding: Embedding, mu: float, omega: Real, sigma: SelfEnergy) -> Spectrum:
     """The lattice's local G. Its error includes that of the sum over k."""
     g = embedding.local_retarded(omega, mu, diagonal(sigma.values))
-    others = [embedding.local_retarded(omega, mu, diagonal(varied)) for varied in sigma.variations()]
+    others = [embedding.local_retarded(omega, mu, diagonal(varied)) for varied in sigma.variations(_FOR_G)]
     if embedding.lattice.resolution:  # the bias of that broadening is linear in it
         others.append(embedding.local_retarded(omega, mu, diagonal(sigma.values), coarseness=2.0))
     return Spectrum.among(as_diagonal(g), list(map(as_diagonal, others)), sigma)

@@ -24,6 +24,7 @@ from hpcnrg.lattice.embedding import Embedding
 from hpcnrg.spectra.propagator import dyson
 
 _WINDOW = 30.0  # times T: beyond it, the Fermi function's derivative is below 1e-13
+_ROUND_OFF = 1e-10  # of a lattice's phi, in e^2/hbar. An insulator has less
 _HALVINGS, _CHANGE = 40, 0.25
 _SUM_RULE_STEP = 0.15  # in asinh(omega / the Drude peak's width)
 
@@ -50,7 +51,7 @@ def _window(nu: Real, omega: float, temperature: float) -> Real:
 
 def _scalars(nu: Real, terms: Real, temperature: float) -> Real:
     """From the terms of the integral L_0."""
-    conductivity = max(terms.sum(), 1e-300)
+    conductivity = max(terms.sum(), 1e-100)
     mean = nu @ terms / conductivity
     return np.array([conductivity, -mean / temperature, (nu - mean) ** 2 @ terms / temperature])
 
@@ -189,7 +190,7 @@ class LatticeTransport:
             fewer_k, central = central, self._distribution(fineness, *zetas[0])
             if abs(scalars(fewer_k)[0] / scalars(central)[0] - 1) < self.goal and fineness >= (1 if omega else 2):
                 break
-        others = [fewer_k, *(central * (x + 1e-300) / (rough + 1e-300) for x in varied)]
+        others = [fewer_k, central + _ROUND_OFF, *(central + x - rough for x in varied)]
         return {
             "nu": nu,
             "distribution": np.array(_estimate(central, others)),

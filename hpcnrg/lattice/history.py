@@ -33,9 +33,9 @@ class SelfEnergy:
     imag_error: Real
     real_error: Real
 
-    def variations(self) -> tuple[Complex, Complex]:
-        """With each part moved by its error, which keeps it causal."""
-        return self.values - 1j * self.imag_error, self.values + self.real_error
+    def variations(self, share: float = 1.0) -> tuple[Complex, Complex]:
+        """With each part moved by this share of its error, which keeps it causal."""
+        return self.values - 1j * share * self.imag_error, self.values + share * self.real_error
 
     def judging(self, broadened: Complex) -> "SelfEnergy":
         """Other values, whose errors are their distance from these, plus the errors of these."""

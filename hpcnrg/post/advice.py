@@ -108,11 +108,12 @@ _REAL_TABLES = {
     "susceptibility": ("the retarded chi(q) of [susceptibility]", "lattice/chi_retarded_error"),
     "transport": ("a coefficient of [transport]", "transport/*_error"),
 }
-# check -> the functions that it has the worst error of, and the arrays that have the errors
+_OVER_LARGEST = "That is a share of the function's largest value. "
+# check -> the functions that it has the worst error of, the arrays that have the errors, and how it is measured
 _UNRESOLVED = {
-    "spectral_resolution": ("A, Im Sigma or chi of [spectral], over its largest value,", "spectral/*_error"),
-    "lattice_resolution": ("the lattice's Im Sigma", "lattice/Sigma_error"),
-    "optical_resolution": ("the optical conductivity, over its largest value,", "transport/optical_error"),
+    "spectral_resolution": ("A, Im Sigma or chi of [spectral]", "spectral/*_error", _OVER_LARGEST),
+    "lattice_resolution": ("the lattice's Im Sigma", "lattice/Sigma_error", ""),
+    "optical_resolution": ("the optical conductivity", "transport/optical_error", _OVER_LARGEST),
 }
 
 
@@ -189,8 +190,8 @@ def _of_real_tables(context: Context, obstacle: str) -> list[str]:
             if not settings.has_continuum:
                 limit, remedy = max(limit, ERROR_LIMIT), f"{_FINER}."
         found += described(f"{table}_error", subject, arrays, limit, remedy)
-    for check, (subject, arrays) in _UNRESOLVED.items():
-        remedy = "NRG cannot resolve a feature that is far narrower than T, or than its distance from zero."
+    for check, (subject, arrays, measure) in _UNRESOLVED.items():
+        remedy = f"{measure}NRG cannot resolve a feature that is far narrower than T, or than its distance from zero."
         found += described(check, subject, arrays, max(_UNRESOLVED_LIMIT, settings.target or 0.0), remedy)
     return found
 
