@@ -174,7 +174,7 @@ def _evaluated(formalism: ZeroTemperature, evaluate: Callable[[Formalism], list[
     """Without broadening, a time-ordered g can vanish within T of zero. So the Keldysh legs are amputated instead."""
     if isinstance(formalism, Keldysh) or not isinstance(formalism.broadening, Sharp):
         return evaluate(formalism)
-    return list(map(time_ordered, evaluate(Keldysh(formalism.broadening, formalism.bosonic))))
+    return list(map(time_ordered, evaluate(Keldysh(formalism.broadening, formalism.bosonic, formalism.tolerance))))
 
 
 def _with_mean(squares: Real) -> Real:

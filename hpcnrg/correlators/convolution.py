@@ -69,10 +69,16 @@ class _Level(NamedTuple):
 class Convolution:
     """`products[t][axis]` has the values of `axes[axis]`. Where products share a kernel object, they share its work."""
 
-    def __init__(self, histogram: Real, axes: Sequence[Axis], products: Sequence[Sequence[AxisKernel]]) -> None:
+    def __init__(
+        self,
+        histogram: Real,
+        axes: Sequence[Axis],
+        products: Sequence[Sequence[AxisKernel]],
+        tolerance: float = RANK_TOLERANCE,
+    ) -> None:
         self._order, work = _cheapest_order(axes, len(histogram))
         if len(axes) == 3 and len(products) * work > 3 * len(histogram) ** 4:
-            histogram, products = _compressed(histogram, products)
+            histogram, products = _compressed(histogram, products, tolerance)
         self._histogram = np.ascontiguousarray(histogram)
         self._products = [tuple(product[axis] for axis in self._order) for product in products]
         self._points, self._bounds, self._levels = _tree([axes[axis] for axis in self._order])
@@ -210,14 +216,15 @@ def _later_sum(table: Complex, rows: Integers, above: Complex, parents: Integers
 
 
 def _compressed(
-    histogram: Real, products: Sequence[Sequence[AxisKernel]]
+    histogram: Real, products: Sequence[Sequence[AxisKernel]], tolerance: float
 ) -> tuple[Real, Sequence[Sequence[AxisKernel]]]:
     """K S = (K L) (R S) on each axis. The frequencies of a box resolve fewer directions than the grid has points."""
     reduced = {}
     for axis, column in enumerate(zip(*products, strict=True)):
         tables = {kernel: table for kernel in column if (table := kernel.table) is not None}
         if tables:
-            left, right = _factors(np.concatenate([table for kernel, table in tables.items() if kernel.sign >= 0]))
+            rows = np.concatenate([table for kernel, table in tables.items() if kernel.sign >= 0])
+            left, right = _factors(rows, tolerance)
             before, after = histogram.shape[:axis], histogram.shape[axis + 1 :]
             histogram = (right @ histogram.reshape(prod(before), len(left), -1)).reshape(*before, -1, *after)
             for kernel, table in tables.items():
@@ -225,13 +232,13 @@ def _compressed(
     return histogram, [[reduced.get(kernel, kernel) for kernel in product] for product in products]
 
 
-def _factors(table: Complex) -> tuple[Real, Real]:
+def _factors(table: Complex, tolerance: float) -> tuple[Real, Real]:
     """Real L and R with K L R = K. Rows and columns are scaled first, so that small elements keep their digits."""
     table = table / np.abs(table).max(axis=1, keepdims=True)
     scales = np.abs(table).max(axis=0)
     scales[scales == 0] = 1.0
     _, sizes, directions = np.linalg.svd(np.linalg.qr(np.concatenate([table.real, table.imag]) / scales, mode="r"))
-    directions = directions[: np.count_nonzero(sizes > RANK_TOLERANCE)]
+    directions = directions[: np.count_nonzero(sizes > tolerance)]
     return (directions / scales).T, directions * scales
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.correlators.broadening import Broadening
-from hpcnrg.correlators.convolution import AxisKernel, Chunks, Convolution
+from hpcnrg.correlators.convolution import RANK_TOLERANCE, AxisKernel, Chunks, Convolution
 from hpcnrg.correlators.points import Axis
 from hpcnrg.psf.grid import Grid
 
@@ -20,16 +20,18 @@ _CACHED_NUMBERS = 2**23
 
 
 class ZeroTemperature:
-    """`bosonic` replaces the broadening on the axis of a bosonic frequency."""
+    """`bosonic` replaces the broadening on the axis of a bosonic frequency. Kernels are compressed to `tolerance`."""
 
     indices = 1
 
-    def __init__(self, broadening: Broadening, bosonic: Broadening | None = None) -> None:
-        self.broadening, self.bosonic = broadening, bosonic or broadening
+    def __init__(
+        self, broadening: Broadening, bosonic: Broadening | None = None, tolerance: float = RANK_TOLERANCE
+    ) -> None:
+        self.broadening, self.bosonic, self.tolerance = broadening, bosonic or broadening, tolerance
         self._tables: dict[tuple, Complex] = {}
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.broadening}, {self.bosonic})"
+        return f"{type(self).__name__}({self.broadening}, {self.bosonic}, {self.tolerance})"
 
     def vectors(self, points: int) -> Real:
         return np.ones((1, points, 1))
@@ -39,7 +41,7 @@ class ZeroTemperature:
         axes = [(self.bosonic if i == boson else self.broadening, grid, z.values) for i, z in enumerate(sums)]
         retarded = [self._kernel(*axis, sum(widths[i + 1 :]), False) for i, axis in enumerate(axes)]
         advanced = [self._kernel(*axis, sum(widths[: i + 1]), True) for i, axis in enumerate(axes[: terms - 1])]
-        return Convolution(psf, sums, [advanced[:t] + retarded[t:] for t in range(terms)]).chunks
+        return Convolution(psf, sums, [advanced[:t] + retarded[t:] for t in range(terms)], self.tolerance).chunks
 
     def _kernel(self, broadening: Broadening, grid: Grid, z: Real, multiple: int, advanced: bool) -> AxisKernel:
         multiple = 1 if broadening.same_for_all else multiple

@@ -9,6 +9,7 @@ import numpy as np
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.config.real_axis import WidthTable
 from hpcnrg.correlators.broadening import broadening_of, for_bosons
+from hpcnrg.correlators.convolution import RANK_TOLERANCE
 from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
 from hpcnrg.correlators.sharp import Sharp
 from hpcnrg.psf.grid import Grid
@@ -23,6 +24,7 @@ _FERMION_WIDTH, _BOSON_WIDTHS, _USUAL_BOSON_WIDTH = 1.6, (1.6, 1.9, 2.25, 2.7, 3
 _LADDER_WIDTHS = (1.2, 1.3)  # for fermions and bosons. The sums of a ladder average the lack of levels, but not a blur
 _PROBES = np.array([0.0, 0.5, 1.0, 2.0, 3.0, 5.0])  # the frequencies at which that is judged, in T
 _RIVAL = 1.25  # all widths of the kernel that the result is compared with
+_RIVAL_TOLERANCE = 1e-4  # of its compression: an error needs few digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class RealFormalisms:
     def of_table(self, name: str, table: WidthTable) -> ZeroTemperature:
         """`name` is "keldysh" or "zero_temperature"."""
         if table.sharp:
-            return self._sharp(name, 1.0)
+            return self._sharp(name, 1.0, RANK_TOLERANCE)
         broadening = broadening_of(table)
         if name == "keldysh":
             return Keldysh(broadening, for_bosons(broadening, self.relaxes))
@@ -46,7 +48,7 @@ class RealFormalisms:
 
     def rival(self, name: str, table: WidthTable) -> ZeroTemperature:
         """What the table's formalism is compared with, for its error: the sharp one, or for that a wider one."""
-        return self._sharp(name, _RIVAL if table.sharp else 1.0)
+        return self._sharp(name, _RIVAL if table.sharp else 1.0, _RIVAL_TOLERANCE)
 
     @cached_property
     def understatement(self) -> float:
@@ -68,10 +70,11 @@ class RealFormalisms:
     def _own_and_wider(self) -> list[Complex]:
         return [self._relaxations(self._kernel(self._boson_width, widening)) for widening in (1.0, _RIVAL)]
 
-    def _sharp(self, name: str, widening: float) -> ZeroTemperature:
+    def _sharp(self, name: str, widening: float, tolerance: float) -> ZeroTemperature:
         kind = Keldysh if name == "keldysh" else ZeroTemperature
         fermions = self._kernel(_LADDER_WIDTHS[0] if self.in_ladder else _FERMION_WIDTH, widening)
-        return kind(fermions, self._kernel(self._boson_width, widening, relaxing=True) if self.relaxes else fermions)
+        bosons = self._kernel(self._boson_width, widening, relaxing=True) if self.relaxes else fermions
+        return kind(fermions, bosons, tolerance)
 
     def _kernel(self, width: float, widening: float, relaxing: bool = False) -> Sharp:
         sigma = min(max(_WIDTH_PER_SPACING * self.spacing, _WIDTH_PER_STEP * self.grid.step), _WIDEST)
