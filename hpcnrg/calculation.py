@@ -16,7 +16,7 @@ from hpcnrg.lattice.history import History
 from hpcnrg.model.baths import Physics
 from hpcnrg.model.conserved import Conserved
 from hpcnrg.model.discretized import Discretized, check_temperature
-from hpcnrg.model.from_input import baths_of, model_of
+from hpcnrg.model.from_input import baths_of, model_of, with_levels
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.model.isospin import with_isospin
 from hpcnrg.model.model import Model
@@ -44,7 +44,9 @@ class Calculation:
         """Files are relative to `base`. `stored` is the physics of the output folder. A lattice has a `history`."""
         settings = settings.with_numerics()
         if history is None:
-            return cls.of_model(settings, model_of(settings, baths_of(settings, base, stored)), stored)
+            baths = baths_of(settings, base, stored)
+            settings = with_levels(settings, baths, stored)
+            return cls.of_model(settings, model_of(settings, baths), stored)
         embedding, field = history.embedding, history.field
         if embedding.table.filling is None:
             settings = settings.model_copy(update={"lattice": embedding.table.with_defaults(mu=field.mu)})
@@ -90,6 +92,18 @@ class Calculation:
     @property
     def temperature(self) -> float:
         return self.input.temperature
+
+    @property
+    def notes(self) -> list[str]:
+        """What was taken from the input's files."""
+        if self.history:
+            return [f"Lattice: {note}" for note in self.history.embedding.lattice.notes]
+        fits, table = [bath.fitted for bath in self.model.baths if bath.fitted], self.input.model
+        found = [f"Bath: {note}" for fitted in fits for note in fitted.notes]
+        if any(fitted.levels for fitted in fits):
+            own = f"eps_d = {table.eps_d}" + f" and field = {table.field}" * bool(table.field)
+            found.append(f"Bath: the model has {'its own levels' if table.eps_d is None else own}.")
+        return list(dict.fromkeys(found))
 
     @cached_property
     def impurity(self) -> Impurity:
@@ -157,7 +171,8 @@ class Calculation:
         if settings.model.kind == "custom":
             tables["model"] = {"T": self.temperature}
             own["hamiltonian"] = digest(self.model.local.matrix, *(d.T for d in self.model.local.annihilators))
-        return own | {f"{name}.{key}": value for name, keys in tables.items() for key, value in keys.items()}
+        own |= {f"{name}.{key}": value for name, keys in tables.items() for key, value in keys.items()}
+        return own | self.history.identity if self.history else own
 
 
 def _bath_keys(baths: Sequence[dict[str, Any]]) -> dict[str, dict[str, Any]]:

@@ -171,3 +171,15 @@ class FalicovKimballLattice(FalicovKimball):
         terms = 2 * np.pi * (x[1] - x[0]) * (a**2 @ weights) / (4 * np.cosh(x / 2) ** 2)
         mean = terms @ nu / terms.sum()
         return 1 / terms.sum(), -mean / self.T, terms @ (nu - mean) ** 2 / self.T
+
+
+def free_thermodynamics(Delta, level, temperatures):
+    """The impurity's S and T chi in a box. The phase shift over pi counts the states that it adds below each energy."""
+    side = np.geomspace(1e-4 * min(temperatures), 0.5, 6000)
+    side = np.concatenate([side, 1 - np.geomspace(0.5, 1e-12, 3000)[1:], 1 + np.geomspace(1e-12, 500, 6000)])
+    e = np.concatenate([-side[::-1], side])
+    states = -np.angle(e - level - hybridization({"Delta": Delta}, e)) / np.pi
+    states -= np.interp(0.0, e, states)  # a constant adds nothing
+    x = e / np.reshape(temperatures, (-1, 1))
+    window = expit(x) * expit(-x)
+    return 2 * np.trapezoid(states * x * window, x), np.trapezoid(states * np.tanh(x / 2) * window, x) / 2

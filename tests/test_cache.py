@@ -6,6 +6,9 @@ from contextlib import ExitStack
 
 import pytest
 
+from hpcnrg import HpcnrgError
+from hpcnrg.kernels import dense_loops
+from hpcnrg.kernels.cpu import CpuKernels
 from tests.commands import Job, execute, read_only
 
 KERNEL = """
@@ -52,3 +55,10 @@ def test_no_file_of_the_cache_is_written_for_two_processors_or_two_sources(kerne
     (tmp_path / "kernel.py").write_text(KERNEL.replace("3 * n", "n * 3"))
     edited = written()
     assert len(own) == len(generic) == len(edited) == 2 and len(own | generic | edited) == 6
+
+
+def test_a_blas_that_misreads_its_integers_is_refused(monkeypatch):
+    assert CpuKernels().operations == 0
+    monkeypatch.setattr(dense_loops, "add_product", lambda *_: None)  # as one that finds zero rows
+    with pytest.raises(HpcnrgError, match="integers of 32 or 64 bits"):
+        CpuKernels()

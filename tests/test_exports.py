@@ -85,12 +85,13 @@ def test_triqs_one_particle_functions(solved):
     with h5py.File(folder / "triqs/triqs.h5") as file:
         for name in ("G_iw", "Sigma_iw"):
             assert file[name].attrs["Format"] == "BlockGf" and triqs_list(file[name]["block_names"]) == SPINS
-            assert triqs_mesh(file[name]["dn/mesh"]) == ("F", 4, 5.0)
+            assert triqs_mesh(file[name]["dn/mesh"]) == ("F", 512, 5.0)  # TPRF needs G at nu + omega
         for s, spin in enumerate(SPINS):
             g, sigma = triqs_values(file["G_iw"][spin]), triqs_values(file["Sigma_iw"][spin])
-            assert g.shape == sigma.shape == (4, 1, 1)
-            assert_close(g.ravel(), [exact.g(s, 2 * n + 1) for n in N])
-            assert_close(sigma.ravel(), [exact_sigma(exact, model, s, n) for n in N])
+            assert g.shape == sigma.shape == (512, 1, 1)
+            n = np.array([-256, -3, -1, 0, 2, 255])
+            assert_close(g.ravel()[256 + n], [exact.g(s, 2 * x + 1) for x in n])
+            assert_close(sigma.ravel()[256 + n], [exact_sigma(exact, model, s, x) for x in n])
 
 
 def test_triqs_two_particle_function(solved):
@@ -128,6 +129,24 @@ def test_adga_one_particle_file(solved):
             assert_close(atom["siw/value"][0, :, 256 + n], [exact_sigma(exact, model, s, n) for s in (0, 1)])
 
 
+def test_dgamore_finds_its_configuration_and_occupations(solved):
+    folder, exact, _ = solved
+    assert export(folder, "adga") == 0
+    occupations = [exact.mean(d.T @ d) for d in exact.d]
+    expected = {
+        "general.totdens": sum(occupations),
+        "atoms.1.nd": 1,
+        "atoms.1.udd": 1,
+        "atoms.1.jdd": 0,
+        "atoms.1.vdd": 0,
+    }
+    for name in ("2p", "1p"):
+        with h5py.File(folder / f"adga/{name}-data.hdf5") as file:
+            assert {key: file[".config"].attrs[key] for key in expected} == pytest.approx(expected)
+            density = file.get("dmft-last/ineq-001/rho1/value", np.zeros(0))[()]
+    np.testing.assert_allclose(density, np.diag(occupations).reshape(1, 2, 1, 2), atol=1e-12)
+
+
 def test_adga_gets_every_leg_of_a_large_vertex(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("hpcnrg.post.matsubara._WIDE_BOX", 1)
     solve(tmp_path, ATOM, psf={"bins_per_decade": 2})
@@ -138,6 +157,7 @@ def test_adga_gets_every_leg_of_a_large_vertex(tmp_path, monkeypatch, capsys):
     with h5py.File(tmp_path / "result.h5", "r+") as file:
         del file["wide_box"]  # as in an older result
     assert export(tmp_path, "adga") == 0 and "G at 3 positive frequencies" in capsys.readouterr().err
+    assert export(tmp_path, "triqs") == 0 and "TPRF needs G at 3 positive" in capsys.readouterr().err
     with h5py.File(tmp_path / "adga/1p-data.hdf5") as file:
         assert file[".axes/iw"][()] == pytest.approx([(2 * n + 1) * np.pi / 2 for n in N])
 

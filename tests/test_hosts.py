@@ -94,6 +94,34 @@ def test_neither_a_long_step_nor_a_suspended_job_is_a_lost_host(pair, run, tmp_p
     assert outcome.code == 0, outcome
 
 
+# For `planted`: on rank 1, the eigensolver first gets ever larger matrices, until one outlasts the timeout.
+LONG_DIAGONALIZATION = """
+import numpy as np
+from hpcnrg.nrg import diagonalize
+
+def slow(solver):
+    def solve(matrix, **options):
+        size = 1500
+        while os.environ["PMI_RANK"] == "1" and not (HERE / "done").exists():
+            start, size = time.monotonic(), size * 3 // 2
+            solver(np.random.default_rng(0).random((size, size)), **options)
+            if time.monotonic() - start > 1.5 * int(os.environ["HPCNRG_HOST_TIMEOUT"]):
+                (HERE / "done").touch()
+        return solver(matrix, **options)
+    return solve
+
+diagonalize.eigh = slow(diagonalize.eigh)
+"""
+
+
+def test_a_diagonalization_that_outlasts_the_timeout_is_no_lost_host(pair, run, tmp_path, out, unbroken):
+    command = *across(program=[planted(tmp_path, LONG_DIAGONALIZATION)]), *run, out, *ONE_TEAM
+    with pair[0].start(*command, env={"HPCNRG_HOST_TIMEOUT": "4"}) as job:
+        outcome = job.finish()
+    assert outcome.code == 0 and (tmp_path / "done").exists(), outcome
+    assert deviation(out, unbroken) < TOLERANCE
+
+
 @pytest.mark.parametrize("twin", [False, True], ids=["missing", "another folder of that name"])
 def test_a_folder_that_only_one_host_sees_is_refused_before_any_work(pair, run, twin):
     if twin:

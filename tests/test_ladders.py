@@ -105,3 +105,12 @@ def test_arrays_come_with_labels(tabulated):
     retarded = result.labelled("keldysh/F/up_dn").sel(k1=1, k2=2, k3=2, k4=2, nu=0.1)
     np.testing.assert_array_equal(retarded, result["keldysh/F/up_dn"][:, 1, :, 0, 1, 1, 1])
     assert all(result.labelled(path).shape == np.shape(values) for path, values in result.items())
+
+
+def test_labelled_arrays_can_be_written_to_netcdf(tabulated, tmp_path):
+    _, result = tabulated
+    for number, path in enumerate(result):
+        array = result.labelled(path)
+        assert array.attrs["path"] == path
+        array.real.to_netcdf(tmp_path / f"{number}.nc", engine="scipy")
+        assert all(name.isidentifier() for name in (array.name, *array.dims, *array.coords)), path

@@ -52,6 +52,40 @@ def test_sigma_is_that_of_the_bath_that_the_data_stand_for():
     assert found["checks/bath_misfit"] < 1e-4 and any("ambiguity" in text for text in found.warnings)
 
 
+def measured(noise, seed):
+    """The semicircle from a G with this noise at each of 10000 times: the noise of 1/G grows as nu^2."""
+    nu = (2 * np.arange(600) + 1) * np.pi * T
+    g = 1 / (1j * nu - BATHS["semicircle"].transform(1j * nu))
+    scatter = noise / T / np.sqrt(20000) * (np.random.default_rng(seed).normal(size=(len(nu), 2)) @ [1, 1j])
+    return nu, 1j * nu - 1 / (g + scatter)
+
+
+@pytest.mark.parametrize(("noise", "seed"), [(1e-4, 0), (1e-3, 1), (1e-3, 2), (3e-3, 3)])
+def test_noise_that_grows_with_the_frequency_puts_no_weight_far_outside_the_band(noise, seed):
+    fit = Fit.of(*measured(noise, seed))
+    masses, exact = fit.bath * np.gradient(fit.omega), BATHS["semicircle"].transform(1j * NU)
+    assert masses[np.abs(fit.omega) > 2].sum() < 5e-3 * masses.sum() and fit.omega[-1] < 5 and fit.misfit < 1e-3
+    np.testing.assert_allclose(Tabulated(fit.omega, fit.bath).transform(1j * NU), exact, atol=2 * noise)
+
+
+def test_sigma_from_noisy_data_is_that_of_the_clean_bath():
+    clean = solve({"kind": "semicircle", "Delta": 0.5}, matsubara={"n": [0, 5]})
+    nu, values = measured(1e-3, 1)
+    noisy = solve({"kind": "matsubara", "nu": nu, "values": values}, matsubara={"n": [0, 5]})
+    np.testing.assert_allclose(noisy["matsubara/Sigma/up"].imag, clean["matsubara/Sigma/up"].imag, rtol=0.01)
+    assert "the data are noisy" in noisy.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("printed", "given"), [("%.3g", 1 / 60), ("%.3f", 1 / 60), ("%.17g", 0.0167), ("%.4e", 0.01667)]
+)
+def test_frequencies_and_temperatures_may_be_rounded(tmp_path, printed, given):
+    nu = (2 * np.arange(-3000, 3000) + 1) * np.pi / 60
+    np.savetxt(tmp_path / "data", columns(DOPED.transform(1j * nu), nu)[::-1], [printed, "%.17g", "%.17g"])
+    ((found, values),) = read_matsubara(BathTable(kind="matsubara", file="data"), tmp_path, given).spins
+    np.testing.assert_allclose([found, values], [nu[3000:], DOPED.transform(1j * nu[3000:])], rtol=3e-4)
+
+
 def triqs_function(group, values, old):
     mesh = group.create_group("mesh")
     mesh.attrs["Format"] = "MeshImFreq"
@@ -84,7 +118,7 @@ def write_text(path, up, down):
 def test_files_of_other_programs_give_both_spins(tmp_path, write):
     spins = [bath.transform(1j * BOTH) for bath in (DOPED, BATHS["box"])]
     table = BathTable(kind="matsubara", file="data", **write(tmp_path / "data", *spins))
-    for (nu, values), expected in zip(read_matsubara(table, tmp_path, T), spins, strict=True):
+    for (nu, values), expected in zip(read_matsubara(table, tmp_path, T).spins, spins, strict=True):
         np.testing.assert_allclose([nu, values], [NU, expected[len(NU) :]], rtol=1e-7)
 
 

@@ -170,6 +170,13 @@ def test_srun_gets_an_mpi_type_only_for_pips_mpich(monkeypatch, choice):
     assert "--mpi" not in call("srun-options").out
 
 
+@pytest.mark.parametrize(("inherited", "step"), [("pmix", "SLURM_PTY_PORT"), ("none", "SLURM_JOB_ID")])
+def test_an_mpi_type_from_an_interactive_shell_is_no_choice(monkeypatch, inherited, step):
+    monkeypatch.setenv("SLURM_MPI_TYPE", inherited)
+    monkeypatch.setenv(step, "4711")
+    assert "--mpi=pmi2" in call("srun-options").out.split()
+
+
 def test_requeue_is_refused_outside_a_job(run, monkeypatch):
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
     outcome = call("requeue", 75, *run[1:])

@@ -148,6 +148,14 @@ def test_stopped_runs_with_orbitals_or_a_lattice_resume_to_the_result_of_a_fresh
         np.testing.assert_allclose(resumed[path], expected, rtol=1e-6, atol=1e-6)
 
 
+def test_a_folder_of_the_second_release_keeps_its_fit_of_noisy_data(tmp_path):
+    sample = ROOT / "tests" / "format_1_noise"
+    run = ["post", sample / "input.toml", "--no-plot", "--out", shutil.copytree(sample / "finished", tmp_path / "out")]
+    assert call(*run).code == 0
+    found, stored = (hpcnrg.load(folder)["matsubara/G/up"] for folder in (tmp_path / "out", sample / "finished"))
+    np.testing.assert_allclose(found, stored, rtol=1e-6)
+
+
 @pytest.fixture
 def quick_lock(monkeypatch):
     monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.05)

@@ -216,3 +216,12 @@ def test_a_command_in_an_interactive_shell_is_serial_unless_it_has_a_launcher_of
 def test_a_run_that_is_itself_the_task_of_a_terminal_is_parallel(cluster, tmp_path):
     run = "hpcnrg", "run", write_input(tmp_path), "--walltime", "0:00:00"
     assert "on 2 ranks" in on_a_terminal(cluster, tmp_path, *BOTH_NODES, *run)
+
+
+def test_a_job_from_an_interactive_shell_does_not_take_over_its_mpi_type(cluster, tmp_path, unbroken):
+    submit = " ".join(map(str, ("sbatch", *BOTH_NODES, "--parsable", *requeue_script(tmp_path))))
+    shell = "--mpi=none", "--ntasks=1", "env", "PS1=prompt>", "bash", "--norc"
+    on_a_terminal(cluster, tmp_path, *shell, typed=f"echo $SLURM_MPI_TYPE >type; {submit} >number; exit\n")
+    state, log = ending(cluster, int((tmp_path / "number").read_text()), tmp_path)
+    assert (tmp_path / "type").read_text() == "none\n" and state[0] == "COMPLETED" and "on 2 ranks" in log, log
+    assert deviation(tmp_path / "out", unbroken) < 1e-10

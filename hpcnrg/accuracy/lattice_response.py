@@ -1,17 +1,27 @@
-"""The retarded chi(q, omega) with its error (docs/accuracy.md). Arrays have axes (channel, omega, q)."""
+"""The errors of chi(q) on both axes (docs/accuracy.md). Arrays have axes (channel, omega, q)."""
 
 import numpy as np
 
+from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.vertices import RealVertex
 from hpcnrg.arrays import Real
 from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.ladders.dual import SPIN_SIGNS
-from hpcnrg.ladders.lattice_response import LatticeResponse, RetardedResponse
+from hpcnrg.ladders.lattice_response import LatticeResponse, MatsubaraResponse, RetardedResponse
 from hpcnrg.lattice.momenta import from_zero
 from hpcnrg.vertex.dense import Advance
 
 _RIVAL_FINENESS = 0.75  # of its sums over nu and k
 _NEAR_ZERO = 0.04
+_OF_LOOP = 0.5
+
+
+def matsubara_error(found: MatsubaraResponse, errors: Errors, of_loop: float) -> Real:
+    """`of_loop` is the error of Sigma in the DMFT loop. The ladder magnifies all but those of its own sums."""
+    rate = np.hypot(errors.vertex.error if errors.vertex else 0.0, _OF_LOOP * of_loop)
+    size = np.maximum(np.abs(found.chi), np.abs(found.bubble))
+    distance = np.maximum(1 - np.maximum(found.eigenvalue, 0.0) * (1 + rate), rate + 1e-300)
+    return np.linalg.norm([rate * size / distance, found.box_error, found.momentum_error], axis=0)
 
 
 def retarded(

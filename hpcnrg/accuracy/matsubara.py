@@ -7,20 +7,21 @@ from itertools import zip_longest
 import numpy as np
 
 from hpcnrg.accuracy.rates import Rates, negligible
-from hpcnrg.arrays import Complex, Integers, Real
+from hpcnrg.arrays import Complex, Integers, Real, as_diagonal, diagonal
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.points import Frequencies
 from hpcnrg.correlators.steps import Arrays
 from hpcnrg.model.flavours import Legs
+from hpcnrg.spectra.propagator import Propagator
 from hpcnrg.vertex.estimators import Component, frequencies
 from hpcnrg.vertex.parts import total, vertex_parts
 from hpcnrg.vertex.selection import probed, rivals
-from hpcnrg.vertex.self_energy import OneParticle
+from hpcnrg.vertex.self_energy import OneParticle, interaction_is_huge
 
 _DISCRETIZATION = 1.15
-_BY_COMPARISON = 1.3
+_BY_COMPARISON, _BY_PROPAGATOR = 1.3, 2.0
 _AMPUTATION = {"asymmetric": 0.1, "direct": 0.6}  # each amputated leg magnifies errors by its frequency
 
 
@@ -74,14 +75,52 @@ class Errors:
         return flavours.matrix([one.dynamic[:, 0] for one in blocks]), flavours.matrix([one.hartree for one in blocks])
 
     def of_sigma(self, nu: Integers) -> Real:
-        """At these multiples of pi T. Sum rules fix the tail, but for the occupation in the Hartree term."""
+        """At these multiples of pi T."""
+        return np.minimum(self._in_proportion(nu), self._by_propagator(nu))
+
+    @cached_property
+    def is_huge(self) -> bool:
+        """Whether round-off in powers of the interaction swamps the symmetric estimators."""
+        return any(interaction_is_huge(self.library, self.model.local, block) for block in self.model.flavours.blocks)
+
+    @cached_property
+    def follows_propagator(self) -> bool:
+        """Whether U is so large that the Hartree and the dynamic term nearly cancel at low frequencies."""
+        lowest = np.array([1])
+        return bool(np.any(diagonal(self._by_propagator(lowest) < self._in_proportion(lowest))))
+
+    def _in_proportion(self, nu: Integers) -> Real:
+        """Sum rules fix the tail, but for the occupation in the Hartree term."""
         library, rate, flavours = self.library, self._smooth.error, self.model.flavours
         dynamic, hartree = self._split_sigma(library, nu)
         by_z = [self._split_sigma(library.only(z), nu[:1])[1] for z in library.shifts]
-        static = 2 * rate * np.abs(hartree) + np.ptp(by_z, axis=0) / (2 * len(by_z) ** 2)
+        # The occupation is exact at half filling, and where the impurity is empty or full.
+        empty_or_full = np.abs(np.abs(hartree) - np.abs(self.model.local.hartree_shift))
+        size = np.where(np.eye(len(hartree)), np.minimum(np.abs(hartree), 3 * empty_or_full), np.abs(hartree))
+        static = 2 * rate * size + np.ptp(by_z, axis=0) / (2 * len(by_z) ** 2)
         fading = 1 / (1 + np.pi * library.grid.temperature * (np.abs(nu)[:, None, None] - 1) / (3 * self.rates.reach))
         allowed = flavours.matrix([np.ones((len(block),) * 2) for block in flavours.blocks])
         return np.asarray(rate * (0.1 + 0.9 * fading) * np.abs(dynamic) + static + fading * self.rates.offset * allowed)
+
+    def _by_propagator(self, nu: Integers) -> Real:
+        """The error of 1/G: the same rate, and how far Dyson's equation on the chains is from the estimator."""
+        library, flavours = self.library, self.model.flavours
+        z, found = np.asarray(1j * np.pi * library.grid.temperature * nu, complex), []
+        for shift in library.shifts:
+            solution = Propagator(library.only(shift), self.model, False).matsubara(nu)
+            chains = [
+                self.calculation.discretized.of_flavour(flavours.orbital(f), flavours.spin(f))[shift]
+                for f in range(len(flavours))
+            ]
+            free = as_diagonal(z[:, None] - np.transpose([chain.hybridization(z) for chain in chains]))
+            inverse = np.linalg.inv(solution.direct)
+            found.append([inverse, free - self.model.local.levels - solution.sigma - inverse])
+        size, mismatch = np.abs(np.mean(found, axis=0)).max(axis=(2, 3), keepdims=True)
+        return np.asarray(_BY_PROPAGATOR * (self._smooth.error * size + mismatch))
+
+    def of_propagator(self, nu: Integers, g: Complex) -> Real:
+        """What the error of Sigma makes of G."""
+        return np.asarray(np.abs(g) @ self.of_sigma(nu) @ np.abs(g))
 
     def of_quasiparticle_weight(self, weight: Real) -> Real:
         """1/Z - 1 is the slope of Sigma."""
@@ -107,7 +146,9 @@ class Errors:
         else:  # the two may agree by chance, and at weak coupling the rival's own error dominates
             least, most = (a * rates.truncation + b * rates.binning for a, b in ((0.7, 0.2), (15, 8)))
             rest = np.clip(_BY_COMPARISON * np.abs(vertex - rival), least * size, most * size)
-        return _DISCRETIZATION * rates.discretization * size, rest
+        return _DISCRETIZATION * rates.discretization * size, np.maximum(
+            rest, size
+        ) if self.is_huge and self.model.continuous else rest
 
     def _probe_vertex(self) -> Verdict:
         """With several orbitals, relative to the largest component."""

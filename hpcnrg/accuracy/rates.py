@@ -4,7 +4,7 @@ The factors here and in `matsubara` were fitted to converged runs. `tools/valida
 """
 
 from dataclasses import dataclass
-from math import ceil, log10
+from math import ceil, exp, log, log10
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from hpcnrg.psf.grid import Grid
 from hpcnrg.vertex.self_energy import OneParticle
 
 USUAL_TRUNCATION = 0.0065
-_LOST_WEIGHT = 8.0
+_LOST_WEIGHT, _PRODUCT_DECAY = 8.0, 6.1
 _FIRST_ORDER = 0.004  # of U: Sigma falls below this for U < Delta / 10
 
 
@@ -69,6 +69,11 @@ def misfits(calculation: Calculation) -> tuple[float, float]:
         # Across a gap the impurity responds almost linearly.
         second = max(second, (1.5 if bath.metallic else 0.3) * (np.abs(misfit) ** 2).mean(axis=0).max())
     return float(first), float(second)
+
+
+def product_ripple(calculation: Calculation) -> float:
+    """Averaging over z leaves some ripple in a product of two spectra, since both have the levels of one chain."""
+    return exp(-_PRODUCT_DECAY / log(calculation.input.nrg.Lambda)) if calculation.model.continuous else 0.0
 
 
 def ladder(highest: float, temperature: float, per_decade: float = 3) -> Integers:

@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import exp, log, pi
+from math import exp, pi
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcnrg.accuracy.matsubara import Errors
-from hpcnrg.arrays import Complex, Mask, Real, as_diagonal, diagonal
+from hpcnrg.accuracy.rates import product_ripple
+from hpcnrg.arrays import Array, Complex, Mask, Real, as_diagonal, diagonal
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.library import Library
-from hpcnrg.lattice.embedding import Embedding
+from hpcnrg.lattice.embedding import Embedding, by_spin
 from hpcnrg.lattice.history import SelfEnergy
 from hpcnrg.spectra import response
-from hpcnrg.spectra.propagator import dyson
+from hpcnrg.spectra.propagator import Propagator, dyson
 from hpcnrg.spectra.unbroadened import OneParticleSpectra, Response
 
 
@@ -30,7 +31,7 @@ class Factors(NamedTuple):
 # Fitted to every other model of `tools/validate real_errors`
 SIGMA, CHI, VERTEX = Factors(1.8, 1.6, 0.3, 0.1), Factors(2.0, 0.6, 0.4, 0.0), Factors(0.0, 1.4, 0.35, 0.3)
 _AT_PEAK = 0.35  # of the product's ripple, where Im Sigma is largest
-_RIPPLE, _PRODUCT_DECAY = 300.0, 6.1
+_RIPPLE = 300.0
 _FOR_G = 0.7  # each part of Sigma has the spread of the complex value, and G feels both
 _OF_DMFT = 0.5  # of the loop's error of Sigma, which reaches a function through the bath
 LOW_FREQUENCIES = 30.0  # times T: where a target holds for Im Sigma
@@ -94,13 +95,6 @@ class Spectra:
             self._responses[name] = [Response(self.library, (o, o), spacing, model.relaxes) for o in operators]
         return self._responses[name]
 
-    @property
-    def product_ripple(self) -> float:
-        """Averaging over z leaves some ripple in a product of two spectra, since both have the levels of one chain."""
-        return (
-            exp(-_PRODUCT_DECAY / log(self.calculation.input.nrg.Lambda)) if self.calculation.model.continuous else 0.0
-        )
-
     def rate(self, factors: Factors) -> float:
         """The relative error that a function has above the real axis too. Several orbitals get all truncation."""
         if not self.errors:
@@ -109,7 +103,7 @@ class Spectra:
         terms = (
             factors.discretization * rates.discretization,
             (factors.truncation if len(calculation.model.baths) == 1 else 1.0) * rates.truncation,
-            factors.product_ripple * self.product_ripple,
+            factors.product_ripple * product_ripple(self.calculation),
             min(_RIPPLE * exp(-(pi**2) / calculation.input.nrg.spacing), 1.0) * calculation.model.continuous,
             _OF_DMFT * calculation.history.error if calculation.history else 0.0,
         )
@@ -118,9 +112,10 @@ class Spectra:
     def self_energy(self, omega: Real) -> SelfEnergy:
         values, spread = self._one_particle.self_energy(omega)
         rate = np.hypot(
-            self.rate(SIGMA), _AT_PEAK * self.product_ripple * np.minimum(np.abs(values.imag) / self._peak, 1)
+            self.rate(SIGMA),
+            _AT_PEAK * product_ripple(self.calculation) * np.minimum(np.abs(values.imag) / self._peak, 1),
         )
-        of_fits, dynamic = SIGMA.spread * spread, values - self._one_particle.static
+        of_fits, dynamic = SIGMA.spread * spread, values - self._static
         real_error = np.hypot(np.hypot(of_fits, rate * np.abs(dynamic)), self._static_error)
         return SelfEnergy(values, np.hypot(of_fits, rate * values.imag), real_error)
 
@@ -129,8 +124,14 @@ class Spectra:
         return float(np.abs(self._one_particle.self_energy(self.axis[::8])[0].imag).max()) or 1.0
 
     @cached_property
+    def _static(self) -> Array:
+        """What the error of Re Sigma is counted from: the Hartree term, or where that is huge, Sigma at i pi T."""
+        if self.errors and self.errors.follows_propagator:
+            return Propagator(self.library, self.calculation.model, False).matsubara(np.array([1])).sigma.real
+        return self._one_particle.static
+
+    @cached_property
     def _static_error(self) -> Real | float:
-        """Of the Hartree term."""
         return self.errors.of_sigma(np.array([1])) if self.errors else 0.0
 
     def spectrum(self, omega: Real) -> Spectrum:
@@ -201,8 +202,13 @@ class Spectra:
 
 def local_spectrum(embedding: Embedding, mu: float, omega: Real, sigma: SelfEnergy) -> Spectrum:
     """The lattice's local G. Its error includes that of the sum over k."""
-    g = embedding.local_retarded(omega, mu, diagonal(sigma.values))
-    others = [embedding.local_retarded(omega, mu, diagonal(varied)) for varied in sigma.variations(_FOR_G)]
-    if embedding.lattice.resolution:  # the bias of that broadening is linear in it
-        others.append(embedding.local_retarded(omega, mu, diagonal(sigma.values), coarseness=2.0))
-    return Spectrum.among(as_diagonal(g), list(map(as_diagonal, others)), sigma)
+    lattice, values = embedding.lattice, diagonal(sigma.values)
+    g = embedding.local_retarded(omega, mu, values)
+    coarser = embedding.rival.local_retarded(omega, mu, values, coarseness=2.0)
+    z = omega + 1e-9j * embedding.temperature
+    central, *varied = (
+        by_spin(lattice.sketch, embedding.zeta(z, mu, diagonal(x))) for x in (sigma.values, *sigma.variations(_FOR_G))
+    )
+    return Spectrum.among(
+        as_diagonal(g), [as_diagonal(x) for x in (coarser, *(g + x - central for x in varied))], sigma
+    )

@@ -8,11 +8,13 @@ The second term is a relative entropy, so the minimum is unique, smooth and posi
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from hpcnrg.arrays import Array, Complex, Real
+from hpcnrg.bath.noise import scatter, useful_count
 from hpcnrg.errors import InputError
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -21,6 +23,7 @@ _MOST_FREQUENCIES = 600
 _LEAST_NOISE = 2e-5  # relative
 _STIFFNESS = 3.0  # times the noise, so that no feature is made up to follow it
 MISFIT_LIMIT = 0.05
+_HYBRIDIZATION = "a hybridization, which falls as 1/nu: no G0 or Sigma, and with any constant moved to model.eps_d"
 
 
 def real_grid(temperature: float, width: float) -> Real:
@@ -38,9 +41,14 @@ def kernel(omega: Real, nu: Array) -> Complex:
     return np.asarray(np.pad(poles @ (1 - along), ((0, 0), (0, 1))) + np.pad(poles @ along, ((0, 0), (1, 0))), complex)
 
 
-def fitted(matrix: Complex, shape: Real, data: Complex, noise: Real) -> tuple[Real, float]:
-    """Delta on the grid of the `kernel` `matrix`, and the minimum. Newton's method solves the dual problem."""
+def fitted(matrix: Complex, shape: Real, data: Complex, noise: Real, offset: bool = False) -> tuple[Real, float]:
+    """Delta on the grid of the `kernel` `matrix`, and the minimum. Newton's method solves the dual problem.
+
+    With `offset`, the fit is free to add a real constant.
+    """
     shares = np.abs(matrix / (np.abs(data) + noise)[:, None]).max(axis=0)
+    if offset:
+        matrix, data = matrix - _mean(matrix.real, noise), data - _mean(data.real, noise)
     rows = np.concatenate([matrix.real, matrix.imag]) / np.tile(noise, 2)[:, None]
     target, c = np.append(data.real, data.imag) / np.tile(noise, 2), shares * shape
     left, values, right = np.linalg.svd(rows / shares, full_matrices=False)
@@ -51,6 +59,10 @@ def fitted(matrix: Complex, shape: Real, data: Complex, noise: Real) -> tuple[Re
     exponents = dual @ basis
     bath, entropy = shape * np.exp(exponents), c @ (np.exp(exponents) * (exponents - 1) + 1)
     return bath, float(np.sum((rows @ bath - target) ** 2) / 2 + entropy)
+
+
+def _mean(values: Real, noise: Real) -> Real:
+    return np.asarray(np.average(values, axis=0, weights=noise**-2))
 
 
 def _newton(basis: Real, c: Real, target: Real, x: Real, stiffness: float) -> Real:
@@ -70,36 +82,49 @@ def _newton(basis: Real, c: Real, target: Real, x: Real, stiffness: float) -> Re
 
 @dataclass(frozen=True)
 class Fit:
-    """`misfit` is what noise does not explain, over the largest value. `unseen` is the weight beyond the data."""
+    """`misfit` is what noise does not explain, over the largest value. `unseen` is the weight beyond the data.
+
+    `level` is the constant in the data, and `noisy` says that their scatter has shaped the fit.
+    """
 
     omega: Real
     bath: Real
     misfit: float
     unseen: float
+    level: float
+    noisy: bool
 
     @classmethod
-    def of(cls, nu: Real, data: Complex) -> "Fit":
-        """The shape is the Gaussian that fits best, and the noise is what the fit leaves."""
-        chosen = _thinned(len(nu))
-        nu, data, temperature = nu[chosen], data[chosen], nu[0] / np.pi
+    def of(cls, nu: Real, data: Complex, has_level: bool = False, heeds_scatter: bool = True) -> "Fit":
+        """The shape is the Gaussian that fits best, and the noise is in the end what the fit leaves."""
+        known = scatter(nu, data) * heeds_scatter
+        chosen = _thinned(useful_count(data, known))
+        nu, data, known, temperature = nu[chosen], data[chosen], known[chosen], nu[0] / np.pi
+        level = float(np.median(data.real[len(nu) // 2 :])) if has_level else 0.0
+        data = data - level
         least = _LEAST_NOISE * (np.abs(data) + 0.1 * np.abs(data).max())
+        noise = np.maximum(500 * least, _STIFFNESS * known)
+        noisy = bool((noise > 500 * least).any())
         widths = np.geomspace(nu[0] / 2, nu[-1], 2 + int(2 * np.log(nu[-1] / nu[0])))
-        few, noise = np.unique(np.geomspace(1, len(nu), 30).astype(int)) - 1, 500 * least
-        scores = [_from_gaussian(nu[few], data[few], noise[few], temperature, width)[3] for width in widths]
+        few = np.unique(np.geomspace(1, len(nu), 30).astype(int)) - 1
+        trials = [_from_gaussian(nu[few], data[few], noise[few], temperature, width, has_level) for width in widths]
+        width = widths[np.argmin([trial.score for trial in trials])]
         for _ in range(3):
-            omega, bath, residual, _ = _from_gaussian(nu, data, noise, temperature, widths[np.argmin(scores)])
+            omega, bath, constant, residual, _ = _from_gaussian(nu, data, noise, temperature, width, has_level)
             noise = np.hypot(
                 least, _STIFFNESS * np.sqrt(np.abs(scipy.ndimage.uniform_filter1d(np.abs(residual) ** 2, 9)) / 2)
             )
         if (misfit := _bias(residual) / np.abs(data).max()) > MISFIT_LIMIT:
+            demand = "G0, which falls as 1/(i nu)" if has_level else _HYBRIDIZATION
             raise InputError(
                 f"bath: no positive bath fits these values; the best misses them by {100 * misfit:.2g} %. They must "
-                "be a hybridization, which falls as 1/nu: no G0, and with any constant moved to model.eps_d."
+                f"be {demand}."
             )
         if np.abs(data.real).max() <= 1e-9 * np.abs(data).max():
-            bath = (bath + bath[::-1]) / 2
+            bath, constant = (bath + bath[::-1]) / 2, 0.0
         masses = bath * np.gradient(omega)
-        return cls(omega, bath, misfit, float(masses[np.abs(omega) > nu[-1]].sum() / masses.sum()))
+        unseen = float(masses[np.abs(omega) > nu[-1]].sum() / masses.sum())
+        return cls(omega, bath, misfit, unseen, level + constant, noisy)
 
 
 def _thinned(count: int) -> list[int]:
@@ -108,19 +133,26 @@ def _thinned(count: int) -> list[int]:
     return sorted({*range(min(count, _MOST_FREQUENCIES // 2)), *sparse.tolist()})
 
 
-def _from_gaussian(
-    nu: Real, data: Complex, noise: Real, temperature: float, width: float
-) -> tuple[Real, Real, Complex, float]:
+class _Trial(NamedTuple):
+    omega: Real
+    bath: Real
+    constant: float
+    residual: Complex
+    score: float
+
+
+def _from_gaussian(nu: Real, data: Complex, noise: Real, temperature: float, width: float, offset: bool) -> _Trial:
     omega = real_grid(temperature, 5 * width)
     matrix, shape = kernel(omega, nu), np.exp(-((omega / width) ** 2) / 2)
     shape *= np.median(np.abs(data / (matrix @ shape)))
-    bath, score = fitted(matrix, shape, data, noise)
-    return omega, bath, matrix @ bath - data, score
+    bath, score = fitted(matrix, shape, data, noise, offset)
+    constant = float(_mean((data - matrix @ bath).real, noise)) if offset else 0.0
+    return _Trial(omega, bath, constant, matrix @ bath + constant - data, score)
 
 
 def _bias(residual: Complex) -> float:
-    """The largest mean over an octave of frequencies, less twice its standard error."""
+    """The largest mean over an octave of frequencies, less three times its standard error."""
     octaves = np.split(residual, 2 ** np.arange(int(np.log2(len(residual)))))
     return max(
-        0.0, *(abs(run.mean()) - 2 * np.sqrt(np.sum(np.abs(np.diff(run)) ** 2) / 2) / len(run) for run in octaves)
+        0.0, *(abs(run.mean()) - 3 * np.sqrt(np.sum(np.abs(np.diff(run)) ** 2) / 2) / len(run) for run in octaves)
     )

@@ -10,9 +10,9 @@ def estimate(arguments: Namespace) -> None:
 
     from hpcnrg.driver import budget, cost, machine, progress
     from hpcnrg.driver.job import Job
-    from hpcnrg.driver.start import beginning
+    from hpcnrg.driver.start import beginning, embedding_of
 
-    history = beginning(settings, base) if settings.lattice else None
+    history = beginning(embedding_of(settings, base)) if settings.lattice else None
     job, rate = Job.of(settings, base, history=history), machine.dgemm_rate()
     limit = (settings.parallel.memory_gb or float("inf")) * 1e9
     found = budget.estimate(job.calculation, job.catalog, job.tasks, arguments.ranks, limit, cost.Machine(flops=rate))

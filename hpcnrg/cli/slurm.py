@@ -5,6 +5,7 @@ leaves a mark in its folder, which names this start of this job.
 """
 
 import os
+import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -14,6 +15,7 @@ from hpcnrg.errors import InputError, Stopped
 from hpcnrg.store import views
 
 _MARK = ".resumable"
+_OF_A_STEP = ("SLURM_PTY_PORT", "SLURM_STEP_ID", "SLURM_STEPID")
 
 
 def srun_options() -> list[str]:
@@ -21,10 +23,28 @@ def srun_options() -> list[str]:
     from importlib.metadata import distributions  # slow to import, and every run imports this module
 
     options = ["--kill-on-bad-exit=0", "--wait=60"]
-    chosen = os.environ.get("SLURM_MPI_TYPE") or os.environ.get("MPI4PY_LIBMPI")
-    if not chosen and any(distributions(name="mpich")):  # pip's is not the site's MPI, and speaks only this
-        options.append("--mpi=pmi2")
+    is_from_pip = any(distributions(name="mpich")) and not os.environ.get("MPI4PY_LIBMPI")
+    if _mpi_type_is_chosen():
+        return options
+    if is_from_pip:  # that is not the site's MPI, and speaks only this
+        return [*options, "--mpi=pmi2"]
+    if os.environ.get("SLURM_MPI_TYPE") == "none" and (default := _default_mpi_type()):
+        return [*options, f"--mpi={default}"]
     return options
+
+
+def _mpi_type_is_chosen() -> bool:
+    """srun sets SLURM_MPI_TYPE in its tasks. A job that is submitted from `srun --pty bash` inherits that."""
+    is_inherited = any(name in os.environ for name in _OF_A_STEP)
+    return os.environ.get("SLURM_MPI_TYPE", "") not in ("", "none") and not is_inherited
+
+
+def _default_mpi_type() -> str | None:
+    with suppress(OSError, subprocess.SubprocessError):
+        config = subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True, timeout=20).stdout
+        if found := re.search(r"^MpiDefault *= *(\w+)$", config, re.M):
+            return found[1]
+    return None
 
 
 def _count(name: str, default: int) -> int:

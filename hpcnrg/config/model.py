@@ -54,8 +54,14 @@ class ModelTable(Table):
         """eps_d for each orbital."""
         return self.eps_d if isinstance(self.eps_d, list) else [self.eps_d or 0.0] * self.orbital_count
 
-    def completed(self, on_lattice: bool = False) -> "ModelTable":
-        """On a lattice, the chemical potential sets the filling."""
+    @property
+    def half_filling_level(self) -> float:
+        U, J = self.U or 0.0, self.J or 0.0
+        between = U - 2 * J if self.U_prime is None else self.U_prime
+        return -(U + (self.orbital_count - 1) * (2 * between - J)) / 2
+
+    def completed(self, on_lattice: bool = False, awaits_file: bool = False) -> "ModelTable":
+        """On a lattice, the chemical potential sets the filling. A file that is yet to be read may have the level."""
         if self.beta is None:
             self.require("model", "T", "unless model.beta is given")
         elif self.T is not None:
@@ -65,13 +71,12 @@ class ModelTable(Table):
         table = self.model_copy(update={"T": self.T or 1 / (self.beta or 1), "beta": None})
         if self.U is None:
             return table
-        J = self.J or 0.0
-        between = self.U - 2 * J if self.U_prime is None else self.U_prime
         if self.kind == "kanamori":
-            table = table.with_defaults(J=J, U_prime=between, terms="full")
-        return table.with_defaults(
-            eps_d=0.0 if on_lattice else -(self.U + (self.orbital_count - 1) * (2 * between - J)) / 2
-        )
+            J = self.J or 0.0
+            table = table.with_defaults(J=J, U_prime=self.U - 2 * J, terms="full")
+        if on_lattice:
+            return table.with_defaults(eps_d=0.0)
+        return table if awaits_file else table.with_defaults(eps_d=self.half_filling_level)
 
     def _check_keys(self) -> None:
         when, (required, allowed) = f'for model.kind = "{self.kind}"', _KEYS[self.kind]

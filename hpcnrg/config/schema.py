@@ -223,7 +223,8 @@ class Input(Table):
 
         Those that depend on [nrg] wait for `with_numerics` if a target has yet to choose it.
         """
-        model = self.model.completed(on_lattice=bool(self.lattice))
+        awaits_file = any(bath.kind == "matsubara" and bath.file for bath in self.baths)
+        model = self.model.completed(bool(self.lattice), awaits_file)
         self.nrg.completed()
         assert model.T is not None
         filled: dict[str, Any] = {

@@ -32,7 +32,7 @@ class SumRule:
         given = np.unique(np.minimum(np.abs(nu), np.abs(nu + omega)) // 2)
         if dense := np.count_nonzero(given == np.arange(len(given))):  # a margin, where the weights settle to 1
             given = np.union1d(given, np.arange(dense + 3))
-        last = max(_REACH * scale / 2, 1.2 * given.max(initial=0), abs(omega), resolution)
+        last = max(_REACH * scale / 2, 2 * given.max(initial=0), abs(omega), resolution)
         spaced = resolution * np.sinh(np.arange(np.ceil(resolution * np.arcsinh(last / resolution)) + 1) / resolution)
         apart = np.abs(spaced[:, None] - given).min(axis=1, initial=np.inf) > spaced / (2 * resolution)
         offsets = np.union1d(np.append(0, np.rint(spaced[apart])), given)

@@ -20,7 +20,7 @@ from hpcnrg.driver.job import Job, Request
 from hpcnrg.driver.machine import memory_per_rank, one_thread_per_rank
 from hpcnrg.driver.progress import Reporter
 from hpcnrg.driver.stages import complete
-from hpcnrg.driver.start import beginning, started_from
+from hpcnrg.driver.start import beginning, embedding_of, require_same_start, started_from
 from hpcnrg.errors import InputError, Stopped
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.lattice.history import History, Iteration
@@ -28,8 +28,8 @@ from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.spectra.propagator import Propagator
 from hpcnrg.store import records
 from hpcnrg.store.folder import check_physics, record_paths, result_physics, stored_physics
-from hpcnrg.store.history import FOLDER, open_loop, read_history, write_history
-from hpcnrg.store.records import Damaged
+from hpcnrg.store.history import FOLDER, mend_loop, open_loop, read_history, write_history
+from hpcnrg.store.records import Record
 
 _WITH_VERTEX = ("keldysh", "zero_temperature", "asymptotics", "rixs", "susceptibility")
 _NOT_ITERATED = (*_WITH_VERTEX, "matsubara", "spectral", "xas", "thermodynamics", "transport")
@@ -41,10 +41,11 @@ def _without(settings: Input, tables: tuple[str, ...]) -> Input:
 
 @dataclass(frozen=True)
 class _State:
-    """`choice` is for the next iteration."""
+    """`choice` is for the next iteration. `start` is the dmft.start with which the loop began."""
 
     history: History
     choice: Choice | None
+    start: str | None
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,9 @@ class Loop:
                 with held(root, comm):
                     while self._goes_on(state.history):
                         state = self._iterate(state, self.kernels)
+            elif self.kernels:
+                with held(root, comm):
+                    comm.from_root(lambda: mend_loop(root))
         if not state.history.converged:  # a vertex would be wasted
             settings = _without(state.choice.applied(settings) if state.choice else settings, _WITH_VERTEX)
             accuracy = settings.accuracy and settings.accuracy.model_copy(update={"target": None})
@@ -103,26 +107,55 @@ class Loop:
 
     def _resumed(self) -> _State:
         assert self.settings.dmft is not None
-        history, root = beginning(self.settings, self.base), self.root
-        try:
-            if record := open_loop(root):
-                own, known = self._physics(history), record.meta["physics"]
-                finished = record.meta["converged"]  # the bath then stands, and the PSFs judge their own keys
-                own, known = ({k: v for k, v in x.items() if not (finished and k[:4] == "nrg.")} for x in (own, known))
-                check_physics(own, known, root, record.path)
-                self.reporter.say(f"DMFT: reusing {record.meta['iterations']} stored iterations")
-                choice = record.meta["choice"]
-                return _State(read_history(record, history.embedding), choice and Choice(**choice))
-        except Damaged as damage:
-            self.reporter.say(f"Warning: {damage}")
-        if (known := stored_physics(root)) and "dmft.converged" not in known:
+        root, start = self.root, self.settings.dmft.start
+        if record := open_loop(root, lambda damage: self.reporter.say(f"Warning: {damage}")):
+            return self._stored(record, start)
+        finished = self._finished_physics()
+        history = beginning(embedding_of(self.settings, self.base, finished))
+        if finished and "dmft.mu" not in finished:
             raise InputError(f"{root} holds a calculation without this DMFT loop. Choose another --out.")
         if not self.kernels:
-            raise InputError(f"{root} holds no DMFT loop. `hpcnrg run` will add it.")
-        if self.settings.dmft.start:
-            history = started_from(self.base / self.settings.dmft.start, history)
+            raise InputError(f"{root} holds no whole DMFT loop. `hpcnrg run` will add it, and reuse any PSFs.")
+        if finished:
+            own = history.embedding.physics  # the PSFs judge the other keys
+            shared = {key for key in finished if key in own or key.startswith("lattice.")}
+            check_physics(
+                {key: own.get(key) for key in shared}, {key: finished[key] for key in shared}, root, root / "psf"
+            )
+            self.reporter.say("DMFT: the loop is lost, so it is done again. The stored PSFs are kept.")
+        if start:
+            history = started_from(self.base / start, history)
         build = Request(self._chooser, self.base, {}, history).build
-        return _State(history, first_choice(self._chooser, build) if self.settings.target else None)
+        return _State(history, first_choice(self._chooser, build) if self.settings.target else None, start)
+
+    def _stored(self, record: Record, start: str | None) -> _State:
+        known, choice = record.meta["physics"], record.meta["choice"]
+        embedding = embedding_of(self.settings, self.base, known, record.read(["omega"])["omega"])
+        history = read_history(record, embedding)
+        own = self._physics(history)
+        if history.converged:  # the bath then stands, and the PSFs judge their own keys
+            own, known = ({key: value for key, value in x.items() if key[:4] != "nrg."} for x in (own, known))
+        check_physics(own, known, self.root, record.path)
+        if start and start != record.meta.get("start"):
+            if "start" in record.meta or open_loop(self.base / start):
+                require_same_start(self.base / start, history, self.root)
+            else:
+                self.reporter.say("Warning: dmft.start holds no loop, so this folder's own goes on, wherever it began.")
+        self.reporter.say(f"DMFT: reusing {record.meta['iterations']} stored iterations")
+        return _State(history, choice and Choice(**choice), record.meta.get("start", start))
+
+    def _finished_physics(self) -> dict[str, Any]:
+        """That of the folder's PSFs, unless they are from a loop that had not converged."""
+        known = stored_physics(self.root)
+        return {} if "dmft.converged" in known else known
+
+    def _reconciled(self, history: History) -> History:
+        """A loop that was done again takes over the names of the lost one's bath. checks/self_consistency judges it."""
+        known = self._finished_physics()
+        identity = {key: value for key, value in known.items() if key.endswith(".file (its values)") and "bath" in key}
+        if not identity:
+            return history
+        return replace(history, field=replace(history.field, mu=known["dmft.mu"]), identity=identity)
 
     def _iterate(self, state: _State, kernels: Kernels) -> _State:
         comm, folder = self.reporter.comm, self.root / FOLDER
@@ -138,13 +171,13 @@ class Loop:
             inventory = Inventory(job.calculation, job.catalog, job.tasks, files, comm)
             complete(inventory, kernels, self.stop, memory_per_rank(self.settings.parallel, comm), quiet)
             library = inventory.library()
-            state = comm.from_root(lambda: self._recorded(job, trial, restarts, library))
+            state = comm.from_root(lambda: self._recorded(job, trial, restarts, library, state.start))
         self.stop.step_done()
         if not state.history.converged and any(comm.allgather(self.stop.pending(comm))):
             raise Stopped(f"stopped after a DMFT iteration in {self.root}. Run the same command again to resume.")
         return state
 
-    def _recorded(self, job: Job, trial: History, restarts: bool, library: Library) -> _State:
+    def _recorded(self, job: Job, trial: History, restarts: bool, library: Library, start: str | None) -> _State:
         history, choice = self._renewed(job, trial, restarts, library), job.choice
         assert self.settings.dmft is not None and self.settings.dmft.tolerance is not None
         if history.iterations[-1].change <= self.settings.dmft.tolerance:
@@ -159,10 +192,13 @@ class Loop:
                     f"DMFT: the error of Sigma is {100 * verdict.error:.2g} %, above the target. Refining."
                 )
                 choice = finer
-        write_history(self.root, history, {"physics": self._physics(history), "choice": choice and asdict(choice)})
+            else:
+                history = self._reconciled(history)
+        meta = {"physics": self._physics(history), "choice": choice and asdict(choice), "start": start}
+        write_history(self.root, history, meta)
         for path in record_paths(self.root / FOLDER):
             records.remove(path)
-        return _State(history, choice)
+        return _State(history, choice, start)
 
     def _renewed(self, job: Job, trial: History, restarts: bool, library: Library) -> History:
         embedding, tried, flavours = trial.embedding, trial.field, job.calculation.model.flavours

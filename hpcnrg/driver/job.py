@@ -102,7 +102,7 @@ class Job:
             f"{len(calculation.chains)} chains of {sites} sites",
             f"{len(calculation.grid)} grid points",
         ]
-        text = ", ".join(filter(None, facts))
+        text = "\n".join([", ".join(filter(None, facts)), *calculation.notes])
         if self.choice:
             text += f"\n{self.choice.describe(self.request.settings)}"
         return text

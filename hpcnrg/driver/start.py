@@ -5,36 +5,44 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcnrg.arrays import digest
+from hpcnrg.arrays import Real, digest
+from hpcnrg.calculation import NO_FOLDER
 from hpcnrg.config.schema import Input
 from hpcnrg.errors import InputError
 from hpcnrg.lattice.embedding import Embedding, MeanField
 from hpcnrg.lattice.history import History
 from hpcnrg.lattice.lattice import Lattice
+from hpcnrg.model.baths import Physics
 from hpcnrg.model.from_input import local_of
-from hpcnrg.store.history import open_loop, read_history
-from hpcnrg.store.records import Damaged
+from hpcnrg.store.history import loop_paths, open_loop, read_history
 
 _SEED = 1e-6  # of the metal's bath, so that a gap can close
+_SUMS = 0.2  # of the target, for the sums over k
+_SAME_START = 1e-2  # a change of the mean field
 
 
-def beginning(settings: Input, base: Path) -> History:
+def embedding_of(settings: Input, base: Path, stored: Physics = NO_FOLDER, omega: Real | None = None) -> Embedding:
+    """`stored` is the physics of the output folder, and `omega` the grid of its loop."""
     assert settings.lattice is not None
-    lattice, local = Lattice.of(settings.lattice, base, settings.model.orbital_count), local_of(settings, [])
+    goal, temperature = _SUMS * min(max(settings.target or 0.01, 1e-3), 0.01), settings.temperature
+    lattice = Lattice.of(settings.lattice, base, settings.model.orbital_count, temperature, goal, stored)
+    local = local_of(settings, [])
     keys = settings.model.model_dump(exclude_none=True, exclude={"hamiltonian"})
     keys |= {"hamiltonian": digest(local.matrix)} if settings.model.kind == "custom" else {}
-    embedding = Embedding(lattice, local, settings.temperature, settings.lattice, keys)
+    return Embedding(lattice, local, temperature, settings.lattice, keys, omega, stored.get("lattice.mu"))
+
+
+def beginning(embedding: Embedding) -> History:
     return History(embedding, embedding.first_field())
 
 
 def started_from(folder: Path, fresh: History) -> History:
     embedding, own = fresh.embedding, fresh.field
-    try:
-        if (record := open_loop(folder)) is None:
-            raise InputError(f"dmft.start: {folder} holds no DMFT loop. Name the output folder of one.")
-        earlier = read_history(record, embedding).field
-    except Damaged as damage:
-        raise InputError(f"dmft.start: the loop in {folder} is damaged. Name another folder.") from damage
+    if (record := open_loop(folder)) is None:
+        if any(map(Path.is_file, loop_paths(folder))):
+            raise InputError(f"dmft.start: the loop in {folder} is damaged. Name another folder.")
+        raise InputError(f"dmft.start: {folder} holds no DMFT loop. Name the output folder of one.")
+    earlier = read_history(record, embedding).field
     if earlier.baths.shape != own.baths.shape:
         raise InputError(f"dmft.start: {folder} has another number of orbitals. Name another folder.")
     # The start gets the symmetries of the new model.
@@ -48,3 +56,14 @@ def started_from(folder: Path, fresh: History) -> History:
             else earlier.mu + embedding.half_filling_mu - record.meta["centre"]
         )
     return replace(fresh, field=MeanField(baths + _SEED * own.baths, mu))
+
+
+def require_same_start(folder: Path, stored: History, root: Path) -> None:
+    """The loop that is `stored` in `root` must have begun at the one in `folder`, or have come to the same."""
+    embedding = stored.embedding
+    field = started_from(folder, beginning(embedding)).field
+    if min(embedding.change(field, other) for other in (stored.iterations[0].tried, stored.field)) > _SAME_START:
+        raise InputError(
+            f"dmft.start: {root} holds a loop that did not begin at {folder}, and may be in another phase. Nothing "
+            "was overwritten. Choose another --out, or remove dmft.start to go on with that loop."
+        )

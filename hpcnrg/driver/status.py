@@ -35,12 +35,9 @@ def status(root: Path) -> str:
         f"{'Diagonalized chains' if kind == 'shells' else kind + ' PSFs'}: {done[kind]} of {count}"
         for kind, count in wanted.items()
     ]
-    try:
-        if loop := open_loop(root):
-            ending = "converged" if loop.meta["converged"] else "not converged"
-            lines.insert(0, f"DMFT: {loop.meta['iterations']} iterations, {ending}, change {loop.meta['change']:.1e}")
-    except Damaged as damage:
-        details.append(f"Warning: {damage}")
+    if loop := open_loop(root, lambda damage: details.append(f"Warning: {damage}")):
+        ending = "converged" if loop.meta["converged"] else "not converged"
+        lines.insert(0, f"DMFT: {loop.meta['iterations']} iterations, {ending}, change {loop.meta['change']:.1e}")
     stamp = result_stamp(root)
     if stamp and stamp == earlier_result:
         details.append(f"{RESULT} is from an earlier run")

@@ -1,11 +1,13 @@
 """The kernels on a CPU: BLAS and the compiled loops."""
 
 import math
+import sys
 from functools import lru_cache
 
 import numpy as np
 
 from hpcnrg.arrays import Integers, Real
+from hpcnrg.errors import HpcnrgError
 from hpcnrg.kernels import dense_loops, moment_loops, pair_loops, sliced_loops, triangle_loops
 from hpcnrg.kernels.batch import Batch, Binning
 from hpcnrg.kernels.native import LANES, WIDE
@@ -29,6 +31,18 @@ def _aligned_zeros(*shape: int) -> Real:
     return numbers[-(numbers.ctypes.data // 8) % 8 :][: math.prod(shape)].reshape(shape)
 
 
+def _check_blas(scratch: tuple[Integers, Real]) -> None:
+    """The compiled loops call SciPy's dgemm by its address, so no compiler has checked the integers that it takes."""
+    a, b, product = np.arange(6.0).reshape(2, 3), np.arange(12.0).reshape(3, 4), np.zeros((2, 4))
+    if sys.byteorder == "little":
+        dense_loops.add_product(product, a, b, scratch)
+    if not np.array_equal(product, a @ b):
+        raise HpcnrgError(
+            "the BLAS of this SciPy does not take little-endian integers of 32 or 64 bits, so its products would be "
+            "wrong. Install SciPy from pip."
+        )
+
+
 class CpuKernels:
     """`operations` counts the useful floating-point operations so far, without padding."""
 
@@ -37,7 +51,8 @@ class CpuKernels:
 
     def __init__(self) -> None:
         self.operations = 0
-        self._scratch = np.zeros(8, np.int32), np.ones(2)
+        self._scratch = np.zeros(8, np.int64), np.ones(2)
+        _check_blas(self._scratch)
         np.empty(_REUSED_BYTES, np.uint8)
 
     def buffer(self, size: int) -> Real:

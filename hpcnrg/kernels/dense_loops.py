@@ -70,7 +70,10 @@ def _adjoining(out: tuple, left: tuple, right: tuple, t: int, first: _Product) -
 
 @njit
 def _gemm(scratch: tuple, out: tuple, a: tuple, b: tuple, rows: int, terms: int, columns: int) -> None:
-    """A matrix is its address in bytes, its row step and its column step, of which one is 1."""
+    """A matrix is its address in bytes, its row step and its column step, of which one is 1.
+
+    Each integer has eight bytes, lowest first. So it reads the same to a BLAS with integers of four.
+    """
     integers, scalars = scratch
     integers[0] = _PLAIN if b[2] == 1 else _TRANSPOSED
     integers[1] = _PLAIN if a[2] == 1 else _TRANSPOSED
@@ -79,7 +82,21 @@ def _gemm(scratch: tuple, out: tuple, a: tuple, b: tuple, rows: int, terms: int,
     integers[6] = max(a[1], terms) if a[2] == 1 else max(a[2], rows)
     integers[7] = max(out[1], columns)
     n, x = np.int64(integers.ctypes.data), np.int64(scalars.ctypes.data)
-    dgemm(n, n + 4, n + 8, n + 12, n + 16, x, b[0], n + 20, a[0], n + 24, x + 8, out[0], n + 28)
+    dgemm(n, n + 8, n + 16, n + 24, n + 32, x, b[0], n + 40, a[0], n + 48, x + 8, out[0], n + 56)
+
+
+@compiled("void(float64[:, ::1], float64[:, ::1], float64[:, ::1], Tuple((int64[::1], float64[::1])))")
+def add_product(out: Real, a: Real, b: Real, scratch: tuple[Integers, Real]) -> None:
+    """out += a b, by the same call of dgemm as in `multiply`."""
+    _gemm(
+        scratch,
+        (np.int64(out.ctypes.data), out.shape[1]),
+        (np.int64(a.ctypes.data), a.shape[1], 1),
+        (np.int64(b.ctypes.data), b.shape[1], 1),
+        a.shape[0],
+        a.shape[1],
+        b.shape[1],
+    )
 
 
 @njit
@@ -93,7 +110,7 @@ def _side_by_side(data: Real, start: int, steps: tuple, terms: int, labels: int,
     return packed
 
 
-@compiled(f"int64({BATCH}, {BATCH}, {BATCH}, float64[::1], Tuple((int32[::1], float64[::1])))")
+@compiled(f"int64({BATCH}, {BATCH}, {BATCH}, float64[::1], Tuple((int64[::1], float64[::1])))")
 def multiply(out: tuple, left: tuple, right: tuple, factors: Real, scratch: tuple[Integers, Real]) -> int:
     """No `factors` means ones. Labels join the rows and the columns, wherever the memory allows it."""
     outer, inner, t, operations = left[3] - left[2], right[3] - right[2], 0, 0

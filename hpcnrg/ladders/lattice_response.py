@@ -108,12 +108,13 @@ class LatticeResponse:
     ) -> Complex:
         """`solver` takes the number of a transfer frequency, and its channels."""
         indices, lattice, found = range(len(vertices.planes)), self.embedding.lattice, []
+        is_matsubara = isinstance(vertices.formalism, Matsubara)
         for start in indices[::_AT_ONCE]:
             tally = Tally(vertices.library.steps, f"{name} {start}", lasting=True)
             if len(tally.done) < len(self.q):
                 batch = [solver(i, self._rungs(vertices, i)) for i in indices[start : start + _AT_ONCE]]
                 for i in tally.share(dict.fromkeys(range(len(self.q)), 1.0)):
-                    means = [pair_means(lattice, self.q[i], fineness) for fineness in finenesses]
+                    means = [pair_means(lattice, self.q[i], fineness, is_matsubara) for fineness in finenesses]
                     tally.add(str(i), np.stack([[solve(x) for x in means] for solve in batch], axis=-1))
             sums = tally.total()
             found.append(np.stack([sums[str(i)] for i in range(len(self.q))], axis=-1))

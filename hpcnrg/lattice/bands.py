@@ -1,6 +1,7 @@
 """A tight-binding Hamiltonian, H(k) = sum_R H(R) exp(2 pi i k . R), with k in units of the reciprocal vectors."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, product
 
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from hpcnrg.arrays import Complex, Integers, Real
 from hpcnrg.bath.hybridization import Tabulated
 
-_ENERGIES = 800
-_DENSITY_GRIDS = {1: (8192,), 2: (2048, 1024), 3: (512, 96, 96)}
+_ENERGIES = 400
+_LINE_GRIDS = {1: (8192,), 2: (2048, 1024), 3: (512, 96, 96)}
 _OFF_CENTRE = (0.5, 0.381966, 0.232051)  # so that no two lines of momenta are related by symmetry
+_PROBES: Real = np.outer(np.arange(200.0), [0.819173, 0.671044, 0.549700]) % 1  # momenta that fill the zone evenly
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,35 @@ class Bands:
     def mixes(self) -> bool:
         return bool((self.matrices * (1 - np.eye(self.matrices.shape[1]))).any())
 
+    @property
+    def levels(self) -> Real:
+        """The mean energy of each orbital."""
+        return np.diag(self.matrices[~self.vectors.any(axis=1)].sum(axis=0)).real
+
+    @cached_property
+    def speed(self) -> float:
+        """About the largest dH/dk in any direction, with k in radians."""
+        slopes = (Bands(self.vectors, 1j * r[:, None, None] * self.matrices) for r in self.vectors.T[self.spread])
+        return max(float(np.abs(np.linalg.eigvalsh(x.at(_PROBES[:, : self.dimension]))).max()) for x in slopes)
+
+    def shifted(self, q: Real) -> "Bands":
+        """H(k + q)"""
+        return Bands(self.vectors, np.exp(2j * np.pi * self.vectors @ q)[:, None, None] * self.matrices)
+
+    def dense(self) -> Complex:
+        """H(R), with an axis from -reach to reach for each direction with hopping, and then a and b."""
+        hops = self.matrices.any(axis=(1, 2))
+        vectors = self.vectors[hops][:, self.spread]
+        reach = np.abs(vectors).max(axis=0)
+        values = np.zeros((*(2 * reach + 1), *self.matrices.shape[1:]), complex)
+        np.add.at(values, tuple((vectors + reach).T), self.matrices[hops])
+        return values
+
+    @property
+    def singles(self) -> list["Bands"]:
+        """Each orbital's hoppings into itself."""
+        return [self.of_orbital(a) for a in range(self.matrices.shape[1])]
+
     def of_orbital(self, orbital: int) -> "Bands":
         return Bands(self.vectors, self.matrices[:, orbital : orbital + 1, orbital : orbital + 1])
 
@@ -65,17 +96,12 @@ class Bands:
             values = np.tensordot(phases, values, (1, self.dimension - 1))
         return values.reshape(-1, *self.matrices.shape[1:])
 
-    def density(self) -> Tabulated:
-        """Pi times the density of states of one band, which is taken as linear between momenta along one direction."""
-        energies = self._on_lines(_DENSITY_GRIDS[len(self.spread)])
-        return normalized(*_histogram(energies, np.ones(energies.shape), _ENERGIES))
-
     def transport_function(self, fineness: float) -> Tabulated:
         """Pi times mean_k v_x^2 delta(e - eps_k), for one band that hops along x. `fineness` scales all grids."""
-        points = tuple(round(fineness * count) for count in _DENSITY_GRIDS[len(self.spread)])
+        points = tuple(round(fineness * count) for count in _LINE_GRIDS[len(self.spread)])
         energies = self._on_lines(points)
         squares = ((energies - np.roll(energies, 1, 0)) * points[0] / (2 * np.pi)) ** 2
-        nodes, values = _histogram(energies, squares, round(fineness * _ENERGIES / 2))
+        nodes, values = _histogram(energies, squares, round(fineness * _ENERGIES))
         return Tabulated(nodes, np.pi * squares.mean() * values / np.trapezoid(values, nodes))
 
     def _on_lines(self, points: tuple[int, ...]) -> Real:

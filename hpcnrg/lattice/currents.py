@@ -43,7 +43,7 @@ def currents_of(lattice: Lattice, fineness: float) -> Currents:
         return _SeparateBands([_bethe(lattice.half_bandwidth, fineness)] * len(lattice.levels))
     if lattice.bands.mixes:
         return _MixingBands(lattice.bands, fineness)
-    singles = [lattice.bands.of_orbital(a) for a in range(len(lattice.levels))]
+    singles = lattice.bands.singles
     distinct = {single.matrices.tobytes(): single for single in singles if 0 in single.spread}
     functions = {key: single.transport_function(fineness) for key, single in distinct.items()}
     return _SeparateBands([functions.get(single.matrices.tobytes()) for single in singles])

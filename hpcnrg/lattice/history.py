@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -50,6 +50,7 @@ class History:
     `sharp` is the same without broadening, if the loop has converged and was stored with it. The result shows
     that, unless the input asks for `broadened` functions.
     `error` is the estimated one of Sigma, once the loop has `converged`, or has just been `refined` to finer settings.
+    A loop that was lost and done again has in `identity` the keys by which the stored PSFs know its bath.
     """
 
     embedding: Embedding
@@ -61,6 +62,7 @@ class History:
     refined: bool = False
     sharp: SelfEnergy | None = None
     broadened: bool = False
+    identity: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def proposal(self) -> tuple[MeanField, bool]:
         """Anderson's mixing, and whether it restarts. It would also find unstable solutions, by going upstream."""

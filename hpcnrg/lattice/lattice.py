@@ -1,8 +1,10 @@
 """A lattice and its local propagator, G_a = mean_k [1 / (zeta - H(k))]_aa, with zeta_a = z + mu - Sigma_a."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -11,63 +13,119 @@ from hpcnrg.arrays import Complex, Real, digest
 from hpcnrg.bath.hybridization import Hybridization, Semicircle, Tabulated
 from hpcnrg.config.lattice import LatticeTable
 from hpcnrg.config.table import read_table
-from hpcnrg.config.wannier import read_hoppings
+from hpcnrg.config.wannier import images_path, read_hoppings
 from hpcnrg.errors import InputError
 from hpcnrg.lattice.bands import Bands, normalized
+from hpcnrg.lattice.density import density_of_states
+from hpcnrg.lattice.zone import mean_propagator
 
-# Momenta per direction, by the number of directions: for one band, and for orbitals that mix
+# Momenta per direction of a plain grid, by the number of directions: for one band, and for orbitals that mix
 _POINTS = {False: {1: 4096, 2: 400, 3: 64}, True: {1: 1024, 2: 64, 3: 20}}
 _OFF_DIAGONAL = 1e-3  # of the local G. Wannier functions keep their symmetries only so well
 _EQUAL = 1e-5  # of the bandwidth
-_MOST_MOMENTA = 2**24
+_MOST_MOMENTA, _MOST_KNOWN = 2**24, 4096
+_FINEST = {1: 8.0, 2: 8.0, 3: 2.0}  # the most cells per direction of a density of states, over the usual number
+_LEAST_DAMPING = {1: 1e-5, 2: 1e-3, 3: 2e-2}  # over the half bandwidth, that orbitals which mix can afford
+_FAR = 1e4  # times the half bandwidth
+_FILE_KEY = "file (its values)"
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """`densities` are pi times each orbital's density of states. They are empty if the `bands` mix the orbitals."""
+    """`densities` are pi times each orbital's density of states. They are empty if the `bands` mix the orbitals.
+
+    Sums over k have the relative error `goal` where Im zeta is `resolution` or more. Without a goal, they are
+    plain sums over `points` momenta per direction. `fineness` is that of the densities.
+    """
 
     densities: list[Hybridization]
     bands: Bands | None
     points: int
     keys: dict[str, Any]
+    goal: float | None = None
+    resolution: float = 0.0
+    fineness: float = 1.0
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, table: LatticeTable, base: Path, orbitals: int) -> "Lattice":
+    def of(
+        cls,
+        table: LatticeTable,
+        base: Path,
+        orbitals: int,
+        temperature: float = 0.01,
+        goal: float = 1e-3,
+        stored: Mapping[str, Any] = MappingProxyType({}),
+    ) -> "Lattice":
+        """`stored` is the physics of the output folder."""
         keys = table.model_dump(exclude={"file", "column", "mu", "filling"}, exclude_none=True)
         if table.D:
             return cls([Semicircle(2 / table.D, table.D)] * orbitals, None, 0, keys)
         if table.file is None:
             hoppings = table.t or 0.0, table.t2 or 0.0, table.t3 or 0.0
-            return cls._of_bands(Bands.hypercubic(2 + (table.kind == "cubic"), *hoppings, orbitals), table.nk, keys)
+            bands = Bands.hypercubic(2 + (table.kind == "cubic"), *hoppings, orbitals)
+            return cls._of_bands(bands, table.nk, keys, temperature, goal)
         if table.kind == "dos":
             samples = read_table(base / table.file, table.column, "Delta", "lattice")
-            return cls([normalized(*samples)] * orbitals, None, 0, keys | {"file (its values)": digest(*samples)})
-        arrays = read_hoppings(base / table.file, orbitals)
-        return cls._of_bands(Bands(*arrays), table.nk, keys | {"file (its values)": digest(*arrays)})
+            return cls([normalized(*samples)] * orbitals, None, 0, keys | {_FILE_KEY: digest(*samples)})
+        arrays, notes, warnings = read_hoppings(base / table.file, orbitals), [], []
+        if images := images_path(base / table.file):
+            alone, shared = digest(*arrays), read_hoppings(base / table.file, orbitals, images)
+            if stored.get(f"lattice.{_FILE_KEY}") == alone != digest(*shared):
+                warnings.append(f"this folder was begun without {images.name}, and goes on so. A new --out uses it.")
+            else:
+                arrays, notes = shared, [f"the hoppings are shared out as {images.name} says."]
+        lattice = cls._of_bands(Bands(*arrays), table.nk, keys | {_FILE_KEY: digest(*arrays)}, temperature, goal)
+        return replace(lattice, notes=tuple(notes), warnings=tuple(warnings))
 
     @classmethod
-    def _of_bands(cls, bands: Bands, points: int | None, keys: dict[str, Any]) -> "Lattice":
-        singles = [bands.of_orbital(a) for a in range(bands.matrices.shape[1])]
-        if not (bands.spread if bands.mixes else all(single.spread for single in singles)):
+    def _of_bands(
+        cls, bands: Bands, nk: int | None, keys: dict[str, Any], temperature: float, goal: float
+    ) -> "Lattice":
+        if not (bands.spread if bands.mixes else all(single.spread for single in bands.singles)):
             raise InputError("lattice.file has an orbital without any hopping between sites. Remove that orbital.")
-        points = points or _POINTS[bands.mixes][len(bands.spread)]
+        points = nk or _POINTS[bands.mixes][len(bands.spread)]
         if (points ** len(bands.spread)) * bands.matrices[0].size > _MOST_MOMENTA:
             raise InputError(f"lattice.nk = {points} gives too many momenta for the memory. Lower it.")
-        if not bands.mixes:
-            distinct = {single.matrices.tobytes(): single for single in singles}
-            densities = {key: single.density() for key, single in distinct.items()}
-            return cls([densities[single.matrices.tobytes()] for single in singles], bands, points, keys)
-        lattice = cls([], bands, points, keys)
-        lattice._require_diagonal()
+        lattice = cls([], bands, points, keys, None if nk else goal, np.pi * temperature)
+        if bands.mixes:
+            lattice._require_diagonal()
+            return lattice
+        coarse, lattice = lattice._with_densities(0.5), lattice._with_densities(1.0)
+        while lattice._differs_from(coarse) > 3 * goal and lattice.fineness < _FINEST[len(bands.spread)]:
+            coarse, lattice = lattice, lattice._with_densities(2 * lattice.fineness)
         return lattice
+
+    def _with_densities(self, fineness: float) -> "Lattice":
+        assert self.bands is not None
+        distinct = {single.matrices.tobytes(): single for single in self.bands.singles}
+        found = {key: density_of_states(single, self.resolution, fineness) for key, single in distinct.items()}
+        return replace(self, densities=[found[x.matrices.tobytes()] for x in self.bands.singles], fineness=fineness)
+
+    def _differs_from(self, other: "Lattice") -> float:
+        """The largest relative difference of G, wherever the Fermi level may be."""
+        changes = []
+        for own, theirs in dict(zip(self.densities, other.densities, strict=True)).items():
+            zeta = theirs.knots[:: 1 + len(theirs.knots) // 200].astype(complex) + 1j * self.resolution
+            changes.append(np.abs(theirs.transform(zeta) / own.transform(zeta) - 1).max())
+        return float(max(changes))
+
+    @cached_property
+    def rival(self) -> "Lattice":
+        """With coarser sums over k. Its difference from this one is taken as their error."""
+        if self.bands is None:
+            return self
+        if self.densities:
+            return self._with_densities(self.fineness / 2)
+        if self.goal:
+            return replace(self, goal=3 * self.goal)
+        return replace(self, points=2 * round(0.35 * self.points))
 
     @cached_property
     def levels(self) -> Real:
         """The mean energy of each orbital. Those that are nearly equal, or nearly zero, are made so."""
-        if self.densities:
-            levels = np.array(list(map(_mean_energy, self.densities)))
-        else:
-            levels = np.einsum("kaa->a", self._matrices).real / len(self._matrices)
+        levels = self.bands.levels if self.bands else np.array(list(map(_mean_energy, self.densities)))
         first = np.argmax(np.abs(levels[:, None] - levels) < _EQUAL * self.half_bandwidth, axis=1)
         return np.where(np.abs(levels) > 1e-12 * self.half_bandwidth, levels, 0.0)[first]
 
@@ -77,24 +135,76 @@ class Lattice:
             return max(float(np.ptp(energy_range(density))) / 2 for density in self.densities)
         return float(np.ptp(np.linalg.eigvalsh(self._matrices))) / 2
 
-    @property
-    def resolution(self) -> float:
-        """The broadening that hides the grid of momenta at real frequencies."""
-        return 0.0 if self.densities else 3 * self.half_bandwidth / self.points
-
     @cached_property
     def _matrices(self) -> Complex:
         assert self.bands is not None
         return self.bands.on_grid(self.points)
 
-    def local(self, zeta: Complex) -> Complex:
-        """Axes (frequency, orbital)."""
+    def local(self, zeta: Complex, summed: bool = False) -> Complex:
+        """Axes (Matsubara frequency, orbital). If they are to be `summed`, the low ones count little."""
+        if self.densities or not self.goal:
+            return self._plain_local(zeta)
+        # Far from the real axis, precision costs little, and the hybridization is a small difference.
+        nearness = np.clip(0.02 * self.half_bandwidth / np.abs(zeta.imag).min(axis=1), 0.3, 50.0 if summed else 3.0)
+        return np.array([self._integrated(tuple(x), self.goal * n) for x, n in zip(zeta, nearness, strict=True)])
+
+    def hybridization(self, zeta: Complex) -> Complex:
+        """Far above the band that difference would be all round-off. One pole then stands for it."""
+        far = np.abs(zeta.imag).min(axis=1) > _FAR * self.half_bandwidth
+        probe = self.levels + 100j * self.half_bandwidth
+        taken = np.where(far[:, None], probe, zeta)
+        values = taken - self.levels - 1 / self.local(taken)
+        weights = probe.imag / (1 / values[far]).imag
+        values[far] = 1 / (1 / values[far] + (zeta[far] - probe) / weights)
+        return np.asarray(values)
+
+    def retarded(self, zeta: Complex, coarseness: float = 1.0) -> Complex:
+        """G along the real axis. Orbitals that mix get a damping, if they have too little. `coarseness` scales it."""
+        if self.densities:  # they need none, but hide what is narrower than their nodes
+            return self._plain_local(zeta + 1j * (coarseness - 1) * np.maximum(self.resolution / 8 - zeta.imag, 0.0))
+        if not self.goal:
+            return self._plain_local(zeta + 1j * coarseness * self._grid_damping)
+        assert self.bands is not None
+        least = max(_LEAST_DAMPING[len(self.bands.spread)] * self.half_bandwidth, 0.01 * self.resolution)
+        zeta = zeta + 1j * coarseness * np.maximum(least - zeta.imag, 0.0)
+        # G varies on the scale of Im zeta, so a few of the frequencies do for all.
+        steps = np.abs(np.diff(zeta, axis=0)) / np.minimum(zeta[1:].imag, zeta[:-1].imag)
+        path = np.append(0.0, np.cumsum(steps.max(axis=1)))
+        stages = np.flatnonzero(np.diff(np.floor(4 * path)))
+        chosen = np.unique([0, *stages, *(stages + 1), len(zeta) - 1])
+        values = np.array([self._integrated(tuple(x), 10 * self.goal) for x in zeta[chosen]])
+        return np.transpose([np.interp(path, path[chosen], column) for column in values.T])
+
+    def sketch(self, zeta: Complex) -> Complex:
+        """The same, quickly. A broadening hides the grid of momenta."""
+        return self._plain_local(zeta + 1j * self._grid_damping)
+
+    def sketched_hybridization(self, zeta: Complex) -> Complex:
+        return zeta + 1j * self._grid_damping - self.levels - 1 / self.sketch(zeta)
+
+    @property
+    def _grid_damping(self) -> float:
+        return 0.0 if self.densities else 3 * self.half_bandwidth / self.points
+
+    def _plain_local(self, zeta: Complex) -> Complex:
         if self.densities:
             return np.transpose([density.transform(x) for density, x in zip(self.densities, zeta.T, strict=True)])
         return np.array([np.diag(propagators(self._matrices, x).mean(axis=0)) for x in zeta])
 
-    def hybridization(self, zeta: Complex) -> Complex:
-        return zeta - self.levels - 1 / self.local(zeta)
+    def _integrated(self, zeta: tuple[complex, ...], tolerance: float) -> Complex:
+        """`tolerance` is relative. The filling, the bath and the ladders ask for the same values, which are kept."""
+        assert self.bands is not None
+        if zeta[0].imag < 0:
+            return self._integrated(tuple(np.conj(zeta)), tolerance).conj()
+        if len(self._known) > _MOST_KNOWN:
+            self._known.clear()
+        if (zeta, tolerance) not in self._known:
+            self._known[zeta, tolerance] = mean_propagator(self.bands, np.array(zeta), tolerance / self.half_bandwidth)
+        return self._known[zeta, tolerance]
+
+    @cached_property
+    def _known(self) -> dict[tuple[tuple[complex, ...], float], Complex]:
+        return {}
 
     def _require_diagonal(self) -> None:
         """For any diagonal self-energy."""
@@ -104,7 +214,8 @@ class Lattice:
             if (share := (sizes - np.diag(np.diag(sizes))).max() / sizes.max()) > _OFF_DIAGONAL:
                 raise InputError(
                     f"lattice.file: the local G has off-diagonal elements of {100 * share:.2g} %, and no bath here "
-                    "mixes orbitals. Use a basis in which the symmetry of the site makes it diagonal."
+                    "mixes orbitals. Use a basis in which the symmetry of the site makes it diagonal. Spinors with "
+                    "spin-orbit coupling cannot be used."
                 )
 
 

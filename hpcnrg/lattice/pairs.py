@@ -6,6 +6,7 @@ If the bands do not mix the orbitals, the pairs are only (a a).
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 
@@ -14,9 +15,13 @@ import numpy as np
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.bath.hybridization import Hybridization
 from hpcnrg.correlators.convolution import times_real
+from hpcnrg.lattice.bands import Bands
 from hpcnrg.lattice.lattice import Lattice, propagators
+from hpcnrg.lattice.zone import mean_pair
 
 _ENERGIES = 400
+_GRID_DAMPING, _STEP_DAMPING = 10.0, 15.0  # the Im zeta that hides a grid: in speed / points, and in its step in energy
+_TOLERANCE, _LOOSEST = 6.0, 100.0  # of an integral over the zone, in the lattice's goal; and its scale at most
 PairMeans = Callable[[Complex, Complex], Complex]  # from two zeta with axes (nu, orbital) to axes (nu, pair, pair)
 
 
@@ -25,19 +30,60 @@ def orbital_pairs(lattice: Lattice) -> list[tuple[int, int]]:
     return [(a, b) for a, b in product(orbitals, orbitals) if a == b or not lattice.densities]
 
 
-def pair_means(lattice: Lattice, q: Real, fineness: float = 1.0) -> PairMeans:
-    """`fineness` scales the numbers of momenta and energies."""
+def pair_means(lattice: Lattice, q: Real, fineness: float = 1.0, matsubara: bool = False) -> PairMeans:
+    """`fineness` scales the numbers of momenta and energies. The lowest `matsubara` frequencies get no fixed grid."""
     points = 2 * round(fineness * lattice.points / 2)
+    tolerance = _TOLERANCE * lattice.goal / fineness**2 if matsubara and lattice.goal else None
     if not lattice.densities:
         assert lattice.bands is not None
-        return partial(_of_matrices, lattice.bands.on_grid(points), lattice.bands.on_grid(points, q))
-    bands = [_of_band(lattice, a, q, points, round(fineness * _ENERGIES)) for a in range(len(lattice.densities))]
+        on_grid = partial(_of_matrices, lattice.bands.on_grid(points), lattice.bands.on_grid(points, q))
+        return _NearAxis(on_grid, lattice.bands, q, lattice.half_bandwidth, 0.0, points, tolerance)
+    bands = {
+        density: _of_band(lattice, lattice.densities.index(density), q, points, round(fineness * _ENERGIES), tolerance)
+        for density in dict.fromkeys(lattice.densities)
+    }
 
     def diagonal(first: Complex, second: Complex) -> Complex:
-        values = [band(x, y) for band, x, y in zip(bands, first.T, second.T, strict=True)]
-        return np.transpose(values)[:, :, None] * np.eye(len(bands))
+        values = [bands[density](x, y) for density, x, y in zip(lattice.densities, first.T, second.T, strict=True)]
+        return np.transpose(values)[:, :, None] * np.eye(len(values))
 
     return diagonal
+
+
+@dataclass(frozen=True)
+class _NearAxis:
+    """`on_grid` where Im zeta hides its `points` momenta per direction and its `step` in energy. Elsewhere the zone is
+    integrated, if there is a relative `tolerance`.
+    """
+
+    on_grid: PairMeans
+    bands: Bands
+    q: Real
+    half_bandwidth: float
+    step: float
+    points: int
+    tolerance: float | None
+    _known: dict[tuple[complex, ...], Complex] = field(default_factory=dict)
+
+    def __call__(self, first: Complex, second: Complex) -> Complex:
+        values = self.on_grid(first, second)
+        if self.tolerance:
+            first, second = first.reshape(len(values), -1), second.reshape(len(values), -1)
+            hidden = max(_GRID_DAMPING * self.bands.speed / self.points, _STEP_DAMPING * self.step)
+            for i in np.flatnonzero(np.abs(np.hstack([first, second]).imag).min(axis=1) < hidden):
+                values[i] = self._integrated(first[i], second[i]).transpose(3, 0, 1, 2).reshape(values.shape[1:])
+        return values
+
+    def _integrated(self, first: Complex, second: Complex) -> Complex:
+        """P is at most 1 / (bandwidth Im zeta), and a frequency's weight in the sum over nu grows as Im zeta does."""
+        assert self.tolerance is not None
+        if first[0].imag < 0:
+            return self._integrated(first.conj(), second.conj()).transpose(1, 0, 3, 2).conj()
+        if (key := (*first, *second)) not in self._known:
+            largest = 1 / (self.half_bandwidth * (first.imag.max() + np.abs(second.imag).max()))
+            tolerance = self.tolerance * min(largest, _LOOSEST / self.half_bandwidth**2)
+            self._known[key] = mean_pair(self.bands, self.bands.shifted(self.q), first, second, tolerance)
+        return self._known[key]
 
 
 def _of_matrices(here: Complex, there: Complex, first: Complex, second: Complex) -> Complex:
@@ -48,7 +94,7 @@ def _of_matrices(here: Complex, there: Complex, first: Complex, second: Complex)
     return np.reshape(found, (len(first), size**2, size**2))
 
 
-def _of_band(lattice: Lattice, orbital: int, q: Real, points: int, energies: int) -> PairMeans:
+def _of_band(lattice: Lattice, orbital: int, q: Real, points: int, energies: int, tolerance: float | None) -> PairMeans:
     density, centre = lattice.densities[orbital], lattice.levels[orbital]
     if lattice.bands is None:
         return partial(_nested, density, centre, -1 if q.any() else 1)
@@ -64,7 +110,8 @@ def _of_band(lattice: Lattice, orbital: int, q: Real, points: int, energies: int
         np.bincount((i + s) * energies + j + t, (x if s else 1 - x) * (y if t else 1 - y), energies**2)
         for s, t in product((0, 1), repeat=2)
     )
-    return partial(_of_joint_density, nodes, np.reshape(joint, (energies, energies)) / len(here))
+    on_grid = partial(_of_joint_density, nodes, np.reshape(joint, (energies, energies)) / len(here))
+    return _NearAxis(on_grid, band, q, (high - low) / 2, nodes[1] - low, points, tolerance)
 
 
 def _nested(density: Hybridization, centre: float, sign: int, first: Complex, second: Complex) -> Complex:

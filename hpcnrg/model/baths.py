@@ -1,22 +1,21 @@
 """One orbital's bath, from its table in the input."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcnrg.arrays import Array, Complex, Real, digest
+from hpcnrg.arrays import Complex, Real, digest
 from hpcnrg.bath.chain import Chain, star_to_chain
 from hpcnrg.bath.discretize import band_edge, wilson_chain
-from hpcnrg.bath.fit import Fit
 from hpcnrg.bath.hybridization import Box, Hybridization, Semicircle, Tabulated
 from hpcnrg.bath.interleaved import interleaved_chains
 from hpcnrg.config.bath import BathTable
 from hpcnrg.config.matsubara_data import read_matsubara, refuse_matsubara_table
 from hpcnrg.config.table import clean_table, read_table
+from hpcnrg.model.fitted import Fitted
 
 Physics = Mapping[str, Any]  # input key -> value, for all that the PSFs depend on
 
@@ -28,11 +27,13 @@ class Bath:
     finite: Chain | None
     continuum: list[Hybridization]
     keys: dict[str, Any]
-    checks: dict[str, float] = field(default_factory=dict)
+    fitted: Fitted | None = None
 
     @classmethod
-    def of(cls, table: BathTable, base: Path, temperature: float, keep_tails: bool = False) -> "Bath":
-        """Files are relative to `base`."""
+    def of(
+        cls, table: BathTable, base: Path, temperature: float, keep_tails: bool = False, heeds_scatter: bool = True
+    ) -> "Bath":
+        """Files are relative to `base`. The last two arguments give an older folder the bath that it began with."""
         unphysical = {"file", "column", "column_dn", "dataset", "orbital", "convention", "nu", "values", "values_dn"}
         keys = table.model_dump(exclude=unphysical, exclude_none=True)
         energies = np.array(table.energies or [], float)
@@ -41,7 +42,7 @@ class Bath:
         if table.is_finite:
             return cls(Chain(energies, np.array(table.hoppings or [], float)), [], keys)
         if table.kind == "matsubara":
-            return cls._fitted(read_matsubara(table, base, temperature))
+            return cls._of_fits(Fitted.of(read_matsubara(table, base, temperature), heeds_scatter))
         if table.kind != "table":
             return cls(None, [(Box if table.kind == "box" else Semicircle)(table.Delta or 1.0, table.D or 1.0)], keys)
         samples = _samples(table, base)
@@ -52,13 +53,15 @@ class Bath:
     @classmethod
     def tabulated(cls, kind: str, samples: Sequence[tuple[Real, Real]], keep_tails: bool = False) -> "Bath":
         """From nu and Delta(nu), for one spin or for each."""
-        return cls(None, [Tabulated(*sample) for sample in samples], _table_keys(kind, samples, keep_tails))
+        keys = _table_keys(kind, digest(*(array for sample in samples for array in sample)), keep_tails)
+        return cls(None, [Tabulated(*sample) for sample in samples], keys)
 
     @classmethod
-    def _fitted(cls, samples: Sequence[tuple[Real, Complex]]) -> "Bath":
-        fits = [_fit(nu.tobytes(), values.tobytes()) for nu, values in samples]
-        checks = {"bath_misfit": max(fit.misfit for fit in fits), "bath_beyond_data": max(fit.unseen for fit in fits)}
-        return cls(None, [Tabulated(fit.omega, fit.bath) for fit in fits], _table_keys("matsubara", samples), checks)
+    def _of_fits(cls, fitted: Fitted) -> "Bath":
+        keys = _table_keys("matsubara", fitted.data.digest)
+        if any(fit.noisy for fit in fitted.fits):
+            keys["noise"] = "heeded"
+        return cls(None, [Tabulated(fit.omega, fit.bath) for fit in fitted.fits], keys, fitted)
 
     @property
     def depends_on_spin(self) -> bool:
@@ -89,15 +92,8 @@ class Bath:
         return list(map(_equally_long, zip(*by_spin, strict=True)))
 
 
-def _table_keys(kind: str, samples: Sequence[Sequence[Array]], keep_tails: bool = False) -> dict[str, Any]:
-    values = digest(*(array for sample in samples for array in sample))
+def _table_keys(kind: str, values: str, keep_tails: bool = False) -> dict[str, Any]:
     return {"kind": kind} | ({} if keep_tails else {"tails": "dropped"}) | {"file (its values)": values}
-
-
-@lru_cache(maxsize=8)
-def _fit(nu: bytes, values: bytes) -> Fit:
-    """Choosing the settings builds the same bath many times."""
-    return Fit.of(np.frombuffer(nu), np.frombuffer(values, complex))
 
 
 def _equally_long(chains: Sequence[Chain]) -> list[Chain]:

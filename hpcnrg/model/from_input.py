@@ -1,6 +1,7 @@
 """From a checked input to its model."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,45 @@ from hpcnrg.model.discretized import Discretized
 from hpcnrg.model.local import LocalHamiltonian
 from hpcnrg.model.model import Model
 
+_LEVEL_DIGITS, _UNEQUAL_FIELDS = 1e-6, 1e-3  # of the bath's half width
+
 
 def baths_of(settings: Input, base: Path, stored: Physics) -> list[Bath]:
-    """`stored` is the physics of the output folder. If its chains have the tails of a table, so do these."""
-    keep_tails = stored.get("bath.kind") == "table" and "bath.tails" not in stored
-    return [Bath.of(table, base, settings.temperature, keep_tails) for table in settings.baths]
+    """`stored` is the physics of the output folder, which keeps the kind of table or fit that it began with."""
+    keep_tails, baths = stored.get("bath.kind") == "table" and "bath.tails" not in stored, []
+    for a, table in enumerate(settings.baths):
+        name = "bath" if len(settings.baths) == 1 else f"bath[{a}]"
+        heeds_scatter = f"{name}.kind" not in stored or f"{name}.noise" in stored
+        baths.append(Bath.of(table, base, settings.temperature, keep_tails, heeds_scatter))
+    return baths
+
+
+def with_levels(settings: Input, baths: list[Bath], stored: Physics) -> Input:
+    """An input without model.eps_d takes it from any G0, and with it the field between the levels of the spins."""
+    table = settings.model
+    if table.U is None or table.eps_d is not None:
+        return settings
+    own = [bath.fitted.levels if bath.fitted else [] for bath in baths]
+    levels = np.array([found or [table.half_filling_level] * 2 for found in own])
+    scale = max(bath.half_bandwidth for bath in baths)
+
+    def rounded(value: float, usual: list[float]) -> float:
+        """To what the fit can tell. Half filling has more symmetry, and a folder must find its level again."""
+        near = (x for x in usual if abs(x - value) < _LEVEL_DIGITS * scale)
+        return next(near, float(f"{value:.7g}"))
+
+    usual = [*np.ravel(stored.get("model.eps_d", [])).tolist(), table.half_filling_level, 0.0]
+    means = [rounded(level, usual) for level in levels.mean(axis=1)]
+    taken: dict[str, Any] = {"eps_d": means[0] if len(set(means)) == 1 else means}
+    fields = levels[:, 1] - levels[:, 0]
+    if "field" not in table.model_fields_set:
+        if np.ptp(fields) > _UNEQUAL_FIELDS * scale:
+            raise InputError(
+                f"bath: G0 splits the spins of the orbitals by {', '.join(f'{x:.3g}' for x in fields)}, but "
+                "model.field is one number for all. Give model.field."
+            )
+        taken["field"] = rounded(fields.mean(), [stored.get("model.field", 0.0)])
+    return settings.model_copy(update={"model": table.model_copy(update=taken)})
 
 
 def model_of(settings: Input, baths: list[Bath], shifts: Real | None = None) -> Model:

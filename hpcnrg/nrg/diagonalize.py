@@ -6,7 +6,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from numpy.linalg import (
+    eigh,
+)  # SciPy's holds the GIL, which stops the thread that tells other hosts that this one lives
 
 from hpcnrg.arrays import Real
 from hpcnrg.bath.chain import Chain
@@ -76,7 +78,7 @@ def grow(
         energies, vectors = {}, {}
         for q in my_sectors(sizes, comm):
             matrix = adder.hamiltonian(q, basis[q], previous, growth.creators, step) if step else local[q, q][:, 0]
-            energies[q], columns = eigh(matrix, driver="evd", check_finite=False)
+            energies[q], columns = eigh(matrix)
             del matrix
             vectors[q] = np.ascontiguousarray(columns)
         sectors, shift = _from_ground_state(impurity, comm.sum_blocks(energies), basis)

@@ -36,7 +36,7 @@ def _name_corners(axes: Axes, path: Real) -> None:
 
 def _map(figure: Figure, axes: Axes, x: Real, y: Real, values: Real, labels: tuple[str, str, str]) -> None:
     """`values` has axes (y, x). The colours saturate, since sharp peaks would hide all else."""
-    scale = drawing.positive_scale(np.quantile(values, 0.995, keepdims=True))
+    scale = drawing.positive_scale(np.quantile(np.nan_to_num(values), 0.995, keepdims=True))
     drawing.colour_bar(figure, drawing.colour_map(axes, x, y, values.T, scale, labels[:2], linear=True), axes)
     axes.set_title(labels[2])
 
@@ -63,7 +63,9 @@ def susceptibilities(result: Result) -> Figure:
     lines = {f"χ_{name}": {x: found[f"{x}/{name}"][place].real for x in ("chi", "bubble")} for name in found["chi"]}
     lines["leading eigenvalue"] = {name: values[place] for name, values in found["eigenvalue"].items()}
     for panel, (label, own) in zip(axes, lines.items(), strict=True):
-        drawing.curves(panel, distances(found["q"]), own, ("q", label), log=False)
+        error = found.get(f"chi_error/{label.removeprefix('χ_')}")
+        bands = {} if error is None else {"chi": error[place]}
+        drawing.curves(panel, distances(found["q"]), own, ("q", label), False, bands)
         _name_corners(panel, found["q"])
     return figure
 

@@ -63,9 +63,23 @@ class MatsubaraBox:
     def omega(self) -> Real:
         return np.asarray(self.result["matsubara/omega"][self.m])
 
+    @property
+    def wide_nu(self) -> Real:
+        """The frequencies of `two_point`. They cover the legs of the vertex, unless the result is an older one."""
+        return np.asarray(self.result["wide_box/nu"]) if "wide_box" in self.result else self.nu
+
+    @property
+    def legs_reach(self) -> int:
+        """The positive frequencies nu + omega."""
+        return len(self.n) // 2 + len(self.m) // 2
+
     def two_point(self, name: str, spin: str) -> Complex:
         """Axes (nu, a, b)."""
-        return np.reshape(self.result[f"matsubara/{name}/{spin}"][()][self.n], (-1, self.orbitals, self.orbitals))
+        if "wide_box" in self.result:
+            values = self.result[f"wide_box/{name}/{spin}"][()]
+        else:
+            values = self.result[f"matsubara/{name}/{spin}"][()][self.n]
+        return np.reshape(values, (-1, self.orbitals, self.orbitals))
 
     def components(self, spins: str) -> list[tuple[int, ...]]:
         """The orbitals (a, b, c, d) at which G4 does not vanish."""
@@ -79,7 +93,7 @@ class MatsubaraBox:
 
     def size(self, four_point_arrays: int) -> int:
         """Bytes of a file with this many components of G4, and with G and Sigma."""
-        return 16 * len(self.n) * (4 + four_point_arrays * len(self.m) * len(self.n))
+        return 16 * (8 * self.orbitals**2 * len(self.wide_nu) + four_point_arrays * len(self.m) * len(self.n) ** 2)
 
 
 def _places(indices: Integers, key: str, target: str) -> Integers:

@@ -80,11 +80,13 @@ def susceptibilities(result: Result) -> Figure:
 def thermodynamics(result: Result) -> Figure:
     """The impurity's entropy and T chi, whose plateaus count its unscreened states."""
     found, temperatures = result["thermodynamics"], result["thermodynamics/T"]
-    lines = {"S_imp / ln 2": found["entropy"] / np.log(2)}
-    lines |= {"T χ_imp": temperatures * found["chi"]} if "chi" in found else {}
-    figure, (axes,) = drawing.panels(1, len(lines), "Thermodynamics")
-    for panel, (label, values) in zip(axes, lines.items(), strict=True):
-        drawing.curves(panel, temperatures, {label: values}, ("T", label), log=True)
+    scales = {"entropy": ("S_imp / ln 2", 1 / np.log(2)), "chi": ("T χ_imp", temperatures)}
+    names = [name for name in scales if name in found]
+    figure, (axes,) = drawing.panels(1, len(names), "Thermodynamics")
+    for panel, name in zip(axes, names, strict=True):
+        label, factor = scales[name]
+        band = {label: factor * found[f"{name}_error"]} if f"{name}_error" in found else {}
+        drawing.curves(panel, temperatures, {label: factor * found[name]}, ("T", label), True, band)
     return figure
 
 

@@ -8,7 +8,7 @@ from hpcnrg.arrays import Array
 from hpcnrg.store.result import Result, load, orbital_entries
 
 _MOST_COMPONENTS = 4
-_LATTICE = ("mu", "filling", "q", "m", "chi", "nu", "Sigma", "Sigma_error")
+_LATTICE = ("mu", "mu_error", "filling", "filling_error", "q", "m", "chi", "chi_error", "nu", "Sigma", "Sigma_error")
 _FUNCTIONS = {"matsubara", "spectral", "keldysh", "zero_temperature", "xas", "rixs", "thermodynamics", "lattice"}
 _FUNCTIONS |= {"asymptotics", "transport"}
 _TRANSPORT_UNITS = {
@@ -44,11 +44,17 @@ def _vertex(result: Result) -> str:
 
 
 def _lattice(found: Result) -> str:
-    text = f"Lattice: mu = {found['mu']:.6g}, filling = {found['filling']:.6g}"
+    given = {name: found.get(f"{name}_error") for name in ("mu", "filling")}
+    text = "Lattice: " + ", ".join(f"{x} = {found[x]:.6g}{_plus_minus(error or None)}" for x, error in given.items())
     if "chi" in found:
-        m, q = np.unravel_index(np.abs(found["chi/spin"]).argmax(), found["chi/spin"].shape)
-        where = f"m = {found['m'][m]}, q = {_by_orbital(found['q'][q])}"
-        text += f", largest chi/spin = {found['chi/spin'][m, q].real:.5g} at {where}"
+        chi, errors = found["chi/spin"], found.get("chi_error/spin")
+        if unstable := np.isnan(chi).any(axis=0).sum():
+            return f"{text}, chi/spin is past an instability at {unstable} of {chi.shape[1]} momenta"
+        m, q = np.unravel_index(np.abs(chi).argmax(), chi.shape)
+        error = _plus_minus(None if errors is None else errors[m, q])
+        text += (
+            f", largest chi/spin = {chi[m, q].real:.5g}{error} at m = {found['m'][m]}, q = {_by_orbital(found['q'][q])}"
+        )
     return text
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.model.flavours import spin_name
-from hpcnrg.output.destination import Destination
+from hpcnrg.output.destination import Destination, warn
 from hpcnrg.output.matsubara_box import MatsubaraBox
 from hpcnrg.store.result import Result
 
@@ -25,13 +25,18 @@ def write(result: Result, out: Destination) -> None:
             _one_particle(_group(file, f"{name}_iw", "BlockGf"), box, blocks, name)
         if len(box.m):
             _two_particle(_group(file, "G2_iw_ph", "Block2Gf"), box, blocks)
+    if len(box.wide_nu) // 2 < box.legs_reach:
+        warn(
+            f"TPRF needs G at {box.legs_reach} positive frequencies, and this older result has "
+            f"{len(box.wide_nu) // 2}. Repeat `hpcnrg post` and the export."
+        )
 
 
 def _one_particle(parent: Any, box: MatsubaraBox, blocks: dict[str, list[str]], name: str) -> None:
     _names(parent, "block_names", list(blocks))
     for block, spins in blocks.items():
         function = _group(parent, block, "Gf")
-        _mesh(function, "mesh", box.beta, "F", len(box.n))
+        _mesh(function, "mesh", box.beta, "F", len(box.wide_nu))
         values = np.block([[box.two_point(name, spin_name((s, t))) for t in spins] for s in spins])
         _indices(function, ["left", "right"], values.shape[-1])
         _data(function, values.shape)[...] = _pairs(values)

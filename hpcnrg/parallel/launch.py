@@ -1,5 +1,6 @@
 """Connecting to the other ranks. MPI is loaded only if a launcher, or the caller, has a use for it."""
 
+import os
 import sys
 from typing import Any
 
@@ -36,7 +37,8 @@ def connect(native: Any = None) -> Comm:
             raise SeparateCopies(
                 f"the launcher started {count} processes ({variable}), but {mpi.library()} sees {native.size}: they "
                 "would be separate copies of one job. Use the mpiexec of that library, or srun --mpi=pmi2 for "
-                "MPICH and srun --mpi=pmix for Open MPI. For a batch script, set SLURM_MPI_TYPE (docs/cluster.md).",
+                "MPICH and srun --mpi=pmix for Open MPI. For a batch script, set SLURM_MPI_TYPE (docs/cluster.md)."
+                + (f" It is {taken!r} now." if (taken := os.environ.get("SLURM_MPI_TYPE")) else ""),
                 speaks,
             )
     elif not mpi.is_communicator(native):

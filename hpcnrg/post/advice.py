@@ -10,6 +10,7 @@ from hpcnrg.post.context import CONTINUATION_LIMIT, Context
 ERROR_LIMIT, _UNRESOLVED_LIMIT = 0.02, 0.05
 _STATES_LEFT_OUT = 1e5  # by the default psf.tolerance, at most
 _FINER = "Raise psf.bins_per_decade, or widen the broadening"
+_MORE_MOMENTA = "Remove lattice.nk if it is given, or else lower accuracy.target, with a new --out"
 _REAL_LATTICE = "Trust it to no better than that. More points in omega help, and so does removing a broadening"
 # name -> the largest good value, what a larger one means, and the remedy
 LIMITS = {
@@ -37,17 +38,12 @@ LIMITS = {
     "bath_beyond_data": (0.2, "much of the fitted bath lies beyond the data", "Give more Matsubara frequencies"),
     "self_consistency": (2e-2, "the impurity's G is not the lattice's", "Raise {keep} and nrg.nz, with a new --out"),
     "lattice_box": (1e-2, "the sum over nu in chi(q) has not converged", "lattice/box_error says where"),
-    "lattice_momenta": (1e-2, "the sum over k in chi(q) has not converged", "Raise lattice.nk, with a new --out"),
-    "local_momenta": (1e-2, "the sum over k in the local G has not converged", "Raise lattice.nk, with a new --out"),
+    "lattice_momenta": (1e-2, "the sum over k in chi(q) has not converged", _MORE_MOMENTA),
+    "local_momenta": (1e-2, "the sum over k in the local G has not converged", _MORE_MOMENTA),
     "lattice_real_box": (
         2e-2,
         "the integral over nu in chi(q, omega) misses sharp peaks",
         "Give or raise susceptibility.gamma",
-    ),
-    "leading_eigenvalue": (
-        1.0,
-        "the lattice is past an instability, and chi(q) means nothing where lattice/eigenvalue exceeds 1",
-        "Raise model.T",
     ),
     "susceptibility_uniform": (
         5e-2,
@@ -152,6 +148,12 @@ def of_run(context: Context, obstacles: Obstacles) -> list[str]:
     harmless = {name for name in ("sum_rule_2p", "sum_rule_4p") if checks.get(name, 0.0) < lost}
     checks = {name: value for name, value in checks.items() if name not in covered | harmless}
     found = _of_baths(context) + of_checks(settings.nrg, checks)
+    if not checks.get("leading_eigenvalue", 0.0) < 1:
+        found.append(
+            f"the lattice is past an instability {context.places['leading_eigenvalue']} (checks/leading_eigenvalue = "
+            f"{checks['leading_eigenvalue']:.3g}, above 1). chi is NaN wherever lattice/eigenvalue exceeds 1, and the "
+            "rest is that of the unstable, unordered state. Raise model.T."
+        )
     found += [_of_continuation(table, checks, lowest) for table, lowest in context.trusted_from.items() if lowest]
     if errors:
         loose = max(settings.target or 0.0, ERROR_LIMIT)
@@ -166,6 +168,19 @@ def of_run(context: Context, obstacles: Obstacles) -> list[str]:
         remedy = f"Raise nrg.nz, {_keep(settings.nrg)} or psf.bins_per_decade, or widen the broadening."
         poor = {name: subject for name, subject in _OTHER_ERRORS.items() if not checks.get(name, 0.0) <= loose}
         found += [_too_large(name, subject, checks, loose, remedy) for name, subject in poor.items()]
+        if not checks.get("thermodynamics_error", 0.0) <= (limit := settings.target or ERROR_LIMIT):
+            remedy = f"That is a share of ln 4 or of 1/4. Raise {_keep(settings.nrg)}, or lower nrg.Lambda."
+            found.append(_too_large("thermodynamics_error", "the entropy or T chi", checks, limit, remedy))
+        if not checks.get("irreducible_error", 0.0) <= (limit := max(loose, _UNRESOLVED_LIMIT)):
+            remedy = (
+                "Near a divergence, it magnifies the error of F. See matsubara/Gamma_error, and lower accuracy.target."
+            )
+            found.append(_too_large("irreducible_error", "the irreducible vertex Gamma", checks, limit, remedy))
+        if errors.vertex and errors.is_huge and context.model.continuous:
+            found.append(
+                "model.U is so far above all other scales that the vertex is lost in round-off. A U of 100 times the "
+                "band is as good as infinite."
+            )
         found += _of_real_tables(context, obstacles.real)
     return [text for text in found if text]
 
@@ -197,7 +212,9 @@ def _of_real_tables(context: Context, obstacle: str) -> list[str]:
 
 
 def _of_baths(context: Context) -> list[str]:
-    settings, history, found = context.input, context.calculation.history, []
+    settings, history = context.input, context.calculation.history
+    found = list(dict.fromkeys(text for bath in context.model.baths if bath.fitted for text in bath.fitted.warnings))
+    found += history.embedding.lattice.warnings if history else []
     if history and settings.dmft and not history.converged:
         found.append(
             f"DMFT has not converged in {len(history.iterations)} iterations (checks/dmft_change = "

@@ -9,6 +9,7 @@ from hpcnrg.calculation import Calculation
 from hpcnrg.config.base import bosonic_indices, grid_points
 from hpcnrg.config.schema import Input
 from hpcnrg.correlators.evaluate import scaled
+from hpcnrg.lattice.momenta import momenta
 from hpcnrg.post import (
     advice,
     asymptotics,
@@ -31,10 +32,11 @@ from hpcnrg.store.journal import Journal
 from hpcnrg.vertex.composites import all_composites
 from hpcnrg.vertex.parts import planes_per_batch
 
-REVISION = (
-    1  # rises when the steps of the post-processing store other arrays, so that older checkpoints are not mixed in
-)
+# It rises when the steps of the post-processing store other arrays, so that older checkpoints are not mixed in.
+REVISION = 2
 _LADDER_POINTS = 120  # the frequencies nu of a Bethe-Salpeter equation, typically
+_RESPONSE_BYTES = (112.0, 900.0)  # for each momentum and frequency of chi: in the result, and in memory
+_PLANE_BYTES = 6e4  # of a transfer frequency's rule and legs, which are all made beforehand
 _POINT_BYTES = (900, 1500)  # of indices for each frequency point, with U(1) charge and with SU(2)
 
 
@@ -102,6 +104,14 @@ def sizes(calculation: Calculation) -> dict[str, tuple[float, float]]:
         keys = "matsubara.n and matsubara.m" if name == "matsubara" else f"{name}.nu and {name}.omega"
         needed = memory(count, points, 1 if name == "matsubara" else 16, 1 + settings.wants_errors)
         found[keys] = 16.0 * count * points**2 * indices * arrays * stored, needed
+    if (response := settings.susceptibility) and calculation.history:
+        momenta_count = len(momenta(calculation.history.embedding.lattice, response.q, response.points))
+        momenta_key = "susceptibility.points" if response.points else "susceptibility.q"
+        for key, (count, _, _) in _ladder_planes(settings).items():
+            if key.startswith("susceptibility"):
+                _, of_vertex = found.pop(key, (0.0, 0.0))
+                size, held = (count * momenta_count * each for each in _RESPONSE_BYTES)
+                found[f"{key} and {momenta_key}"] = size, of_vertex + count * _PLANE_BYTES + held
     if table := settings.asymptotics:
         points, own = len(grid_points(table.omega)) * len(grid_points(table.nu)), asymptotics.components_of(calculation)
         one_part = 16.0 * 16 * points
@@ -177,7 +187,9 @@ def _parts(context: Context, sections: Sections) -> dict[str, Callable[[], None]
 def write(context: Context, journal: Journal, advance: Callable[[float], None], invariants: int) -> None:
     """Collective. All but the checks and the attributes."""
     calculation, out = context.calculation, context.out
-    scalars = {name: getattr(context, name) for name in ("checks", "trusted_from", "worst_at", "largest", "floors")}
+    scalars = {
+        name: getattr(context, name) for name in ("checks", "trusted_from", "worst_at", "places", "largest", "floors")
+    }
     sections = Sections(journal, out, scalars)
     work, complete = flops(calculation, invariants), False
     while not complete:  # a second round computes what was damaged
@@ -197,5 +209,6 @@ def finish(context: Context, obstacles: advice.Obstacles) -> None:
     out.annotate(
         input=settings.model_dump(exclude_none=True),
         physics=calculation.physics,
+        notes=calculation.notes,
         warnings=advice.of_run(context, obstacles),
     )

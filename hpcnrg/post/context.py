@@ -54,6 +54,7 @@ class Context:
     checks: dict[str, float] = field(default_factory=dict)
     trusted_from: dict[str, float] = field(default_factory=dict)
     worst_at: dict[str, float] = field(default_factory=dict)
+    places: dict[str, str] = field(default_factory=dict)  # of a check's worst value, where that is no frequency
     largest: dict[str, float] = field(default_factory=dict)
     floors: dict[str, float] = field(default_factory=dict)  # of a table's error, whatever the settings
 

@@ -1,12 +1,10 @@
 """The groups dmft/ and lattice/, but for the susceptibilities."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from hpcnrg.accuracy.spectra import local_spectrum
 from hpcnrg.arrays import Complex, Real, as_diagonal, causal, diagonal
-from hpcnrg.lattice.embedding import by_spin
+from hpcnrg.lattice.gap import gap_around_zero
 from hpcnrg.lattice.history import History
 from hpcnrg.lattice.lattice import Lattice, energy_range, propagators
 from hpcnrg.lattice.momenta import momenta
@@ -28,17 +26,34 @@ def write_lattice(context: Context) -> None:
     out.put("lattice/mu", mu)
     out.put("lattice/filling", embedding.filling(mu, sigma))
     context.layout.put_orbitals("lattice/levels", embedding.shifts(mu), "", 1)
-    z = 1j * np.pi * embedding.temperature * embedding.multiples
-    local = by_spin(embedding.lattice.local, embedding.zeta(z, mu, sigma))
+    local = embedding.local_matsubara(embedding.multiples, mu, sigma)
     context.checks["dmft_change"] = history.iterations[-1].change
     context.checks["self_consistency"] = float(np.abs(local - impurity).max() / np.abs(local).max())
-    if not embedding.lattice.densities:
-        fewer = replace(embedding.lattice, points=2 * round(0.35 * embedding.lattice.points))
-        rough = by_spin(fewer.local, embedding.zeta(z[:1], mu, sigma[:1]))
-        context.checks["local_momenta"] = float(np.abs(rough / local[:1] - 1).max())
+    if embedding.lattice.bands:
+        coarser = embedding.rival.local_matsubara(embedding.multiples[:1], mu, sigma[:1])
+        context.checks["local_momenta"] = float(np.abs(coarser / local[:1] - 1).max())
+    if context.errors:
+        _write_errors(context, history, sigma)
     if context.errors and history.converged:
         context.checks["dmft_sigma_error"] = history.error
     _write_spectra(context, history)
+
+
+def _write_errors(context: Context, history: History, sigma: Complex) -> None:
+    """Of mu if the filling is given, and else of the filling."""
+    assert context.errors is not None
+    embedding, mu = history.embedding, history.field.mu
+    wanted, filling = embedding.table.filling, embedding.filling(mu, sigma)
+    of_sums = abs(embedding.rival.filling(mu, sigma) - filling)
+    if gap := gap_around_zero(embedding.omega, history.field.baths, embedding.temperature):
+        of_mu, of_filling = gap.uncertainty, filling - round(filling)
+    else:  # mu - Sigma places the Fermi surface
+        step = embedding.temperature + 1e-2 * embedding.lattice.half_bandwidth
+        slope = max(abs(embedding.filling(mu + step, sigma) - filling) / step, of_sums / embedding.scale, 1e-300)
+        of_sigma = context.errors.of_sigma(np.array([1])).max()
+        of_mu, of_filling = np.hypot(of_sigma, of_sums / slope), filling - wanted if wanted else slope * of_sigma
+    context.out.put("lattice/mu_error", of_mu if wanted else 0.0)
+    context.out.put("lattice/filling_error", np.hypot(of_sums, of_filling))
 
 
 def _write_spectra(context: Context, history: History) -> None:

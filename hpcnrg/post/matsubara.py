@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcnrg.accuracy.vertices import MatsubaraVertex
-from hpcnrg.arrays import Complex, Integers, submatrix
+from hpcnrg.arrays import Complex, Integers, Real, as_diagonal, diagonal, submatrix
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.points import Frequencies
@@ -11,6 +11,7 @@ from hpcnrg.post.context import Context, Requests
 from hpcnrg.post.planes import Planes
 from hpcnrg.post.sections import Sections
 from hpcnrg.spectra import response
+from hpcnrg.spectra.propagator import Solution
 from hpcnrg.vertex.estimators import Component, attach_legs
 
 _WIDE_BOX = 256  # positive frequencies at least: AbinitioDGA sums G over them, with no tail
@@ -33,9 +34,21 @@ def write_matsubara(context: Context) -> None:
         context.layout.put_matrix(f"matsubara/{name}", values, "n")
     if context.errors:
         context.layout.put_matrix("matsubara/Sigma_error", context.errors.of_sigma(nu), "n")
+        context.layout.put_matrix("matsubara/G_error", _propagator_error(context, nu, solution), "n")
     _write_susceptibilities(context, omega)
     if context.components:
         _write_wide_box(context, table.fermionic, table.bosonic)
+
+
+def _propagator_error(context: Context, nu: Integers, solution: Solution) -> Real:
+    """On a lattice, G also differs from the local one, which has the error of its sum over k."""
+    assert context.errors is not None
+    error = context.errors.of_propagator(nu, solution.g)
+    if history := context.calculation.history:
+        embeddings = history.embedding, history.embedding.rival
+        local, coarser = (x.local_matsubara(nu, history.field.mu, diagonal(solution.sigma)) for x in embeddings)
+        error += as_diagonal(np.abs(diagonal(solution.g) - local) + np.abs(coarser - local))
+    return error
 
 
 def write_vertex(context: Context, sections: Sections) -> None:

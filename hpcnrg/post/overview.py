@@ -85,8 +85,8 @@ def write_bath(context: Context) -> None:
         padded = np.array(np.split(_padded(rows, 0.0), len(flavours)))
         layout.put_vector(f"bath/{name}", np.moveaxis(padded, 0, 2), "z, site")
     _write_tables(context)
-    for name in {name for bath in model.baths for name in bath.checks}:
-        context.checks[name] = max(bath.checks.get(name, 0.0) for bath in model.baths)
+    for name, value in (check for bath in model.baths if bath.fitted for check in bath.fitted.checks.items()):
+        context.checks[name] = max(context.checks.get(name, 0.0), value)
     if any(bath.continuum for bath in model.baths):
         sizes = np.abs(exact).max(axis=0)
         context.checks["hybridization"] = float(np.max(np.abs(found - exact) / np.where(sizes > 0, sizes, 1.0)))

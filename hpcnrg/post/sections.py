@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 from hpcnrg.store.journal import Journal
 from hpcnrg.store.result import ResultWriter
@@ -13,7 +14,7 @@ class Sections:
     `scalars` are the tables, such as the checks, through which a section speaks to later ones.
     """
 
-    def __init__(self, journal: Journal, out: ResultWriter, scalars: Mapping[str, dict[str, float]]) -> None:
+    def __init__(self, journal: Journal, out: ResultWriter, scalars: Mapping[str, dict[str, Any]]) -> None:
         self._journal, self._out, self._scalars = journal, out, scalars
         self._written: set[str] = set()
         self._skipped: list[str] = []
@@ -33,7 +34,10 @@ class Sections:
         with self._out.logging() as pieces:
             action()
         self._written.add(name)
-        scalars = {table: {key: float(x) for key, x in values.items()} for table, values in self._scalars.items()}
+        scalars = {
+            table: {key: x if isinstance(x, str) else float(x) for key, x in values.items()}
+            for table, values in self._scalars.items()
+        }
         self._journal.worked()
         self._journal.keep(name, partial(self._out.read_back, pieces), lasting=True, pieces=pieces, scalars=scalars)
 

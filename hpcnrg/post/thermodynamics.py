@@ -2,29 +2,25 @@
 
 import numpy as np
 
-from hpcnrg.arrays import Real
-from hpcnrg.nrg.sites import steps
-from hpcnrg.nrg.thermodynamics import entropy_and_susceptibility
+from hpcnrg.accuracy.thermodynamics import Thermodynamics, own_calculation
 from hpcnrg.post.context import Context
+
+_FREE_SPIN = np.array([np.log(4), 1 / 4])  # what the errors of S and of T chi are measured by
 
 
 def write_thermodynamics(context: Context) -> None:
-    table, calculation = context.input.thermodynamics, context.calculation
+    table, out = context.input.thermodynamics, context.out
     assert table is not None
-    temperatures, impurity = np.array(table.temperatures()), calculation.impurity
-    conserves_spin = context.model.conserved.spin != "charge"
-
-    def mean() -> Real:
-        found = [
-            entropy_and_susceptibility(
-                impurity, context.levels(z), steps(chains, impurity.turns), temperatures, conserves_spin
-            )
-            for z, chains in enumerate(calculation.chains)
-        ]
-        return np.mean(found, axis=0)
-
-    entropy, chi = context.library.comm.from_root(mean)
-    context.out.put("thermodynamics/T", temperatures, "T")
-    context.out.put("thermodynamics/entropy", entropy, "T")
-    if conserves_spin:
-        context.out.put("thermodynamics/chi", chi, "T")
+    temperatures = np.array(table.temperatures())
+    solver = Thermodynamics(
+        own_calculation(context.calculation, temperatures.min()), temperatures, context.library.steps
+    )
+    values, errors = solver.solve(with_errors=context.errors is not None)
+    names = ["entropy", "chi"] if context.model.conserved.spin != "charge" else ["entropy"]
+    out.put("thermodynamics/T", temperatures, "T")
+    for name, own, error, unit in zip(names, values, errors, (1.0, temperatures), strict=False):
+        out.put(f"thermodynamics/{name}", own / unit, "T")
+        if context.errors:
+            out.put(f"thermodynamics/{name}_error", error / unit, "T")
+    if context.errors:
+        context.checks["thermodynamics_error"] = float((errors.max(axis=1) / _FREE_SPIN)[: len(names)].max())

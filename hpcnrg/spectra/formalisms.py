@@ -9,7 +9,6 @@ import numpy as np
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.config.real_axis import WidthTable
 from hpcnrg.correlators.broadening import broadening_of, for_bosons
-from hpcnrg.correlators.convolution import RANK_TOLERANCE
 from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
 from hpcnrg.correlators.sharp import Sharp
 from hpcnrg.psf.grid import Grid
@@ -24,7 +23,7 @@ _FERMION_WIDTH, _BOSON_WIDTHS, _USUAL_BOSON_WIDTH = 1.6, (1.6, 1.9, 2.25, 2.7, 3
 _LADDER_WIDTHS = (1.2, 1.3)  # for fermions and bosons. The sums of a ladder average the lack of levels, but not a blur
 _PROBES = np.array([0.0, 0.5, 1.0, 2.0, 3.0, 5.0])  # the frequencies at which that is judged, in T
 _RIVAL = 1.25  # all widths of the kernel that the result is compared with
-_RIVAL_TOLERANCE = 1e-4  # of its compression: an error needs few digits
+_TOLERANCE, _RIVAL_TOLERANCE = 1e-8, 1e-3  # of their compression, which moves F by a twentieth of that
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ class RealFormalisms:
     def of_table(self, name: str, table: WidthTable) -> ZeroTemperature:
         """`name` is "keldysh" or "zero_temperature"."""
         if table.sharp:
-            return self._sharp(name, 1.0, RANK_TOLERANCE)
+            return self._sharp(name, 1.0, _TOLERANCE)
         broadening = broadening_of(table)
         if name == "keldysh":
             return Keldysh(broadening, for_bosons(broadening, self.relaxes))

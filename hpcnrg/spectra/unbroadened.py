@@ -12,7 +12,7 @@ from hpcnrg.correlators import relaxation
 from hpcnrg.correlators.library import Library
 from hpcnrg.model.model import Model
 from hpcnrg.spectra.continuation import Continuation, Scales
-from hpcnrg.vertex.self_energy import OneParticle, hartree_term, one_particle_legs
+from hpcnrg.vertex.self_energy import OneParticle, hartree_term, interaction_is_huge, one_particle_legs
 
 # -Im f is at least this share of the fits' spread. A peak that they cannot resolve then keeps a width, and its weight.
 _LEAST_DAMPING = 0.3
@@ -112,7 +112,8 @@ class OneParticleSpectra:
             for block in flavours.blocks:
                 left, right = one_particle_legs(local, block)
                 chains = fermionic_transform(library, left, right, z)
-                each = map(OneParticle.from_matrix, chains, hartree[block])
+                huge = interaction_is_huge(library, local, block)
+                each = (OneParticle.from_matrix(*own, huge) for own in zip(chains, hartree[block], strict=True))
                 blocks.append(np.mean(list(map(quantity, each)), axis=0))
             return flavours.matrix(blocks)
 

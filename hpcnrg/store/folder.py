@@ -20,7 +20,7 @@ _EXPECTED = "expected.json"
 # Strict, because damaged records and leftovers are deleted, and a user's own files must never be.
 _STEM = r"z\d+_(shells|[234]p(_[-\d,]+m[\d,]+)+(@[0-9a-f]+)?)"
 _RECORD = re.compile(rf"{_STEM}\.h5")
-_LEFTOVER = re.compile(rf"{_STEM}\.[\w.]+\.(tmp|part)|((result|loop)\.h5|\.lock)\.[0-9a-f]+\.tmp")
+_LEFTOVER = re.compile(rf"{_STEM}\.[\w.]+\.(tmp|part)|((result|loop|spare)\.h5|\.lock)\.[0-9a-f]+\.tmp")
 
 
 @dataclass

@@ -1,6 +1,6 @@
-"""dmft/loop.h5: the checkpoint of a DMFT loop."""
+"""dmft/loop.h5: the checkpoint of a DMFT loop. It has a spare copy, since all PSFs depend on its bath."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,18 +10,36 @@ import numpy as np
 from hpcnrg.lattice.embedding import Embedding, MeanField
 from hpcnrg.lattice.history import History, Iteration, SelfEnergy
 from hpcnrg.store import records
-from hpcnrg.store.records import Record
+from hpcnrg.store.records import Damaged, Record
 
 FOLDER = "dmft"
 _FACTS = ("error", "converged", "refined")
 
 
-def loop_path(root: Path) -> Path:
-    return root / FOLDER / "loop.h5"
+def loop_paths(root: Path) -> tuple[Path, Path]:
+    return root / FOLDER / "loop.h5", root / FOLDER / "spare.h5"
 
 
-def open_loop(root: Path) -> Record | None:
-    return Record.open(loop_path(root)) if loop_path(root).is_file() else None
+def open_loop(root: Path, report: Callable[[Damaged], None] = lambda _: None) -> Record | None:
+    """The first copy that is whole. Each damaged one is reported."""
+    for path in filter(Path.is_file, loop_paths(root)):
+        try:
+            record = Record.open(path)
+            record.verify()
+            return record
+        except Damaged as damage:
+            report(damage)
+    return None
+
+
+def mend_loop(root: Path) -> None:
+    """Only for the holder of the lock: write again a copy that is damaged or missing."""
+    if record := open_loop(root):
+        for path in loop_paths(root):
+            try:
+                Record.open(path).verify()
+            except Damaged:
+                records.write(path, record.meta, record.read(list(record.pieces)))
 
 
 def write_history(root: Path, history: History, meta: Mapping[str, Any]) -> None:
@@ -38,9 +56,12 @@ def write_history(root: Path, history: History, meta: Mapping[str, Any]) -> None
     facts |= {
         "iterations": len(iterations),
         "change": iterations[-1].change,
+        "mu": history.field.mu,
+        "identity": history.identity,
         "centre": history.embedding.half_filling_mu,
     }
-    records.write(loop_path(root), {**meta, **facts}, arrays)
+    for path in loop_paths(root):
+        records.write(path, {**meta, **facts}, arrays)
 
 
 def read_history(record: Record, embedding: Embedding) -> History:
@@ -52,8 +73,9 @@ def read_history(record: Record, embedding: Embedding) -> History:
         Iteration(MeanField(tried, before), MeanField(found, after), change, filling, bool(restarts))
         for (tried, found), (before, after, change, filling, restarts) in zip(baths, scalars.tolist(), strict=True)
     ]
-    history = History(embedding, iterations[-1].found, iterations, sigma[0] + 1j * sigma[1])
+    field = replace(iterations[-1].found, mu=record.meta.get("mu", iterations[-1].found.mu))
+    history = History(embedding, field, iterations, sigma[0] + 1j * sigma[1])
     if "sharp" in record.pieces:
         real, imaginary, imag_error, real_error = record.read(["sharp"])["sharp"]
         history = replace(history, sharp=SelfEnergy(real + 1j * imaginary, imag_error, real_error))
-    return replace(history, **{name: record.meta[name] for name in _FACTS})
+    return replace(history, identity=record.meta.get("identity", {}), **{name: record.meta[name] for name in _FACTS})

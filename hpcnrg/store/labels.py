@@ -11,7 +11,10 @@ _FREQUENCIES = {"m": "omega", "n": "nu", "n'": "nu"}
 
 
 def labelled(values: Any, path: str, axes: Sequence[str], arrays: Mapping[str, Any]) -> Any:
-    """`arrays` are all those of the result. A prime becomes `_prime`, so that every axis can be a keyword."""
+    """`arrays` are all those of the result. A prime becomes `_prime`, so that every axis can be a keyword.
+
+    NetCDF allows no slash in a name, so the path has underscores there.
+    """
     try:
         import xarray
     except ImportError as error:
@@ -31,4 +34,4 @@ def labelled(values: Any, path: str, axes: Sequence[str], arrays: Mapping[str, A
         coordinates[name] = (name, np.arange(size) + keldysh if grid is None or grid.ndim == 2 else grid)
         if group == "matsubara" and grid is not None:
             coordinates[_FREQUENCIES[axis] + name[1:]] = (name, arrays[f"matsubara/{_FREQUENCIES[axis]}"])
-    return xarray.DataArray(values, coordinates, names, path)
+    return xarray.DataArray(values, coordinates, names, path.replace("/", "_").replace("'", "_prime"), {"path": path})

@@ -132,6 +132,7 @@ class Result(Mapping[str, Any]):
         self._arrays, self._axes, self._attributes, self._group = arrays, axes, attributes, group
         self.input: dict[str, Any] = json.loads(attributes["input"])
         self.warnings: list[str] = json.loads(attributes["warnings"])
+        self.notes: list[str] = json.loads(attributes.get("notes", "[]"))
         self.version: str = attributes["version"]
         self.format_version = int(attributes["format_version"])
 

@@ -17,6 +17,9 @@ from hpcnrg.model.flavours import Block
 from hpcnrg.model.local import LocalHamiltonian
 from hpcnrg.vertex.composites import composite
 
+# U over the least 1/G. The symmetric estimator cancels terms of the size of U, and binning leaves 3e-8 of them.
+_HUGE = 5e4
+
 
 def exchange_matrix(flavours: int, indices: int) -> Real:
     """The Pauli x matrix in the Keldysh index, and 1 in the other formalisms."""
@@ -38,15 +41,28 @@ def hartree_term(library: Library, local: LocalHamiltonian, block: Block) -> Rea
     return np.array([[library.means(composite(local, ((f, False), (g, True)))).mean() for g in block] for f in block])
 
 
+def interaction_is_huge(library: Library, local: LocalHamiltonian, block: Block) -> bool:
+    grid, annihilators = library.fine_grid, [local.annihilators[f] for f in block]
+    kernel = 1 / (1j * np.pi * grid.temperature - grid.energies)
+    particles = np.array([library.few_point([d, d.T], fine=True).mean(axis=0) for d in annihilators])
+    holes = np.array([library.few_point([d.T, d], fine=True).mean(axis=0) for d in annihilators])
+    g = particles @ kernel - holes @ kernel.conj()
+    return bool(4 * np.abs(local.interaction).max() * np.abs(g).max() > _HUGE)
+
+
 @dataclass(frozen=True)
 class OneParticle:
-    """G[d, d^+], G[q, d^+], G[d, q^+] and G[q, q^+], each a matrix for every (row, column), and <{q, d^+}>."""
+    """G[d, d^+], G[q, d^+], G[d, q^+] and G[q, q^+], each a matrix for every (row, column), and <{q, d^+}>.
+
+    With a `huge` interaction, Sigma is that of Bulla, Hewson and Pruschke, J. Phys. Condens. Matter 10, 8365 (1998).
+    """
 
     g: Complex
     q_left: Complex
     q_right: Complex
     q_both: Complex
     hartree: Real
+    huge: bool = False
 
     @classmethod
     def of(
@@ -61,13 +77,13 @@ class OneParticle:
         left, right = one_particle_legs(local, block)
         legs, size = [Leg(left, nu, width=widths[0]), Leg(right, -nu, width=widths[1])], len(block) * formalism.indices
         values = few_point(library, formalism, legs).reshape(*nu.shape, 2 * size, 2 * size)
-        return cls.from_matrix(values, hartree_term(library, local, block))
+        return cls.from_matrix(values, hartree_term(library, local, block), interaction_is_huge(library, local, block))
 
     @classmethod
-    def from_matrix(cls, values: Complex, hartree: Real) -> "OneParticle":
+    def from_matrix(cls, values: Complex, hartree: Real, huge: bool = False) -> "OneParticle":
         """The last two axes run over the `one_particle_legs`."""
         d, q = slice(values.shape[-1] // 2), slice(values.shape[-1] // 2, None)
-        return cls(values[..., d, d], values[..., q, d], values[..., d, q], values[..., q, q], hartree)
+        return cls(values[..., d, d], values[..., q, d], values[..., d, q], values[..., q, q], hartree, huge)
 
     @property
     def _indices(self) -> int:
@@ -99,6 +115,8 @@ class OneParticle:
     @property
     def dynamic(self) -> Complex:
         """The symmetric estimator of Kugler, Phys. Rev. B 105, 245132 (2022), without its Hartree term."""
+        if self.huge:
+            return (self.sigma_left + self.sigma_right) / 2 - self._static
         return self._x @ (self.q_both - self.q_left @ self.inverse @ self.q_right) @ self._x
 
     @property
@@ -115,4 +133,8 @@ class OneParticle:
 
     @property
     def sigma(self) -> Complex:
-        return np.kron(self.hartree, exchange_matrix(1, self._indices)) + self.dynamic
+        return self._static + self.dynamic
+
+    @property
+    def _static(self) -> Real:
+        return np.asarray(np.kron(self.hartree, exchange_matrix(1, self._indices)), float)

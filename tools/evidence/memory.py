@@ -11,7 +11,7 @@ from hpcnrg.driver import budget
 from hpcnrg.driver.cost import Machine
 from hpcnrg.driver.job import Job
 from hpcnrg.driver.loads import guessed_loads
-from hpcnrg.driver.start import beginning
+from hpcnrg.driver.start import beginning, embedding_of
 from tools.evidence import report
 from tools.evidence.release import SPECTRUM, VERTEX
 from tools.evidence.runs import STORE, solved_input, usage
@@ -48,7 +48,7 @@ def report_estimate(name: str) -> None:
     """For a finished run, from the real block sizes where a pilot finds them, and from guessed ones."""
     (settings, base), used = read_input(hpcnrg.load(STORE / name, "checks").input), usage(name)
     job, peak = (
-        Job.of(settings, base, history=beginning(settings, Path()) if settings.lattice else None),
+        Job.of(settings, base, history=beginning(embedding_of(settings, Path())) if settings.lattice else None),
         used["peak_bytes_per_rank"],
     )
     for kind, loads in (("estimate", None), ("check", guessed_loads(job.calculation))):
