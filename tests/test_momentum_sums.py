@@ -75,10 +75,10 @@ def test_a_cold_square_lattice_has_the_elliptic_integral_within_its_stated_error
     result = hpcnrg.run({"model": {"U": 0.0, "T": 1e-3}, **SMALL, **tables})
     (found,), (error,) = result["matsubara/G/up"], result["matsubara/G_error/up"]
     assert abs(found - free.rectangle(1e-3j * np.pi)) < error < 2e-3 * abs(found)
-    nu = result["lattice/nu"][np.abs(result["lattice/nu"]) > 1e-3][::7]
+    nu = result["lattice/nu"][np.abs(result["lattice/nu"]) > 3e-3][::7]
     found, errors = (np.interp(nu, result["lattice/nu"], result[f"lattice/{x}/up"]) for x in ("A", "A_error"))
     misses = np.abs(found + free.rectangle(nu + 1e-12j).imag / np.pi)
-    assert misses.max() < 0.02 * found.max() and np.mean(misses < errors + 1e-9) > 0.8
+    assert misses.max() < 0.01 * found.max() and np.mean(misses < errors + 1e-9) > 0.8
 
 
 @pytest.mark.parametrize(("T", "mu"), [(4e-3, -1.2), (4e-3, -1.15), (100.0, -1.2)])

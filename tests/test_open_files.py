@@ -82,11 +82,11 @@ def test_open_records_and_bath_files_are_read(folder, way):
     token = Record.open(path).token
     write_w2dynamics(folder / "bath.h5", *[DOPED.transform(1j * BOTH)] * 2)
     table = BathTable(kind="matsubara", file="bath.h5")
-    expected = read_matsubara(table, folder, T)
+    expected = read_matsubara(table, folder, T).spins
     with h5py.File(path, **way), h5py.File(folder / "bath.h5", **way | {"swmr": False}):
         Record.open(path).verify()
         assert Record.open(path).token == token
-        assert np.array_equal(read_matsubara(table, folder, T), expected)
+        assert np.array_equal(read_matsubara(table, folder, T).spins, expected)
 
 
 def test_edits_that_are_not_yet_on_disk_are_seen(folder):

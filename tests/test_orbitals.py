@@ -200,7 +200,7 @@ def test_exports_and_pictures_have_the_orbitals(hund):
     assert [call("export", folder, "--format", name).code for name in ("triqs", "adga", "text")] == [0, 0, 0]
     index, (w1, w2, w3, w4) = frequencies(result)[-1]
     with h5py.File(folder / "triqs/triqs.h5") as file:
-        assert_close_to_largest(triqs_values(file["G_iw/dn"])[1], exact.g(1)[1::2, 1::2], 1e-6)
+        assert_close_to_largest(triqs_values(file["G_iw/dn"])[256], exact.g(1)[1::2, 1::2], 1e-6)
         found = triqs_values(file["G2_iw_ph/up_dn"])[index]
     # G2_abcd = -G[a^+, b, c^+, d](-nu, nu + omega, -nu' - omega, nu')
     expected = -exact.g4(spin_flavours("up_dn", 2), (-w2, -w1, -w4, -w3)).transpose(1, 0, 3, 2)
