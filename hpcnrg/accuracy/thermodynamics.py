@@ -5,7 +5,7 @@ for more values of z. Arrays have the axes (S or T chi, temperature).
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from math import ceil, log
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ import scipy
 from hpcnrg.accuracy.rates import misfits, product_ripple, usual_states
 from hpcnrg.arrays import Real
 from hpcnrg.calculation import Calculation
-from hpcnrg.correlators.steps import Arrays, Steps
+from hpcnrg.correlators.steps import Steps, Tally
 from hpcnrg.nrg import sites
 from hpcnrg.nrg.diagonalize import Growth, grow
 from hpcnrg.nrg.thermodynamics import entropy_and_susceptibility
@@ -95,32 +95,23 @@ class Thermodynamics:
     def _with(self, truncation: Truncation) -> Estimate:
         """At the temperatures, and then on the ladder."""
         temperatures = np.append(self.temperatures, self._ladder)
-        by_z = [
-            self.steps.once(
-                f"thermodynamics {truncation.count} {z}", partial(self._of_chain, z, truncation, temperatures)
-            )
-            for z in range(len(self.calculation.chains))
-        ]
-        rows = np.mean([found["rows"] for found in by_z], axis=0)
+        tally = Tally(self.steps, f"thermodynamics {truncation.count}", lasting=True)
+        for z in tally.share(dict.fromkeys(range(len(self.calculation.chains)), 1.0)):
+            tally.add("rows", self._of_chain(z, truncation, temperatures))
+        rows = tally.total()["rows"] / len(self.calculation.chains)
         cleaned = [
             _without_offset(temperatures, row, self._ladder, row[-len(self._ladder) :], largest)
             for row, largest in zip(rows, _ARTIFACTS, strict=True)
         ]
         return Estimate(*np.swapaxes(cleaned, 0, 1))
 
-    def _of_chain(self, z: int, truncation: Truncation, temperatures: Real) -> Arrays:
-        impurity, chains, growth, comm = (
-            self.calculation.impurity,
-            self.calculation.chains[z],
-            Growth(),
-            self.steps.comm,
-        )
-        for _ in grow(growth, impurity, chains, truncation, comm):
-            comm.poll()
+    def _of_chain(self, z: int, truncation: Truncation, temperatures: Real) -> Real:
+        impurity, chains, growth = self.calculation.impurity, self.calculation.chains[z], Growth()
+        for _ in grow(growth, impurity, chains, truncation):
+            self.steps.comm.poll()
         order, conserves_spin = sites.steps(chains, impurity.turns), self.calculation.model.conserved.spin != "charge"
-        sums = partial(entropy_and_susceptibility, impurity, growth.levels, order, temperatures, conserves_spin)
-        entropy, chi = comm.from_root(sums)
-        return {"rows": np.array([entropy, temperatures * chi])}
+        entropy, chi = entropy_and_susceptibility(impurity, growth.levels, order, temperatures, conserves_spin)
+        return np.array([entropy, temperatures * chi])
 
 
 def _without_offset(temperatures: Real, values: Real, ladder: Real, on_ladder: Real, largest: float) -> Estimate:

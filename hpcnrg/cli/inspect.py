@@ -9,25 +9,25 @@ def estimate(arguments: Namespace) -> None:
     settings, base = read_input(arguments.input, arguments.set)
 
     from hpcnrg.driver import budget, cost, machine, progress
-    from hpcnrg.driver.job import Job
-    from hpcnrg.driver.start import beginning, embedding_of
+    from hpcnrg.driver.forecast import forecast
 
-    history = beginning(embedding_of(settings, base)) if settings.lattice else None
-    job, rate = Job.of(settings, base, history=history), machine.dgemm_rate()
-    limit = (settings.parallel.memory_gb or float("inf")) * 1e9
-    found = budget.estimate(job.calculation, job.catalog, job.tasks, arguments.ranks, limit, cost.Machine(flops=rate))
+    limit, rate = (settings.parallel.memory_gb or float("inf")) * 1e9, machine.dgemm_rate()
+    with machine.one_thread_per_rank():
+        found = forecast(settings, base, arguments.ranks, limit, cost.Machine(flops=rate))
     stages = ", ".join(f"{name} {progress.clock(seconds)}" for name, seconds in found.seconds.items())
-    print(job.describe())
-    plan, total = found.plan, progress.clock(sum(found.seconds.values()))
+    print(found.job.describe())
+    plan, total = found.first.plan, progress.clock(sum(found.seconds.values()))
     print(f"Ranks: {arguments.ranks}, in teams of {plan.block_groups} block x {plan.slice_groups} slice groups")
     print(f"Time: {total} ({stages}), on cores like this one ({rate / 1e9:.0f} GFlop/s)")
     print(f"Memory per rank: {budget.gigabytes(found.memory)}")
-    print(f"Disk: {budget.gigabytes(found.disk)}")
-    if history:
-        print("This is for the first bath. DMFT comes before it, and mostly takes 5 to 20 spectral functions.")
-    if settings.target and settings.wants_errors:
+    print(f"Disk: {budget.gigabytes(found.first.disk)}")
+    if settings.lattice:
+        print("This is for the first bath, and a usual DMFT loop. One near a transition takes several times as long.")
+    if "refining" in found.seconds:
+        print("Refining is a mean: a run that meets the target needs none, and one that misses it three times as much.")
+    elif settings.target and settings.wants_errors:
         print("If these settings miss the target, a finer run follows. It takes about three times as long.")
-    if not found.piloted:
+    if not found.first.piloted:
         print("The shells are too large to diagonalize here, so their block sizes are guessed.")
 
 

@@ -17,7 +17,7 @@ from hpcnrg.nrg.diagonalize import diagonalize
 from hpcnrg.post import assemble
 from hpcnrg.psf.catalog import Catalog, Task
 
-_PILOT_SECONDS = 30.0
+_PILOT_SECONDS = 4.0
 _TABLE_BYTES = 4e7  # of kernels
 
 
@@ -83,6 +83,8 @@ def check_memory(
         needs.append(
             (_solving_memory(calculation, loads, layout, ranks), key, "Lower it, or spread the job over more nodes")
         )
+        if calculation.input.thermodynamics:  # each rank has a chain to itself
+            needs.append((diagonalization_memory(loads, 1), key, "Lower it, or start fewer ranks per node"))
         if layout.device_memory > kernels.memory:
             raise InputError(
                 f"{'accuracy.target' if key in chosen else key}: the sweeps would need about "

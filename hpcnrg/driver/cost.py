@@ -127,7 +127,7 @@ class SweepCost:
         rows = np.maximum(load.active, load.kept)
         per_element = self.first * (2.5 * load.size + 6 * load.cold + 4 * self.machine.flops_per_number * self.last)
         flops = rows * _NEIGHBOUR * load.size * (per_element + 10 * self.machine.flops_per_number)
-        return float(self.fan * np.sum(flops + self.machine.flops_per_block) / self.machine.flops)
+        return float(self.fan * np.sum(2 * flops + 8 * self.machine.flops_per_block) / self.machine.flops)
 
     def _operator_seconds(self, load: ShellLoad) -> float:
         """Lifting the plain operators, which every rank of a team needs in full."""
@@ -211,7 +211,7 @@ class SweepCost:
 
 
 def _diagonalization_flops(sizes: Real, machine: Machine) -> float:
-    return float(20 * (sizes**3).sum() + 8 * machine.flops_per_block * len(sizes))
+    return float(60 * (sizes**3).sum() + 40 * machine.flops_per_block * len(sizes))
 
 
 def shell_seconds(sectors: Mapping[Irrep, Sector]) -> float:

@@ -39,6 +39,27 @@ def _without(settings: Input, tables: tuple[str, ...]) -> Input:
     return settings.model_copy(update=dict.fromkeys(tables) | {"vertex": VertexTable(estimator="none")})
 
 
+def _shaping(settings: Input) -> SpectralTable:
+    """The broadening of the Sigma that gives each bath its shape. Its bias is fitted away, and it has no jitter."""
+    table = settings.one_particle_table
+    return SpectralTable(broadening="log-gaussian") if table.sharp else table
+
+
+def _chooser(settings: Input) -> Input:
+    """The settings of an iteration are chosen as for a spectral function."""
+    return _without(settings, _NOT_ITERATED).model_copy(update={"spectral": _shaping(settings)})
+
+
+def _first_choice(settings: Input, base: Path, history: History) -> Choice | None:
+    chooser = _chooser(settings)
+    return first_choice(chooser, Request(chooser, base, {}, history).build) if settings.target else None
+
+
+def first_iteration(settings: Input, base: Path, history: History) -> Job:
+    request = Request(_without(settings, _NOT_ITERATED), base, {}, history)
+    return Job.chosen(request, _first_choice(settings, base, history), [])
+
+
 @dataclass(frozen=True)
 class _State:
     """`choice` is for the next iteration. `start` is the dmft.start with which the loop began."""
@@ -89,17 +110,6 @@ class Loop:
         met = count == table.max_iterations and not history.refined and history.iterations[-1].change <= table.tolerance
         return not history.converged and (count < table.max_iterations or met)
 
-    @property
-    def _shaping(self) -> SpectralTable:
-        """The broadening of the Sigma that gives each bath its shape. Its bias is fitted away, and it has no jitter."""
-        table = self.settings.one_particle_table
-        return SpectralTable(broadening="log-gaussian") if table.sharp else table
-
-    @property
-    def _chooser(self) -> Input:
-        """The settings of an iteration are chosen as for a spectral function."""
-        return _without(self.settings, _NOT_ITERATED).model_copy(update={"spectral": self._shaping})
-
     def _physics(self, history: History) -> dict[str, Any]:
         nrg = self.settings.nrg
         given = nrg.model_dump(include=nrg.model_fields_set - {"charge_symmetry"}, exclude_none=True)
@@ -125,8 +135,7 @@ class Loop:
             self.reporter.say("DMFT: the loop is lost, so it is done again. The stored PSFs are kept.")
         if start:
             history = started_from(self.base / start, history)
-        build = Request(self._chooser, self.base, {}, history).build
-        return _State(history, first_choice(self._chooser, build) if self.settings.target else None, start)
+        return _State(history, _first_choice(self.settings, self.base, history), start)
 
     def _stored(self, record: Record, start: str | None) -> _State:
         known, choice = record.meta["physics"], record.meta["choice"]
@@ -183,9 +192,9 @@ class Loop:
         if history.iterations[-1].change <= self.settings.dmft.tolerance:
             errors = Errors(job.calculation, library)
             verdict, sharp = errors.sigma, Spectra(job.calculation, library, errors).self_energy(trial.embedding.omega)
-            build = Request(self._chooser, self.base, {}, trial).build
+            build = Request(_chooser(self.settings), self.base, {}, trial).build
             refines = self.settings.target and self.settings.wants_errors
-            finer = next_choice(self._chooser, build, choice, verdict) if choice and refines else None
+            finer = next_choice(_chooser(self.settings), build, choice, verdict) if choice and refines else None
             history = replace(history, error=verdict.error, converged=not finer, refined=bool(finer), sharp=sharp)
             if finer:
                 self.reporter.say(
@@ -202,7 +211,7 @@ class Loop:
 
     def _renewed(self, job: Job, trial: History, restarts: bool, library: Library) -> History:
         embedding, tried, flavours = trial.embedding, trial.field, job.calculation.model.flavours
-        table = self._shaping.completed(embedding.temperature, job.calculation.input.nrg.spacing)
+        table = _shaping(self.settings).completed(embedding.temperature, job.calculation.input.nrg.spacing)
         propagator = Propagator(library, job.calculation.model, False)
         solutions = (
             propagator.matsubara(embedding.multiples),

@@ -35,7 +35,9 @@ from hpcnrg.vertex.parts import planes_per_batch
 # It rises when the steps of the post-processing store other arrays, so that older checkpoints are not mixed in.
 REVISION = 2
 _LADDER_POINTS = 120  # the frequencies nu of a Bethe-Salpeter equation, typically
+_SECOND = 5e10  # operations: for parts whose time goes to fits and small arrays
 _RESPONSE_BYTES = (112.0, 900.0)  # for each momentum and frequency of chi: in the result, and in memory
+_REAL_LADDER_BYTES, _TRANSPORT_BYTES = 2e8, 2e8  # of their grids of momenta and matrices
 _PLANE_BYTES = 6e4  # of a transfer frequency's rule and legs, which are all made beforehand
 _POINT_BYTES = (900, 1500)  # of indices for each frequency point, with U(1) charge and with SU(2)
 
@@ -111,12 +113,18 @@ def sizes(calculation: Calculation) -> dict[str, tuple[float, float]]:
             if key.startswith("susceptibility"):
                 _, of_vertex = found.pop(key, (0.0, 0.0))
                 size, held = (count * momenta_count * each for each in _RESPONSE_BYTES)
-                found[f"{key} and {momenta_key}"] = size, of_vertex + count * _PLANE_BYTES + held
+                held += count * _PLANE_BYTES + _REAL_LADDER_BYTES * key.endswith("omega")
+                found[f"{key} and {momenta_key}"] = size, of_vertex + held
     if table := settings.asymptotics:
         points, own = len(grid_points(table.omega)) * len(grid_points(table.nu)), asymptotics.components_of(calculation)
         one_part = 16.0 * 16 * points
         size = 6 * 1.5 * one_part * sum(len(one.entries) for one in own)  # each K2 and K2', with its error
         found["asymptotics.nu and asymptotics.omega"] = size, one_part * (8 + 4 * sum(one.size for one in own))
+    if settings.transport and settings.lattice:
+        found["transport.omega"] = 0.0, _TRANSPORT_BYTES
+    if settings.thermodynamics:  # five arrays over the levels of a shell, at each temperature and on a ladder of them
+        levels, temperatures = 2 * calculation.truncation.states, len(settings.thermodynamics.temperatures()) + 100
+        found["thermodynamics.T"] = 40.0 * temperatures, 40.0 * levels * temperatures
     if settings.rixs:
         spins = len(xray.scattering_orders(calculation.model))
         plane = 8.0 * spins * len(grid_points(settings.rixs.omega_in)) * len(grid_points(settings.rixs.omega_loss))
@@ -125,30 +133,36 @@ def sizes(calculation: Calculation) -> dict[str, tuple[float, float]]:
 
 
 def flops(calculation: Calculation, invariants: int) -> dict[str, float]:
-    """The work of each part, in operations at the dgemm rate. `invariants` counts all stored 4p histograms."""
-    settings, bins = calculation.input, len(calculation.grid)
+    """The work of each part, in operations at the dgemm rate. `invariants` counts all stored 4p histograms.
+
+    The factors are fitted to the examples, which `tools/bench estimates` compares them with.
+    """
+    settings, bins, components = calculation.input, len(calculation.grid), vertex_components(calculation)
     choices = {"symmetric": 16, "asymmetric": 2}.get(settings.vertex.estimator, 1)
-    orders = 24 * sum(one.size for one in vertex_components(calculation))
-    shifts = len(calculation.chains)
+    histograms = 24 * choices * sum(one.size for one in components)
+    reading = 200.0 * len(calculation.chains) * invariants * bins**3
 
-    def on_planes(count: int, points: int, terms: float) -> float:
-        convolving = bins**3 * (6 * points + 150) + 3 * bins**2 * points**2 + 100 * bins * points**2
-        return orders * (count * terms * (choices * convolving + 3e8) + choices * bins**3 * 150)
+    def on_planes(count: int, points: int, real: bool, alike: bool = True) -> float:
+        """Planes that are `alike` have the same nu. A batch of them then shares the sums over two of the three axes."""
+        batches = ceil(count / planes_per_batch(points**2, components * 2, real)) if components else 0
+        first_axes = bins**3 * (300 + points) + bins**2 * points**2
+        last_axis = points**2 * (800 + 14 * bins)
+        sums = histograms * ((batches if alike else count) * first_axes + count * last_axis)
+        passes = 1 + settings.wants_errors if real else 1  # a real-frequency vertex is judged by a second kernel
+        return passes * (batches * reading + (3 if real else 1) * sums)
 
-    passes = 1 + settings.wants_errors  # a real-frequency vertex is judged by a second kernel
-    reading = 200.0 * invariants * bins**3
-    work = {"checks": shifts * (on_planes(2, 6, 1) / 2 + 3 * reading) + 1e10}
+    work = {"checks": len(calculation.chains) * on_planes(2, 6, False) / 2 + 2 * reading + _SECOND}
     for name, (count, points, _) in _planes(settings).items():
-        if name == "matsubara":
-            work["matsubara vertex"] = on_planes(count, points, 1) + shifts * reading
-        else:
-            work[name] = passes * (on_planes(count, points, 3) + shifts * reading)
-    if table := settings.susceptibility:
-        real = passes * on_planes(len(grid_points(table.omega)), _LADDER_POINTS, 3) if table.omega else 0.0
-        work["susceptibility"] = on_planes(len(bosonic_indices(table.m)), _LADDER_POINTS // 2, 1) + real
+        work["matsubara vertex" if name == "matsubara" else name] = on_planes(count, points, name != "matsubara")
+    if (table := settings.susceptibility) and calculation.history:
+        m, omega = len(bosonic_indices(table.m)), len(grid_points(table.omega)) if table.omega else 0
+        q = len(momenta(calculation.history.embedding.lattice, table.q, table.points))
+        vertices = on_planes(m, _LADDER_POINTS // 2, False, False) + on_planes(omega, _LADDER_POINTS, True, False)
+        work["susceptibility"] = vertices + q * (0.15 + 0.03 * m + 0.3 * omega) * _SECOND
     if settings.matsubara and settings.vertex.irreducible:
-        work["irreducible"] = 2 * on_planes(len(settings.matsubara.bosonic), _LADDER_POINTS, 1)
-    return work
+        work["irreducible"] = 2 * on_planes(len(settings.matsubara.bosonic), _LADDER_POINTS, False, False)
+    seconds = {"spectral": 3, "lattice": 2, "transport": 10 if settings.lattice else 2, "asymptotics": 20, "rixs": 2}
+    return work | {name: x * _SECOND for name, x in seconds.items() if getattr(settings, name)}
 
 
 def _parts(context: Context, sections: Sections) -> dict[str, Callable[[], None]]:

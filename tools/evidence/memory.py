@@ -1,6 +1,11 @@
-"""The memory that `hpcnrg estimate` and the check before a run predict, against what the run takes."""
+"""What `hpcnrg estimate` and the check before a run predict, against what the run takes."""
 
+import json
+import re
 import shutil
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +19,7 @@ from hpcnrg.driver.loads import guessed_loads
 from hpcnrg.driver.start import beginning, embedding_of
 from tools.evidence import report
 from tools.evidence.release import SPECTRUM, VERTEX
-from tools.evidence.runs import STORE, solved_input, usage
+from tools.evidence.runs import RANKS, ROOT, STORE, launcher, solved_input, usage
 
 HUND = {"model": {"kind": "kanamori", "orbitals": 2, "U": 0.2, "J": 0.2 / 6, "T": 1e-3}, "bath.Delta": 0.05}
 CASES = {
@@ -62,3 +67,28 @@ def memory_model() -> None:
         shutil.rmtree(STORE / f"memory_{name}", ignore_errors=True)
         solved_input(f"memory_{name}", keys, ranks=1)
         report_estimate(f"memory_{name}")
+
+
+def estimates() -> None:
+    """`hpcnrg estimate` for every example, against a run with its pictures. Such a run is kept: 45 minutes in all."""
+    for path in sorted((ROOT / "run").glob("*.toml")):
+        name = f"example_{path.name[:2]}"
+        if not (measured := STORE / f"{name}.json").exists():
+            shutil.rmtree(STORE / name, ignore_errors=True)
+            seconds, _ = _timed(*launcher(RANKS), "-m", "hpcnrg", "run", path, "--out", STORE / name)
+            measured.write_text(json.dumps([seconds, usage(name)["peak_bytes_per_rank"]]))
+        seconds, peak = json.loads(measured.read_text())
+        answering, text = _timed(sys.executable, "-m", "hpcnrg", "estimate", path, "--ranks", RANKS)
+        clock, memory = re.findall(r"Time: ([\d:]+).*Memory per rank: ([\d.]+)", text, re.S)[0]
+        predicted = np.dot([int(part) for part in clock.split(":")], [3600, 60, 1])
+        report.at_most(f"{path.stem}: the answer", answering, 15, "s")
+        report.within_factor(f"  time, over {seconds:.0f} s", predicted / seconds, 2.5)
+        report.within_factor(f"  memory, over {peak / 1e9:.2f} GB", 1e9 * float(memory) / peak, 1.5)
+
+
+def _timed(*words: object) -> tuple[float, str]:
+    start = time.monotonic()
+    done = subprocess.run(
+        list(map(str, words)), stdout=subprocess.PIPE, stdin=subprocess.DEVNULL, text=True, check=True
+    )
+    return time.monotonic() - start, done.stdout
