@@ -131,15 +131,17 @@ class Calculation:
 
     @cached_property
     def grid(self) -> Grid:
-        return self._grid(self.input.psf.bins_per_decade)
+        return self._grid("coarse", self.input.psf.bins_per_decade)
 
     @cached_property
     def fine_grid(self) -> Grid:
-        return self._grid(max(FINE_BINS_PER_DECADE, self.input.psf.bins_per_decade))
+        return self._grid("fine", max(FINE_BINS_PER_DECADE, self.input.psf.bins_per_decade))
 
-    def _grid(self, bins: float) -> Grid:
-        binning = self.input.psf.binning
-        return Grid.covering(self._widest_spectrum, self.temperature, bins, binning != "nearest", binning == "rational")
+    def _grid(self, name: str, bins: float) -> Grid:
+        cubic, rational = self.input.psf.binning != "nearest", self.input.psf.binning == "rational"
+        grid = Grid.covering(self._widest_spectrum, self.temperature, bins, cubic, rational)
+        size = self.history and self.history.grid_sizes.get(f"{name} {self.input.psf.bins_per_decade:g}")
+        return grid.with_size(size) if size else grid
 
     @cached_property
     def _widest_spectrum(self) -> float:

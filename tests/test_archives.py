@@ -89,7 +89,7 @@ def test_times_are_transformed_to_many_digits(path):
 
 
 def test_the_hybridization_comes_first_then_its_times_and_then_g0(path):
-    put(path, "G_iw", spins(weiss_field()))
+    put(put(path, "G_iw", spins(weiss_field())), "Delta_w", spins(weiss_field()), "MeshReFreq")
     for name, values, mesh in (
         ("G0_iw", weiss_field(), "MeshImFreq"),
         ("Delta_tau", in_time(201), "MeshImTime"),
@@ -105,7 +105,15 @@ def test_the_input_overrides_the_level_of_g0_and_its_spins_give_a_field(path, tm
     assert [model["eps_d"], model["field"]] == pytest.approx([-0.7, 0.1], abs=1e-5)
     assert solve(path, tmp_path / "out").input["model"] == model
     model = solve(path, eps_d=-0.2).input["model"]
-    assert [model["eps_d"], model["field"]] == [-0.2, 0.0]
+    assert [model["eps_d"], model["field"]] == pytest.approx([-0.2, 0.1], abs=1e-5)
+    assert solve(path, field=0.0).input["model"]["field"] == 0
+
+
+def test_a_folder_whose_g0_was_taken_as_a_hybridization_is_not_reused(path, tmp_path):
+    put(put(path, "input", spins(weiss_field())), "G0_iw", spins(weiss_field()))
+    solve({"kind": "matsubara", "file": path, "dataset": "input"}, tmp_path / "out", eps_d=LEVEL)
+    with pytest.raises(InputError, match="other settings"):
+        solve(path, tmp_path / "out", eps_d=LEVEL)
 
 
 def test_the_command_says_what_it_has_taken(path):
@@ -185,4 +193,4 @@ def test_off_diagonal_data_are_refused_or_named(tmp_path):
 
 def test_a_mesh_of_real_frequencies_is_named(path):
     with pytest.raises(InputError, match="is on a MeshReFreq"):
-        read(put(path, "Delta_w", spins(weiss_field()), "MeshReFreq"))
+        read(put(path, "Delta_w", spins(weiss_field()), "MeshReFreq"), dataset="Delta_w")

@@ -7,6 +7,7 @@ import pytest
 
 import hpcnrg
 from hpcnrg import InputError
+from hpcnrg.lattice.lattice import Lattice
 from tests.commands import ROOT, call, settings, tokens, write_input
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -104,6 +105,14 @@ def test_psfs_of_another_model_are_not_taken_over(tmp_path, finished):
     out = shutil.copytree(finished, tmp_path / "out", ignore=shutil.ignore_patterns("dmft"))
     outcome = rerun("run", out, lattice__t2=0.1)
     assert outcome.code == 2 and "lattice.t2" in outcome.err and "DMFT   1" not in outcome.out
+
+
+def test_psfs_that_do_not_fit_the_new_loop_give_no_result(tmp_path, finished, monkeypatch):
+    out = shutil.copytree(finished, tmp_path / "out", ignore=shutil.ignore_patterns("dmft"))
+    before, hybridization = (out / "result.h5").read_bytes(), Lattice.hybridization
+    monkeypatch.setattr(Lattice, "hybridization", lambda *given: 1.3 * hybridization(*given))  # as in another phase
+    outcome = rerun("run", out)
+    assert outcome.code == 2 and "has not found the bath" in outcome.err and (out / "result.h5").read_bytes() == before
 
 
 def test_a_start_that_an_existing_loop_did_not_have_is_refused(tmp_path, finished):

@@ -62,3 +62,9 @@ def test_pair_sums_have_the_grids_weights_however_many_levels_share_an_interval(
     total.add(*blocks, np.array([0.5]), grid.binning(np.append(bra, ket), np.append(factors, np.ones(columns))))
     expected = np.einsum("i,iaj,ibj,ije->eab", factors / 2, left, right, grid.weights(bra, ket), optimize=True)
     np.testing.assert_allclose(total.total(), expected, atol=1e-12 * np.abs(expected).max())  # round-off
+
+
+@pytest.mark.parametrize("largest", [0.3, 4.0, 29.0, 31.0, 1e3])
+def test_a_grid_follows_from_its_size(largest):
+    grid = Grid.covering(largest, 1.0, 6)
+    assert Grid.covering(50.0, 1.0, 6).with_size(len(grid)) == grid

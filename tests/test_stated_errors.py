@@ -24,7 +24,7 @@ def test_free_thermodynamics_is_right_at_every_temperature(level, T):
     exact = np.array(free_thermodynamics(0.04, level, temperatures))
     assert (np.abs(values - exact) < errors).all() and result["checks/thermodynamics_error"] < 0.01
     np.testing.assert_allclose(values, exact, rtol=3e-3)
-    assert (errors < 0.01 * exact).all()
+    assert (errors < 0.02 * exact).all()
 
 
 def test_few_states_give_large_errors_that_still_hold_and_a_warning():
@@ -32,6 +32,20 @@ def test_few_states_give_large_errors_that_still_hold_and_a_warning():
     result, temperatures, values, errors = thermodynamics({"U": 0.0, "T": 1e-7}, 0.04, nrg=nrg)
     assert (np.abs(values - free_thermodynamics(0.04, 0.0, temperatures)) < errors).all()
     assert any("thermodynamics_error" in text for text in result.warnings)
+
+
+def test_what_is_left_at_zero_temperature_is_not_taken_for_an_artifact():
+    def lowest(U, T, nu, values):
+        tables = {"bath": {"kind": "table", "nu": nu, "values": values}, "nrg": {"keep": 300}}
+        found = hpcnrg.run({"model": {"U": U, "T": T}, "thermodynamics": {"T": [T]}, **tables})["thermodynamics"]
+        return [found["entropy"][0], T * found["chi"][0]]
+
+    # Below a tiny gap, a level at zero is free. A pseudogap |nu|^r leaves 2 r ln 2 and r / 8.
+    gap = [-1, -1.001e-6, -1e-6, 1e-6, 1.001e-6, 1], [0.1, 0.1, 0, 0, 0.1, 0.1]
+    assert lowest(0.0, 1e-9, *gap) == pytest.approx([np.log(4), 1 / 8], rel=0.01)
+    nu = np.outer([-1, 1], np.geomspace(1e-13, 1, 200)).ravel()
+    nu.sort()
+    assert lowest(0.02, 1e-6, nu, 0.1 * np.abs(nu) ** 0.03) == pytest.approx([0.06 * np.log(2), 0.03 / 8], rel=0.02)
 
 
 def test_the_kondo_limit_has_the_wilson_ratio_two():

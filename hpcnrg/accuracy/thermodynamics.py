@@ -25,7 +25,8 @@ _LARGEST_LAMBDA = 4.0
 _SPACINGS = (0.35, 0.6)  # of the levels of all z in ln(energy), for one orbital and for more: 1e-4 of ripple is left
 _PER_PERIOD, _PERIODS_BELOW, _END_BELOW = 6, 2, 30.0  # the ladder of temperatures, and how far the chains go beyond it
 _FERMI_LIQUID = 0.1  # the largest relative change of the slope over a period
-_ARTIFACTS = np.array([0.05, 0.01])  # a larger S or T chi at T = 0 is physics
+_FERMI_LIQUID_ENDS = (0.05, 0.01)  # S and T chi are linear in T up to these
+_MOST_OFFSET = 3.0  # over its change with the rival's states
 _RIVAL_STATES = 0.5
 _BY_RIVAL, _BY_MISFIT, _BY_RIPPLE = 2.5, 2.0, 0.3  # fitted by `tools/validate thermodynamics`
 _ROUND_OFF = 1e-9
@@ -59,19 +60,21 @@ class Thermodynamics:
     temperatures: Real
     steps: Steps
 
-    def solve(self, with_errors: bool) -> Estimate:
+    def solve(self) -> Estimate:
         """Collective."""
         truncation, count = self.calculation.truncation, len(self.temperatures)
-        values, errors = self._with(truncation)
-        if with_errors:
-            rival = self._with(replace(truncation, count=ceil(_RIVAL_STATES * truncation.count))).values
-            # Discretization shifts the scales of energy, and so moves the curves along ln T.
-            slopes = np.gradient(values[:, count:], np.log(self._ladder), axis=1)
-            rate = np.hypot(_BY_MISFIT * sum(misfits(self.calculation)), _BY_RIPPLE * product_ripple(self.calculation))
-            of_discretization = rate * self._nearby(slopes)
-            of_truncation = _BY_RIVAL * self._nearby((rival - values)[:, count:])
-            errors = np.linalg.norm([errors[:, :count], of_discretization, of_truncation], axis=0)
-        return Estimate(values[:, :count], errors[:, :count] + _ROUND_OFF * np.abs(values[:, :count]))
+        own, rival = (
+            self._mean(truncation),
+            self._mean(replace(truncation, count=ceil(_RIVAL_STATES * truncation.count))),
+        )
+        artifacts = np.abs(rival - own)[:, count:]
+        (values, of_offset), (rival, _) = self._cleaned(own, artifacts), self._cleaned(rival, artifacts)
+        # Discretization shifts the scales of energy, and so moves the curves along ln T.
+        slopes = np.gradient(values[:, count:], np.log(self._ladder), axis=1)
+        rate = np.hypot(_BY_MISFIT * sum(misfits(self.calculation)), _BY_RIPPLE * product_ripple(self.calculation))
+        of_truncation = _BY_RIVAL * self._nearby((rival - values)[:, count:])
+        terms = of_offset[:, :count], rate * self._nearby(slopes), of_truncation, _ROUND_OFF * values[:, :count]
+        return Estimate(values[:, :count], np.linalg.norm(terms, axis=0))
 
     @cached_property
     def _ladder(self) -> Real:
@@ -92,18 +95,20 @@ class Thermodynamics:
         sizes = np.minimum(plain, over_T * self._ladder)
         return np.array([np.interp(self.temperatures, self._ladder, row) for row in sizes])
 
-    def _with(self, truncation: Truncation) -> Estimate:
-        """At the temperatures, and then on the ladder."""
-        temperatures = np.append(self.temperatures, self._ladder)
+    @property
+    def _all_temperatures(self) -> Real:
+        return np.append(self.temperatures, self._ladder)
+
+    def _mean(self, truncation: Truncation) -> Real:
+        """Over z, at `_all_temperatures`."""
         tally = Tally(self.steps, f"thermodynamics {truncation.count}", lasting=True)
         for z in tally.share(dict.fromkeys(range(len(self.calculation.chains)), 1.0)):
-            tally.add("rows", self._of_chain(z, truncation, temperatures))
-        rows = tally.total()["rows"] / len(self.calculation.chains)
-        cleaned = [
-            _without_offset(temperatures, row, self._ladder, row[-len(self._ladder) :], largest)
-            for row, largest in zip(rows, _ARTIFACTS, strict=True)
-        ]
-        return Estimate(*np.swapaxes(cleaned, 0, 1))
+            tally.add("rows", self._of_chain(z, truncation, self._all_temperatures))
+        return np.asarray(tally.total()["rows"] / len(self.calculation.chains))
+
+    def _cleaned(self, rows: Real, artifacts: Real) -> Estimate:
+        each = zip(rows, artifacts, _FERMI_LIQUID_ENDS, strict=True)
+        return Estimate(*np.swapaxes([_without_offset(self._all_temperatures, self._ladder, *x) for x in each], 0, 1))
 
     def _of_chain(self, z: int, truncation: Truncation, temperatures: Real) -> Real:
         impurity, chains, growth = self.calculation.impurity, self.calculation.chains[z], Growth()
@@ -114,30 +119,31 @@ class Thermodynamics:
         return np.array([entropy, temperatures * chi])
 
 
-def _without_offset(temperatures: Real, values: Real, ladder: Real, on_ladder: Real, largest: float) -> Estimate:
+def _without_offset(temperatures: Real, ladder: Real, values: Real, artifacts: Real, end: float) -> Estimate:
     """In a Fermi liquid, S and T chi vanish as T. Truncation adds an offset, which 1/T would magnify without bound.
 
     It repeats with the period, so differences over a period give the true slope. That is taken where it is steadiest.
+    The last of the `temperatures` are the `ladder`, on which truncation does about as much as the `artifacts`.
     """
-    period = _PER_PERIOD
+    period, on_ladder = _PER_PERIOD, values[-len(ladder) :]
     slopes = (on_ladder[period:] - on_ladder[:-period]) / (ladder[period:] - ladder[:-period])
     changes = np.abs(slopes[period:] - slopes[:-period]) / np.maximum(np.abs(slopes[:-period]), 1e-300)
-    changes[np.abs(on_ladder - ladder * np.pad(slopes, (0, period)))[: len(changes)] > largest] = np.inf
     drifts = np.lib.stride_tricks.sliding_window_view(changes, period).max(axis=1)
-    first = int(drifts.argmin())
-    if not drifts[first] < _FERMI_LIQUID or not slopes[first]:
+    for first in np.argsort(drifts)[: np.count_nonzero(drifts < _FERMI_LIQUID)]:
+        window, below, anchor = slice(first, first + period), slice(first + period), ladder[first + period]
+        slope = slopes[window].mean()
+        uncertainty = 2 * drifts[first] * abs(slope) + np.ptp(slopes[window]) / 2
+        # What more states do not change is physics, such as a free spin below a small gap.
+        left = np.abs(on_ladder - slope * ladder)[below].max()
+        if slope and left <= _MOST_OFFSET * artifacts[below].max() + uncertainty * anchor:
+            break
+    else:
         return Estimate(values, np.zeros(len(values)))
-    window, slope = slice(first, first + period), slopes[first : first + period].mean()
-    anchor, uncertainty = (
-        ladder[first + period],
-        2 * drifts[first] * abs(slope) + np.ptp(slopes[first : first + period]) / 2,
-    )
-    offsets = on_ladder[window] - slopes[window] * ladder[window]
+    offsets, offset_error = on_ladder[window] - slopes[window] * ladder[window], 2 * drifts[first] * abs(slope) * anchor
     offset = np.interp(np.log(temperatures), np.log(ladder[window]), offsets, period=log(ladder[period] / ladder[0]))
-    offset_error = 2 * drifts[first] * abs(slope) * anchor
     if np.abs(offsets).max() < offset_error:
         offset, offset_error = 0 * offset, 0.0
-    fading = 1 / (1 + abs(slope) * temperatures / largest)  # above the Fermi liquid, the offset is another one
+    fading = 1 / (1 + abs(slope) * temperatures / end)  # above the Fermi liquid, the offset is another one
     is_linear = temperatures < anchor
     return Estimate(
         np.where(is_linear, slope * temperatures, values - fading * offset),

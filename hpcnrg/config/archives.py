@@ -16,12 +16,12 @@ _HYBRIDIZATION, _G0 = r"(delta|hyb)[a-z]*", r"(g_?0|weiss[a-z]*)"
 # In the order in which they are looked for. solid_dmft and others append the number of an impurity or an iteration.
 _SOUGHT = [
     re.compile(rf"(^|/){function}_?({axis}){number}$", re.I)
-    for function, axis in ((_HYBRIDIZATION, "i?w|iwn|freq"), (_HYBRIDIZATION, "tau|time"), (_G0, "iw|iwn|freq"))
+    for function, axis in ((_HYBRIDIZATION, "iw|iwn|freq"), (_HYBRIDIZATION, "tau|time"), (_G0, "iw|iwn|freq"))
     for number in ("", r"[-_]?\d+")
 ]
 # G and Sigma obey all that G0 and a hybridization do, so only their names give them away.
 _OTHERS = {
-    "a Green's function": r"g(f|imp|loc|latt?|new|old|leg|reen[a-z]*)?(iw|tau|l)?",
+    "a Green's function": r"g(f|imp|loc|latt?|leg|reen[a-z]*)?(new|old)?(iw|tau|l)?",
     "a self-energy": r"sigma[a-z]*|self_?energy|s(imp)?_?iw",
 }
 _OFF_DIAGONAL = 1e-2  # of the diagonal, which leaves room for noise

@@ -27,7 +27,7 @@ from hpcnrg.lattice.history import History, Iteration
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.spectra.propagator import Propagator
 from hpcnrg.store import records
-from hpcnrg.store.folder import check_physics, record_paths, result_physics, stored_physics
+from hpcnrg.store.folder import check_physics, record_paths, result_physics, stored_grid_sizes, stored_physics
 from hpcnrg.store.history import FOLDER, mend_loop, open_loop, read_history, write_history
 from hpcnrg.store.records import Record
 
@@ -161,10 +161,11 @@ class Loop:
     def _reconciled(self, history: History) -> History:
         """A loop that was done again takes over the names of the lost one's bath. checks/self_consistency judges it."""
         known = self._finished_physics()
-        identity = {key: value for key, value in known.items() if key.endswith(".file (its values)") and "bath" in key}
-        if not identity:
+        if "dmft.mu" not in known:
             return history
-        return replace(history, field=replace(history.field, mu=known["dmft.mu"]), identity=identity)
+        identity = {key: value for key, value in known.items() if key.startswith(("bath", "nrg.sites"))}
+        field = replace(history.field, mu=known["dmft.mu"])
+        return replace(history, field=field, identity=identity, grid_sizes=stored_grid_sizes(self.root))
 
     def _iterate(self, state: _State, kernels: Kernels) -> _State:
         comm, folder = self.reporter.comm, self.root / FOLDER

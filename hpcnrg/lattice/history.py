@@ -50,7 +50,8 @@ class History:
     `sharp` is the same without broadening, if the loop has converged and was stored with it. The result shows
     that, unless the input asks for `broadened` functions.
     `error` is the estimated one of Sigma, once the loop has `converged`, or has just been `refined` to finer settings.
-    A loop that was lost and done again has in `identity` the keys by which the stored PSFs know its bath.
+    A loop that was lost and done again has in `identity` the keys by which the stored PSFs know its bath,
+    and in `grid_sizes` the points of their grids.
     """
 
     embedding: Embedding
@@ -63,6 +64,7 @@ class History:
     sharp: SelfEnergy | None = None
     broadened: bool = False
     identity: dict[str, Any] = dataclasses.field(default_factory=dict)
+    grid_sizes: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def proposal(self) -> tuple[MeanField, bool]:
         """Anderson's mixing, and whether it restarts. It would also find unstable solutions, by going upstream."""

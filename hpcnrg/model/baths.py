@@ -59,6 +59,8 @@ class Bath:
     @classmethod
     def _of_fits(cls, fitted: Fitted) -> "Bath":
         keys = _table_keys("matsubara", fitted.data.digest)
+        if fitted.levels:
+            keys["taken from"] = "G0"
         if any(fit.noisy for fit in fitted.fits):
             keys["noise"] = "heeded"
         return cls(None, [Tabulated(fit.omega, fit.bath) for fit in fitted.fits], keys, fitted)

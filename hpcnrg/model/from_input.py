@@ -28,11 +28,10 @@ def baths_of(settings: Input, base: Path, stored: Physics) -> list[Bath]:
 
 
 def with_levels(settings: Input, baths: list[Bath], stored: Physics) -> Input:
-    """An input without model.eps_d takes it from any G0, and with it the field between the levels of the spins."""
-    table = settings.model
-    if table.U is None or table.eps_d is not None:
+    """model.eps_d and model.field from the levels of the spins in any G0, unless the input gives them."""
+    table, own = settings.model, [bath.fitted.levels if bath.fitted else [] for bath in baths]
+    if table.U is None or (table.eps_d is not None and not any(own)):
         return settings
-    own = [bath.fitted.levels if bath.fitted else [] for bath in baths]
     levels = np.array([found or [table.half_filling_level] * 2 for found in own])
     scale = max(bath.half_bandwidth for bath in baths)
 
@@ -43,7 +42,7 @@ def with_levels(settings: Input, baths: list[Bath], stored: Physics) -> Input:
 
     usual = [*np.ravel(stored.get("model.eps_d", [])).tolist(), table.half_filling_level, 0.0]
     means = [rounded(level, usual) for level in levels.mean(axis=1)]
-    taken: dict[str, Any] = {"eps_d": means[0] if len(set(means)) == 1 else means}
+    taken: dict[str, Any] = {"eps_d": means[0] if len(set(means)) == 1 else means} if table.eps_d is None else {}
     fields = levels[:, 1] - levels[:, 0]
     if "field" not in table.model_fields_set:
         if np.ptp(fields) > _UNEQUAL_FIELDS * scale:

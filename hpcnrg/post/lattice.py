@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcnrg.accuracy.spectra import local_spectrum
 from hpcnrg.arrays import Complex, Real, as_diagonal, causal, diagonal
+from hpcnrg.errors import InputError
 from hpcnrg.lattice.gap import gap_around_zero
 from hpcnrg.lattice.history import History
 from hpcnrg.lattice.lattice import Lattice, energy_range, propagators
@@ -11,6 +12,7 @@ from hpcnrg.lattice.momenta import momenta
 from hpcnrg.post.context import Context
 
 _PATH_POINTS = 201
+_ANOTHER_SOLUTION = 0.1  # of checks/self_consistency
 _NEAR_FERMI_LEVEL = 10.0  # times T. No table asks for these spectra, so only this part of them can give a warning
 
 
@@ -29,6 +31,11 @@ def write_lattice(context: Context) -> None:
     local = embedding.local_matsubara(embedding.multiples, mu, sigma)
     context.checks["dmft_change"] = history.iterations[-1].change
     context.checks["self_consistency"] = float(np.abs(local - impurity).max() / np.abs(local).max())
+    if history.identity and context.checks["self_consistency"] > _ANOTHER_SOLUTION:
+        raise InputError(
+            "the DMFT loop that was done again has not found the bath of this folder's PSFs. Delete its folder dmft/, "
+            "and run again with the dmft.start that the lost loop had. Or choose another --out."
+        )
     if embedding.lattice.bands:
         coarser = embedding.rival.local_matsubara(embedding.multiples[:1], mu, sigma[:1])
         context.checks["local_momenta"] = float(np.abs(coarser / local[:1] - 1).max())

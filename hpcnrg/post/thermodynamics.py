@@ -15,7 +15,7 @@ def write_thermodynamics(context: Context) -> None:
     solver = Thermodynamics(
         own_calculation(context.calculation, temperatures.min()), temperatures, context.library.steps
     )
-    values, errors = solver.solve(with_errors=context.errors is not None)
+    values, errors = solver.solve()
     names = ["entropy", "chi"] if context.model.conserved.spin != "charge" else ["entropy"]
     out.put("thermodynamics/T", temperatures, "T")
     for name, own, error, unit in zip(names, values, errors, (1.0, temperatures), strict=False):

@@ -1,6 +1,6 @@
 """The grid of transition energies, e_m = T sinh(m ln(10) / bins_per_decade), and weights on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import asinh, ceil, log, pi
 
@@ -46,6 +46,12 @@ class Grid:
         above = max(points(largest) + 3, points(2 * largest))
         below = min(points(_THERMAL_REACH * temperature) + 1, above)
         return cls(temperature, bins_per_decade, below, above, cubic, rational)
+
+    def with_size(self, size: int) -> "Grid":
+        """As `covering` would give it for another largest energy."""
+        thermal = Grid.covering(_THERMAL_REACH * self.temperature, self.temperature, self.bins_per_decade).below
+        below = min(thermal, size // 2)
+        return replace(self, below=below, above=size - 1 - below)
 
     def __len__(self) -> int:
         return self.below + self.above + 1

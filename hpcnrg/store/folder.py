@@ -168,6 +168,16 @@ def stored_physics(root: Path) -> dict[str, Any]:
     return result_physics(root)
 
 
+def stored_grid_sizes(root: Path) -> dict[str, int]:
+    """The points of the "coarse" and the "fine" grid of the first whole 2p PSF, by that name and psf.bins_per_decade."""
+    for path in record_paths(root):
+        with suppress(Damaged):
+            if "fine" in (record := Record.open(path)).pieces:
+                bins = record.meta["physics"]["psf.bins_per_decade"]
+                return {f"{name} {bins:g}": record.pieces[name][2][0] for name in ("coarse", "fine")}
+    return {}
+
+
 def result_physics(root: Path) -> dict[str, Any]:
     views.renew(root / RESULT)
     with suppress(*hdf5.READ_ERRORS), hdf5.open_to_read(root / RESULT) as file:

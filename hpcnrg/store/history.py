@@ -14,6 +14,7 @@ from hpcnrg.store.records import Damaged, Record
 
 FOLDER = "dmft"
 _FACTS = ("error", "converged", "refined")
+_OF_LOST_LOOP = ("identity", "grid_sizes")
 
 
 def loop_paths(root: Path) -> tuple[Path, Path]:
@@ -57,7 +58,7 @@ def write_history(root: Path, history: History, meta: Mapping[str, Any]) -> None
         "iterations": len(iterations),
         "change": iterations[-1].change,
         "mu": history.field.mu,
-        "identity": history.identity,
+        **{name: getattr(history, name) for name in _OF_LOST_LOOP},
         "centre": history.embedding.half_filling_mu,
     }
     for path in loop_paths(root):
@@ -78,4 +79,5 @@ def read_history(record: Record, embedding: Embedding) -> History:
     if "sharp" in record.pieces:
         real, imaginary, imag_error, real_error = record.read(["sharp"])["sharp"]
         history = replace(history, sharp=SelfEnergy(real + 1j * imaginary, imag_error, real_error))
-    return replace(history, identity=record.meta.get("identity", {}), **{name: record.meta[name] for name in _FACTS})
+    history = replace(history, **{name: record.meta.get(name, {}) for name in _OF_LOST_LOOP})
+    return replace(history, **{name: record.meta[name] for name in _FACTS})
