@@ -29,6 +29,7 @@ _FERMI_LIQUID_ENDS = (0.05, 0.01)  # S and T chi are linear in T up to these
 _MOST_OFFSET = 3.0  # over its change with the rival's states
 _RIVAL_STATES = 0.5
 _BY_RIVAL, _BY_MISFIT, _BY_RIPPLE = 2.5, 2.0, 0.3  # fitted by `tools/validate thermodynamics`
+_CHI_PER_ENTROPY = 0.05  # the least error of T chi, whose own change may vanish by chance. Free fermions have 0.076
 _ROUND_OFF = 1e-9
 
 
@@ -73,6 +74,7 @@ class Thermodynamics:
         slopes = np.gradient(values[:, count:], np.log(self._ladder), axis=1)
         rate = np.hypot(_BY_MISFIT * sum(misfits(self.calculation)), _BY_RIPPLE * product_ripple(self.calculation))
         of_truncation = _BY_RIVAL * self._nearby((rival - values)[:, count:])
+        of_truncation[1] = np.maximum(of_truncation[1], _CHI_PER_ENTROPY * of_truncation[0])
         terms = of_offset[:, :count], rate * self._nearby(slopes), of_truncation, _ROUND_OFF * values[:, :count]
         return Estimate(values[:, :count], np.linalg.norm(terms, axis=0))
 

@@ -24,7 +24,7 @@ def estimate(arguments: Namespace) -> None:
     if settings.lattice:
         print("This is for the first bath, and a usual DMFT loop. One near a transition takes several times as long.")
     if "refining" in found.seconds:
-        print("Refining is a mean: a run that meets the target needs none, and one that misses it three times as much.")
+        print("Refining is a mean: a run that meets the target needs none, and one that misses it twice as much.")
     elif settings.target and settings.wants_errors:
         print("If these settings miss the target, a finer run follows. It takes about three times as long.")
     if not found.first.piloted:

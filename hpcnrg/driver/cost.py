@@ -25,6 +25,7 @@ from hpcnrg.symmetry.symmetry import Irrep, Symmetry
 
 IDLE_BYTES = 0.22e9  # Python, NumPy, numba and MPI
 _DEVICE_COPIES = 12  # of a batch on a GPU: its padded and its dense slices, their products, and all their addresses
+_TWO_POINT_FAMILIES = (10, 12, 25)  # of kept blocks, in all 2p sweeps of a chain, by the number of orbitals
 _NEIGHBOUR = 0.8  # the mean size of a coupled sector, relative to the sector's own
 _ROW_SPAN = 0.6  # the slices that one row of a block reaches, relative to those of the whole shell
 
@@ -77,6 +78,7 @@ class SweepCost:
         four = self.points == 4
         pairs = pair_channels(symmetry, task.irreps) if four else []
         triangles = triangle_channels(symmetry, task.irreps) if four else task.irreps[1:-1]
+        self._together = _TWO_POINT_FAMILIES[len(calculation.model.baths) - 1]
         # Blocks per sector: an operator connects a large spin to as many others as it has components.
         self.fan = symmetry.dimension(task.irreps[0])
         self.pair_blocks, self.middle_blocks = (sum(map(symmetry.dimension, k)) for k in (pairs, triangles))
@@ -197,7 +199,7 @@ class SweepCost:
         for n, load in enumerate(self.loads):
             vectors, area = float(load.size @ load.size), load.size.max() * max(load.active.max(), load.kept.max())
             if self.points == 2:  # the sweeps of all irreps advance together
-                labels, held = float(self.first), 2 * vectors + 10 * operator * float(load.kept @ load.kept)
+                labels, held = float(self.first), 2 * vectors + self._together * operator * float(load.kept @ load.kept)
             else:
                 slices = self._own(hull(self._bc[n], self._later[n], *load.reach))
                 labels = (self.left if self.points == 4 else self.first / 2) * slices

@@ -15,8 +15,8 @@ from hpcnrg.driver.start import beginning, embedding_of
 _START_AND_PICTURES = 5.0  # seconds
 _ITERATIONS, _RENEWAL = 10, 0.6  # of a usual DMFT loop; the seconds of the sums over k and the fit in each
 _THERMODYNAMICS = 1.5  # times one diagonalization of each chain: the sums over levels, and fewer states for the error
-# A finer job takes about twice as long again, and a third of the runs with real frequencies need one.
-_REFINING, _FINER_MEMORY = 0.7, 1.15
+# A finer job takes about twice as long again, and half of the runs with real frequencies need one.
+_REFINING, _FINER_MEMORY = 1.0, 1.15
 
 
 @dataclass(frozen=True)

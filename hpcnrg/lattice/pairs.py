@@ -21,7 +21,7 @@ from hpcnrg.lattice.zone import mean_pair
 
 _ENERGIES = 400
 _GRID_DAMPING, _STEP_DAMPING = 10.0, 15.0  # the Im zeta that hides a grid: in speed / points, and in its step in energy
-_TOLERANCE, _LOOSEST = 6.0, 100.0  # of an integral over the zone, in the lattice's goal; and its scale at most
+_TOLERANCE, _LOOSEST = 2.5, 50.0  # of an integral over the zone, in the lattice's goal; and its scale at most
 PairMeans = Callable[[Complex, Complex], Complex]  # from two zeta with axes (nu, orbital) to axes (nu, pair, pair)
 
 

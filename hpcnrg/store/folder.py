@@ -169,7 +169,7 @@ def stored_physics(root: Path) -> dict[str, Any]:
 
 
 def stored_grid_sizes(root: Path) -> dict[str, int]:
-    """The points of the "coarse" and the "fine" grid of the first whole 2p PSF, by that name and psf.bins_per_decade."""
+    """The points of the "coarse" and the "fine" grid of a 2p PSF, by that name and psf.bins_per_decade."""
     for path in record_paths(root):
         with suppress(Damaged):
             if "fine" in (record := Record.open(path)).pieces:
