@@ -21,7 +21,8 @@ from hpcnrg.lattice.zone import mean_pair
 
 _ENERGIES = 400
 _GRID_DAMPING, _STEP_DAMPING = 10.0, 15.0  # the Im zeta that hides a grid: in speed / points, and in its step in energy
-_TOLERANCE, _LOOSEST = 2.5, 50.0  # of an integral over the zone, in the lattice's goal; and its scale at most
+_TOLERANCE = 2.5  # of an integral over the zone, in the lattice's goal
+_USUAL = 30.0  # P times the square of the half bandwidth
 PairMeans = Callable[[Complex, Complex], Complex]  # from two zeta with axes (nu, orbital) to axes (nu, pair, pair)
 
 
@@ -81,7 +82,8 @@ class _NearAxis:
             return self._integrated(first.conj(), second.conj()).transpose(1, 0, 3, 2).conj()
         if (key := (*first, *second)) not in self._known:
             largest = 1 / (self.half_bandwidth * (first.imag.max() + np.abs(second.imag).max()))
-            tolerance = self.tolerance * min(largest, _LOOSEST / self.half_bandwidth**2)
+            usual = _USUAL / self.half_bandwidth**2  # P mostly stays far below its bound, near the axis
+            tolerance = self.tolerance * min(largest, np.sqrt(largest * usual))
             self._known[key] = mean_pair(self.bands, self.bands.shifted(self.q), first, second, tolerance)
         return self._known[key]
 
