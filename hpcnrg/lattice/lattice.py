@@ -170,9 +170,9 @@ class Lattice:
         # G varies on the scale of Im zeta, so a few of the frequencies do for all.
         steps = np.abs(np.diff(zeta, axis=0)) / np.minimum(zeta[1:].imag, zeta[:-1].imag)
         path = np.append(0.0, np.cumsum(steps.max(axis=1)))
-        stages = np.flatnonzero(np.diff(np.floor(4 * path)))
+        stages = np.flatnonzero(np.diff(np.floor(2 * path)))
         chosen = np.unique([0, *stages, *(stages + 1), len(zeta) - 1])
-        values = np.array([self._integrated(tuple(x), 10 * self.goal) for x in zeta[chosen]])
+        values = np.array([self._integrated(tuple(x), 15 * self.goal) for x in zeta[chosen]])
         return np.transpose([np.interp(path, path[chosen], column) for column in values.T])
 
     def sketch(self, zeta: Complex) -> Complex:

@@ -51,7 +51,7 @@ def _write_errors(context: Context, history: History, sigma: Complex) -> None:
     assert context.errors is not None
     embedding, mu = history.embedding, history.field.mu
     wanted, filling = embedding.table.filling, embedding.filling(mu, sigma)
-    of_sums = abs(embedding.rival.filling(mu, sigma) - filling)
+    of_sums = max(abs(embedding.rival.filling(mu, sigma) - filling), (embedding.lattice.goal or 0.0) / 50)
     if gap := gap_around_zero(embedding.omega, history.field.baths, embedding.temperature):
         of_mu, of_filling = gap.uncertainty, filling - round(filling)
     else:  # mu - Sigma places the Fermi surface

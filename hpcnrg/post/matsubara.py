@@ -47,7 +47,10 @@ def _propagator_error(context: Context, nu: Integers, solution: Solution) -> Rea
     if history := context.calculation.history:
         embeddings = history.embedding, history.embedding.rival
         local, coarser = (x.local_matsubara(nu, history.field.mu, diagonal(solution.sigma)) for x in embeddings)
-        error += as_diagonal(np.abs(diagonal(solution.g) - local) + np.abs(coarser - local))
+        # Two sums may agree by chance, so a share of their goal always counts, within the band's reach.
+        lattice = history.embedding.lattice
+        least = (lattice.goal or 0.0) / 4 * np.abs(local) * np.minimum(lattice.half_bandwidth * np.abs(local), 1.0) ** 2
+        error += as_diagonal(np.abs(diagonal(solution.g) - local) + np.maximum(np.abs(coarser - local), least))
     return error
 
 
