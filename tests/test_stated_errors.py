@@ -84,3 +84,11 @@ def test_a_vertex_that_a_huge_u_drowns_names_it():
     tables = {"bath": {"Delta": 0.05}, "nrg": {"keep": 20, "nz": 1, "sites": 3}, "psf": {"bins_per_decade": 1}}
     result = hpcnrg.run({"model": {"U": 1e6, "eps_d": -0.2, "T": 0.05}, "matsubara": {"n": 1}, **tables})
     assert result["checks/vertex_error"] > 0.99 and any("model.U is so far" in text for text in result.warnings)
+
+
+@pytest.mark.slow
+def test_an_offset_that_is_too_uncertain_to_subtract_is_stated():
+    tables = {"model": {"U": 0.2, "T": 1e-6}, "bath": {"Delta": 0.03}, "accuracy": {"target": 0.01}}
+    found = hpcnrg.run(tables | {"thermodynamics": {}})["thermodynamics"]
+    cold = found["T"] < 5e-5  # a hundredth of T_K, where chi is constant to 0.05 %
+    assert np.all(np.abs(found["chi"] - found["chi"][0])[cold] <= found["chi_error"][cold])

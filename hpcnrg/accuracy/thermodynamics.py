@@ -143,8 +143,8 @@ def _without_offset(temperatures: Real, ladder: Real, values: Real, artifacts: R
         return Estimate(values, np.zeros(len(values)))
     offsets, offset_error = on_ladder[window] - slopes[window] * ladder[window], 2 * drifts[first] * abs(slope) * anchor
     offset = np.interp(np.log(temperatures), np.log(ladder[window]), offsets, period=log(ladder[period] / ladder[0]))
-    if np.abs(offsets).max() < offset_error:
-        offset, offset_error = 0 * offset, 0.0
+    if np.abs(offsets).max() < offset_error:  # too uncertain to subtract, so it counts as an error
+        offset, offset_error = 0 * offset, np.abs(offsets).max()
     fading = 1 / (1 + abs(slope) * temperatures / end)  # above the Fermi liquid, the offset is another one
     is_linear = temperatures < anchor
     return Estimate(
