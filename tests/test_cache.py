@@ -18,7 +18,7 @@ from hpcnrg.kernels.cache import compiled
 def triple(n):
     return 3 * n
 
-print(triple(14), "loaded" if triple.stats.cache_hits else "compiled")
+print(triple(14), "loaded" if triple.machine_code.stats.cache_hits else "compiled")
 """
 
 
@@ -58,7 +58,7 @@ def test_no_file_of_the_cache_is_written_for_two_processors_or_two_sources(kerne
 
 
 def test_a_blas_that_misreads_its_integers_is_refused(monkeypatch):
-    assert CpuKernels().operations == 0
-    monkeypatch.setattr(dense_loops, "add_product", lambda *_: None)  # as one that finds zero rows
+    assert CpuKernels().operations == 2 * 3**3  # of the product that it has tried
+    monkeypatch.setattr(dense_loops, "multiply", lambda *_: 0)  # as one that finds zero rows
     with pytest.raises(HpcnrgError, match="integers of 32 or 64 bits"):
         CpuKernels()

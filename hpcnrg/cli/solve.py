@@ -1,26 +1,18 @@
 """The commands `run` and `post`."""
 
 from argparse import Namespace
-from importlib import import_module
 from pathlib import Path
 
 from hpcnrg.cli import slurm
 from hpcnrg.config.reader import read_input
+from hpcnrg.driver.pipeline import execute
+from hpcnrg.driver.progress import Reporter
 from hpcnrg.errors import Stopped
+from hpcnrg.kernels.cache import compile_all
 from hpcnrg.parallel.comm import Comm, HostLost
 from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.store.sharing import require_same_input
-
-
-def _fill_cache(comm: Comm) -> None:
-    """Importing compiles the kernels. One rank per node fills the cache, and the others then read it."""
-    if comm.on_node()[0] == 0:
-        import_module("hpcnrg.driver.pipeline")
-    else:
-        for library in ("numba", "scipy.linalg"):  # instead of waiting idly
-            import_module(library)
-    comm.barrier()
 
 
 def solve(arguments: Namespace, stop: StopRequest) -> None:
@@ -42,10 +34,9 @@ def solve(arguments: Namespace, stop: StopRequest) -> None:
 def _solve(arguments: Namespace, root: Path, comm: Comm, stop: StopRequest) -> None:
     require_same_input(arguments.input, comm)
     settings, base = read_input(arguments.input, arguments.set)
-    _fill_cache(comm)
-    from hpcnrg.driver.pipeline import execute
-    from hpcnrg.driver.progress import Reporter
-
+    if comm.on_node()[0] == 0:  # one rank per node fills the cache, and the others then read it
+        compile_all()
+    comm.barrier()
     reporter = Reporter(comm, verbose=True)
     execute(settings, base, root, reporter, stop, getattr(arguments, "backend", None))
     if comm.rank == 0:

@@ -43,6 +43,34 @@ def address(block: Block, row: int, label: int, column: int) -> int:
     return block.origin + row * block.row_step + label * block.label_step + column * block.column_step
 
 
+@njit
+def require(fits: bool) -> None:
+    if not fits:
+        raise ValueError("the arrays of a kernel do not fit together")
+
+
+@njit
+def is_empty(block: Block) -> bool:
+    return block.bottom <= block.top or block.right <= block.left
+
+
+@njit
+def covers(block: Block, top: int, bottom: int, left: int, right: int) -> bool:
+    return block.top <= top and bottom <= block.bottom and block.left <= left and right <= block.right
+
+
+@njit
+def check_batch(batch: tuple, count: int) -> None:
+    """The loops use bare addresses. So each first checks that a batch has `count` blocks, all inside its buffer."""
+    data, table, low, high = batch
+    require(table.shape == (count, 8) and low >= 0)
+    for t in range(count):
+        x = block_of(table, t)
+        if high > low and not is_empty(x):
+            require(min(x.row_step, x.label_step, x.column_step, x.top, x.left, address(x, x.top, low, x.left)) >= 0)
+            require(address(x, x.bottom - 1, high - 1, x.right - 1) < len(data))
+
+
 @compiled(f"void(int64[::1], float64[:, ::1], {BINNING}, float64, float64, int64, int64)")
 def share_row(
     first: Integers, weights: Real, binning: tuple, start: float, factor: float, left: int, right: int
@@ -52,9 +80,13 @@ def share_row(
     Energies off the grid go to its ends.
     """
     energies, _, points, norms, curvature, cubic = binning
+    if right <= left:
+        return
+    require(left >= 0 and right <= len(energies) and right - left <= min(len(first), len(weights)))
+    require(weights.shape[1] == norms.shape[1] == 4 and len(norms) >= len(points) - 3 > 0)
     last, begin = len(points) - 1, 0
     lowest, highest = points[0], points[last]
-    below = min(max(np.searchsorted(points, peek(energies, left) - start) - 1, 0), last - 1) if right > left else 0
+    below = min(max(np.searchsorted(points, peek(energies, left) - start) - 1, 0), last - 1)
     while begin < right - left:  # a run of states between two points
         while below < last - 1 and peek(points, below + 1) <= peek(energies, left + begin) - start:
             below += 1
@@ -73,11 +105,12 @@ def share_row(
                 poke(weights, 4 * j + 1, n1 * (x - p0) * upper)
                 poke(weights, 4 * j + 2, n2 * (x - p3) * lower)
                 poke(weights, 4 * j + 3, n3 * (x - p2) * lower)
-        for j in range(begin, begin if cubic else end):
-            x = peek(energies, left + j) - start
-            nearest = below - a + int(x - points[below] > points[below + 1] - x)
-            for t in range(4):
-                poke(weights, 4 * j + t, factor if t == nearest else 0.0)
+        else:
+            for j in range(begin, end):
+                x = peek(energies, left + j) - start
+                nearest = below + 1 if x - points[below] > points[below + 1] - x else below
+                for t in range(4):
+                    poke(weights, 4 * j + t, factor if a + t == nearest else 0.0)
         begin = end
 
 
@@ -85,6 +118,7 @@ def share_row(
 def share_rows(
     first: Integers, weights: Real, binning: tuple, starts: Real, factors: Real, lefts: Integers, rights: Integers
 ) -> None:
+    require(len(first) == len(weights) == len(starts) == len(factors) == len(lefts) == len(rights))
     for i in range(len(starts)):
         share_row(first[i], weights[i], binning, starts[i], factors[i], lefts[i], rights[i])
 
@@ -107,6 +141,7 @@ def sliced(batch: tuple, t: int, rectangle: tuple, binning: tuple, factor: float
     """
     (data, table, _, members), (top, bottom, left, right) = batch, rectangle
     block, rows, columns = block_of(table, t), bottom - top, max(right - left, 0)
+    require(not columns or (covers(block, top, bottom, left, right) and batch[2] == 0 and bottom <= len(binning[1])))
     first, weights = np.empty((rows, columns), np.int64), np.empty((columns, 4))
     coefficients = np.empty((rows, members, columns, 4))
     lowest, spans, widest = np.zeros(rows, np.int64), np.zeros(rows, np.int64), 0

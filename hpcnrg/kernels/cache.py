@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,17 +20,42 @@ def _variant(source: str) -> str:
     return hashlib.sha256(repr((processor, numba.__version__, texts)).encode()).hexdigest()[:12]
 
 
-def compiled(signature: str) -> Callable[[Any], Any]:
-    """Compile on import. Explicit signatures keep array layouts from multiplying the compile time."""
+class Compiled:
+    """A function that is compiled, or read from the cache, when it is first needed. So an import takes no time.
 
-    def decorate(function: Any) -> Any:
+    The one `signature` makes each call check the types and the contiguity of its arguments.
+    """
+
+    def __init__(self, signature: str, function: Any) -> None:
         # numba names its files for the function, and numbers the variants without a lock. Two nodes could take the
         # same number, and one would then run the other's code.
         function.__qualname__ += f"_{_variant(inspect.getfile(function))}"
+        self.signature, self.function = signature, function
+        KERNELS.append(self)
+
+    @cached_property
+    def machine_code(self) -> Any:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
         try:
-            return numba.njit(signature, cache=True, **options)(function)
+            return numba.njit(self.signature, cache=True, **options)(self.function)
         except Exception:  # no folder to cache in, a full one, or a damaged cache. Any other error recurs below
-            return numba.njit(signature, **options)(function)
+            return numba.njit(self.signature, **options)(self.function)
 
-    return decorate
+    def __call__(self, *arguments: Any) -> Any:
+        return self.machine_code(*arguments)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """By this, other compiled functions can call it."""
+        return numba.typeof(self.machine_code)
+
+
+KERNELS: list[Compiled] = []  # of the modules imported so far
+
+
+def compiled(signature: str) -> Callable[[Any], Compiled]:
+    return partial(Compiled, signature)
+
+
+def compile_all() -> list[Any]:
+    return [kernel.machine_code for kernel in KERNELS]

@@ -9,18 +9,17 @@ import numpy as np
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.errors import HpcnrgError
 from hpcnrg.kernels import dense_loops, moment_loops, pair_loops, sliced_loops, triangle_loops
-from hpcnrg.kernels.batch import Batch, Binning
+from hpcnrg.kernels.batch import Batch, Binning, packing
 from hpcnrg.kernels.native import LANES, WIDE
 
-MAX_SLICES = 4096
 # Once glibc has freed an array this large, it reuses the memory of smaller ones, and spares them their page faults.
 _REUSED_BYTES = 2**25 - 2**16
 _ONES = np.zeros(0)
 
 
 @lru_cache(maxsize=32)
-def _slots(slices: range) -> Integers:
-    slots = np.full(MAX_SLICES, -1)
+def _slots(slices: range, count: int) -> Integers:
+    slots = np.full(count, -1)
     slots[slices] = np.array(slices) // slices.step
     return slots
 
@@ -31,12 +30,13 @@ def _aligned_zeros(*shape: int) -> Real:
     return numbers[-(numbers.ctypes.data // 8) % 8 :][: math.prod(shape)].reshape(shape)
 
 
-def _check_blas(scratch: tuple[Integers, Real]) -> None:
+def _check_blas(kernels: "CpuKernels") -> None:
     """The compiled loops call SciPy's dgemm by its address, so no compiler has checked the integers that it takes."""
-    a, b, product = np.arange(6.0).reshape(2, 3), np.arange(12.0).reshape(3, 4), np.zeros((2, 4))
+    a, product = np.arange(9.0).reshape(3, 3), np.zeros(9)
+    table, _ = packing(np.array([[0, 3, 0, 3]]), range(1))
     if sys.byteorder == "little":
-        dense_loops.add_product(product, a, b, scratch)
-    if not np.array_equal(product, a @ b):
+        kernels.multiply(Batch(product, table, 0, 1), Batch(a.ravel(), table, 0, 1), Batch(a.ravel(), table, 0, 1))
+    if not np.array_equal(product.reshape(3, 3), a @ a):
         raise HpcnrgError(
             "the BLAS of this SciPy does not take little-endian integers of 32 or 64 bits, so its products would be "
             "wrong. Install SciPy from pip."
@@ -52,7 +52,7 @@ class CpuKernels:
     def __init__(self) -> None:
         self.operations = 0
         self._scratch = np.zeros(8, np.int64), np.ones(2)
-        _check_blas(self._scratch)
+        _check_blas(self)
         np.empty(_REUSED_BYTES, np.uint8)
 
     def buffer(self, size: int) -> Real:
@@ -73,7 +73,8 @@ class CpuKernels:
 
     def add_sliced(self, out: Batch, slices: range, left: Batch, right: Batch, factors: Real, binning: Binning) -> None:
         if slices:
-            self.operations += sliced_loops.add_sliced(out[:], _slots(slices), left[:], right[:], factors, binning[:])
+            slots = _slots(slices, len(binning.points))
+            self.operations += sliced_loops.add_sliced(out[:], slots, left[:], right[:], factors, binning[:])
 
     def pair_sum(self, shape: tuple[int, int, int]) -> "_PairSum":
         return _PairSum(self, *shape)
@@ -89,11 +90,8 @@ class _PairSum:
 
     def add(self, left: Batch, right: Batch, factors: Real, binning: Binning) -> None:
         if left.labels and right.labels:
-            loop = (
-                moment_loops.add_few_pairs
-                if self._few and binning.cubic and not left.low + right.low
-                else pair_loops.add_pairs
-            )
+            by_moments = self._few and binning.cubic and left.low == right.low == 0
+            loop = moment_loops.add_few_pairs if by_moments else pair_loops.add_pairs
             self._kernels.operations += loop(self._sum, left[:], right[:], factors, binning[:])
 
     def total(self) -> Real:
@@ -119,12 +117,10 @@ class _TriangleSum:
         binning: Binning,
         inner_is_p: bool,
     ) -> None:
-        d_step, c_step, a_step, _ = (stride // 8 for stride in self._sum.strides)
         if middle.labels:
-            steps = (d_step, a_step, c_step) if inner_is_p else (d_step, c_step, a_step)
             batches = inner[:], (middle.T if inner_is_p else middle)[:], dense[:], sparse[:]
             self._kernels.operations += triangle_loops.add_triangles(
-                self._sum.reshape(-1), steps, *batches, factors, binning[:]
+                self._sum, inner_is_p, *batches, factors, binning[:]
             )
 
     def total(self) -> Real:

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from hpcnrg.arrays import Integers, Real
-from hpcnrg.kernels.blocks import BATCH, address, block_of
+from hpcnrg.kernels.blocks import BATCH, address, block_of, check_batch, require
 from hpcnrg.kernels.cache import compiled
 from hpcnrg.kernels.native import dgemm, peek, poke
 
@@ -17,10 +17,16 @@ _PLAIN, _TRANSPOSED = ord("N"), ord("T")
 def add(out: tuple, blocks: tuple) -> None:
     """Both have contiguous rows."""
     targets, sources = out[0], blocks[0]
+    check_batch(out, len(out[1]))
+    check_batch(blocks, len(out[1]))
     for t in range(len(out[1])):
         o, x = block_of(out[1], t), block_of(blocks[1], t)
         left, right = max(o.left, x.left), min(o.right, x.right)
-        for i in range(max(o.top, x.top), min(o.bottom, x.bottom) if right > left else 0):
+        top, bottom = max(o.top, x.top), min(o.bottom, x.bottom)
+        if right <= left or bottom <= top or blocks[3] <= blocks[2]:
+            continue
+        require(out[2] <= blocks[2] and blocks[3] <= out[3] and o.column_step == x.column_step == 1)
+        for i in range(top, bottom):
             for label in range(blocks[2], blocks[3]):
                 target, source = address(o, i, label, left), address(x, i, label, left)
                 for j in range(right - left):
@@ -68,35 +74,36 @@ def _adjoining(out: tuple, left: tuple, right: tuple, t: int, first: _Product) -
     return end, terms
 
 
+class _Matrix(NamedTuple):
+    """Element (i, j) is data[start + i row_step + j column_step]. dgemm gets only its address, so this holds `data`."""
+
+    data: Real
+    start: int
+    row_step: int
+    column_step: int
+
+
+@njit(inline="always")
+def _pointer(x: _Matrix, rows: int, columns: int) -> np.int64:
+    last = x.start + (rows - 1) * x.row_step + (columns - 1) * x.column_step
+    require(0 <= x.start <= last < len(x.data) and (x.row_step == 1 or x.column_step == 1))
+    return np.int64(x.data.ctypes.data) + 8 * x.start
+
+
 @njit
-def _gemm(scratch: tuple, out: tuple, a: tuple, b: tuple, rows: int, terms: int, columns: int) -> None:
-    """A matrix is its address in bytes, its row step and its column step, of which one is 1.
-
-    Each integer has eight bytes, lowest first. So it reads the same to a BLAS with integers of four.
-    """
+def _gemm(scratch: tuple, out: _Matrix, a: _Matrix, b: _Matrix, rows: int, terms: int, columns: int) -> None:
+    """out += scalars[0] a b. Each integer has eight bytes, lowest first, so it reads the same to a BLAS of four."""
     integers, scalars = scratch
-    integers[0] = _PLAIN if b[2] == 1 else _TRANSPOSED
-    integers[1] = _PLAIN if a[2] == 1 else _TRANSPOSED
+    require(len(integers) == 8 and len(scalars) == 2 and out.column_step == 1)
+    integers[0] = _PLAIN if b.column_step == 1 else _TRANSPOSED
+    integers[1] = _PLAIN if a.column_step == 1 else _TRANSPOSED
     integers[2], integers[3], integers[4] = columns, rows, terms
-    integers[5] = max(b[1], columns) if b[2] == 1 else max(b[2], terms)
-    integers[6] = max(a[1], terms) if a[2] == 1 else max(a[2], rows)
-    integers[7] = max(out[1], columns)
+    integers[5] = max(b.row_step, columns) if b.column_step == 1 else max(b.column_step, terms)
+    integers[6] = max(a.row_step, terms) if a.column_step == 1 else max(a.column_step, rows)
+    integers[7] = max(out.row_step, columns)
     n, x = np.int64(integers.ctypes.data), np.int64(scalars.ctypes.data)
-    dgemm(n, n + 8, n + 16, n + 24, n + 32, x, b[0], n + 40, a[0], n + 48, x + 8, out[0], n + 56)
-
-
-@compiled("void(float64[:, ::1], float64[:, ::1], float64[:, ::1], Tuple((int64[::1], float64[::1])))")
-def add_product(out: Real, a: Real, b: Real, scratch: tuple[Integers, Real]) -> None:
-    """out += a b, by the same call of dgemm as in `multiply`."""
-    _gemm(
-        scratch,
-        (np.int64(out.ctypes.data), out.shape[1]),
-        (np.int64(a.ctypes.data), a.shape[1], 1),
-        (np.int64(b.ctypes.data), b.shape[1], 1),
-        a.shape[0],
-        a.shape[1],
-        b.shape[1],
-    )
+    at_a, at_b, at_out = _pointer(a, rows, terms), _pointer(b, terms, columns), _pointer(out, rows, columns)
+    dgemm(n, n + 8, n + 16, n + 24, n + 32, x, at_b, n + 40, at_a, n + 48, x + 8, at_out, n + 56)
 
 
 @njit
@@ -114,21 +121,22 @@ def _side_by_side(data: Real, start: int, steps: tuple, terms: int, labels: int,
 def multiply(out: tuple, left: tuple, right: tuple, factors: Real, scratch: tuple[Integers, Real]) -> int:
     """No `factors` means ones. Labels join the rows and the columns, wherever the memory allows it."""
     outer, inner, t, operations = left[3] - left[2], right[3] - right[2], 0, 0
-    outs, lefts, rights = np.int64(out[0].ctypes.data), np.int64(left[0].ctypes.data), np.int64(right[0].ctypes.data)
-    packed = right[0]
+    for batch in (out, left, right):
+        check_batch(batch, len(out[1]))
+    require(len(factors) in (0, len(out[1])))
     while t < len(out[1]) and outer and inner:
         p, o, a, b = _overlap(out, left, right, t), block_of(out[1], t), block_of(left[1], t), block_of(right[1], t)
         if min(p.rows, p.terms, p.columns) <= 0:
             t += 1
             continue
+        require(out[2] <= left[2] * inner + right[2] <= out[3] - outer * inner)
         scratch[1][0] = factors[t] if len(factors) else 1.0
         t, terms = (t + 1, p.terms) if len(factors) else _adjoining(out, left, right, t, p)
         # The right operand as matrices (term, label x column): one, unless the labels of `out` have gaps.
         pieces = 1 if o.label_step == p.columns else inner
-        matrix = (rights + 8 * p.b, b.row_step, b.column_step)
+        matrix = _Matrix(right[0], p.b, b.row_step, b.column_step)
         if pieces < inner and (b.label_step != p.columns or b.column_step != 1):
-            packed = _side_by_side(right[0], p.b, b[1:4], terms, inner, p.columns)
-            matrix = (np.int64(packed.ctypes.data), inner * p.columns, 1)
+            matrix = _Matrix(_side_by_side(right[0], p.b, b[1:4], terms, inner, p.columns), 0, inner * p.columns, 1)
         # The left one as matrices (row x label, term): one, unless either has gaps between its rows.
         runs, height, a_step, o_step = 1, p.rows, a.row_step, o.row_step
         if outer > 1:
@@ -137,15 +145,9 @@ def multiply(out: tuple, left: tuple, right: tuple, factors: Real, scratch: tupl
             runs, height = (1, p.rows * outer) if gapless else (p.rows, outer)
         for run in range(runs):
             for piece in range(pieces):
-                _gemm(
-                    scratch,
-                    (outs + 8 * (p.out + run * o.row_step + piece * o.label_step), o_step),
-                    (lefts + 8 * (p.a + run * a.row_step), a_step, a.column_step),
-                    (matrix[0] + 8 * piece * b.label_step, matrix[1], matrix[2]),
-                    height,
-                    terms,
-                    p.columns * inner // pieces,
-                )
-        # dgemm gets bare addresses. Reading `packed` here keeps numba from freeing it before.
-        operations += 2 * p.rows * outer * terms * inner * p.columns * int(np.isfinite(packed[0]))
+                target = _Matrix(out[0], p.out + run * o.row_step + piece * o.label_step, o_step, o.column_step)
+                first = _Matrix(left[0], p.a + run * a.row_step, a_step, a.column_step)
+                second = _Matrix(matrix.data, matrix.start + piece * b.label_step, matrix.row_step, matrix.column_step)
+                _gemm(scratch, target, first, second, height, terms, p.columns * inner // pieces)
+        operations += 2 * p.rows * outer * terms * inner * p.columns
     return operations

@@ -8,10 +8,10 @@ import numpy as np
 from numba import njit
 
 from hpcnrg.arrays import Integers, Real
-from hpcnrg.kernels.blocks import address, block_of
+from hpcnrg.kernels.blocks import address, block_of, require
 from hpcnrg.kernels.cache import compiled
 from hpcnrg.kernels.native import add_powers, aligned_zeros, peek, poke
-from hpcnrg.kernels.pair_loops import SIGNATURE, shared
+from hpcnrg.kernels.pair_loops import SIGNATURE, check_pairs, shared
 
 _ROWS = 8  # of a transposed block, which share their cache lines
 _LONG_RUN = 12  # elements between two grid points, from which on vectors along the row are faster
@@ -54,7 +54,9 @@ def _set_distances(distances: Real, lefts: Real, row: int, binning: tuple, start
     columns, lowest, highest = len(distances), points[0], points[-1]
     for j in range(columns):
         poke(distances, j, min(max(peek(energies, first + j) - start, lowest), highest))
-    for label in range(len(lefts) if curvature else 0):
+    if not curvature:
+        return
+    for label in range(len(lefts)):
         at = (label * _ROWS + row) * columns
         for j in range(columns):
             poke(lefts, at + j, peek(lefts, at + j) / (1 + curvature * peek(distances, j) ** 2))
@@ -77,10 +79,8 @@ def _add_runs(moments: Real, lefts: Real, rights: Real, row: int, distances: Rea
         for b in range(len(rights)):
             for a in range(len(lefts)):
                 p, q = (a * _ROWS + row) * columns, (b * _ROWS + row) * columns
-                at, found = (
-                    4 * ((below * len(rights) + b) * len(lefts) + a),
-                    _moments(lefts, p, rights, q, distances, begin, end),
-                )
+                at = 4 * ((below * len(rights) + b) * len(lefts) + a)
+                found = _moments(lefts, p, rights, q, distances, begin, end)
                 for k in range(4):
                     poke(moments, at + k, peek(moments, at + k) + factor * found[k])
         begin = end
@@ -125,7 +125,9 @@ def _add_weights(out: Real, moments: Real, binning: tuple) -> None:
     points, norms = binning[2], binning[3]
     for below in range(len(points) - 1):
         first = min(max(below - 1, 0), len(points) - 4)
-        for s in range(4 if moments[below].any() else 0):
+        if not moments[below].any():
+            continue
+        for s in range(4):
             r0 = points[first + (s + 1) % 4] - points[below]
             r1 = points[first + (s + 2) % 4] - points[below]
             r2 = points[first + (s + 3) % 4] - points[below]
@@ -139,6 +141,8 @@ def _add_weights(out: Real, moments: Real, binning: tuple) -> None:
 @compiled(SIGNATURE)
 def add_few_pairs(out: Real, left: tuple, right: tuple, factors: Real, binning: tuple) -> int:
     """As `add_pairs`, for cubic weights and labels from 0 on."""
+    check_pairs(out, left, right, factors, binning)
+    require(left[2] == right[2] == 0 and binning[5])
     (energies, row_factors, points), elements = binning[:3], 0
     moments = aligned_zeros(len(out) * right[3] * left[3] * 4).reshape(len(out), right[3], left[3], 4)
     for t in range(len(factors)):

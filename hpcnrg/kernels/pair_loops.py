@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 
 from hpcnrg.arrays import Integers, Real
-from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, share_row
+from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, check_batch, require, share_row
 from hpcnrg.kernels.cache import compiled
 from hpcnrg.kernels.native import (
     LANES,
@@ -28,6 +28,16 @@ def shared(left: tuple, right: tuple, t: int) -> tuple[int, int, int, int]:
     a, b = block_of(left[1], t), block_of(right[1], t)
     top, first, end = max(a.top, b.top), max(a.left, b.left), min(a.right, b.right)
     return top, max(top, min(a.bottom, b.bottom)) if end > first else top, first, end
+
+
+@njit
+def check_pairs(out: Real, left: tuple, right: tuple, factors: Real, binning: tuple) -> None:
+    check_batch(left, len(factors))
+    check_batch(right, len(factors))
+    require(len(out) == len(binning[2]) and right[3] <= out.shape[1] and left[3] + WIDE <= out.shape[2])
+    for t in range(len(factors)):
+        top, bottom, _, end = shared(left, right, t)
+        require(bottom == top or max(bottom, end) <= min(len(binning[0]), len(binning[1])))
 
 
 @njit
@@ -87,6 +97,7 @@ def _gather(
 @compiled(SIGNATURE)
 def add_pairs(out: Real, left: tuple, right: tuple, factors: Real, binning: tuple) -> int:
     """In groups of elements with one stencil, from all blocks. The last axis of `out` has WIDE places to spare."""
+    check_pairs(out, left, right, factors, binning)
     slices, labels, pitch = out.shape
     lanes, others = round_up(left[3] - left[2], WIDE), right[3] - right[2]
     stencils, weights, places = _elements(left, right, factors, binning)

@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 
 from hpcnrg.arrays import Integers, Real
-from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, sliced
+from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, check_batch, covers, require, sliced
 from hpcnrg.kernels.cache import compiled
 from hpcnrg.kernels.native import (
     LANES,
@@ -67,11 +67,16 @@ def _add_rows(out: Real, corner: int, row_step: int, width: int, slots: Integers
 @compiled(f"int64({BATCH}, int64[::1], {BATCH}, {BATCH}, float64[::1], {BINNING})")
 def add_sliced(out: tuple, slots: Integers, left: tuple, right: tuple, factors: Real, binning: tuple) -> int:
     """`slots[a]` is the place of slice a in `out`, or -1 if another rank holds it. `right` has all columns of `out`."""
-    operations = 0
+    for batch in (out, left, right):
+        check_batch(batch, len(factors))
+    own, members, operations = slots[slots >= 0], left[3] * right[3], 0
+    require(len(slots) >= len(binning[2]) and right[2] == 0)
+    require(len(own) > 0 and out[2] <= own.min() * members and (own.max() + 1) * members <= out[3])
     for t in range(len(factors)):
         o, a, b = block_of(out[1], t), block_of(left[1], t), block_of(right[1], t)
         top, bottom, first, end = max(o.top, a.top), min(o.bottom, a.bottom), max(a.left, b.top), min(a.right, b.bottom)
         if min(bottom - top, end - first, o.right - o.left) > 0:
+            require(covers(b, first, end, o.left, o.right) and o.label_step == o.right - o.left and o.column_step == 1)
             packed = sliced(left, t, (top, bottom, first, end), binning, factors[t], True)
             strips = _strips(right, t, first, end - first, o.left, o.right - o.left)
             corner, width = address(o, top, 0, o.left), right[3] * (o.right - o.left)

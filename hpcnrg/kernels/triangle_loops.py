@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 
 from hpcnrg.arrays import Real
-from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, sliced
+from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, check_batch, covers, is_empty, require, sliced
 from hpcnrg.kernels.cache import compiled
 from hpcnrg.kernels.native import (
     DEPTH,
@@ -49,6 +49,7 @@ def _in_fours(dense: tuple, t: int, top: int, bottom: int) -> Real:
     """The dense operand with axes (row, four labels, column, label of the four)."""
     block, labels = block_of(dense[1], t), dense[3] - dense[2]
     columns = max(block.right - block.left, 0) if labels and block.bottom > top else 0
+    require(not columns or (block.top <= top and bottom <= block.bottom and block.column_step == 1))
     packed = np.zeros((bottom - top, (labels + 3) // 4, columns, 4))
     for i in range(bottom - top if columns else 0):
         for label in range(labels):
@@ -74,12 +75,8 @@ def _fill_tile(tile: Real, middle: tuple, t: int, d: int, begin: int, width: int
         else:
             for k in range(length):
                 for lane in range(LANES):
-                    x = (
-                        peek(data, source + lane * block.label_step + k * block.column_step)
-                        if low <= lane < high
-                        else 0.0
-                    )
-                    poke(tile, target + k * LANES + lane, x)
+                    at = source + lane * block.label_step + k * block.column_step
+                    poke(tile, target + k * LANES + lane, peek(data, at) if low <= lane < high else 0.0)
 
 
 @njit(inline="always")
@@ -137,20 +134,35 @@ def _contract_sparse(
                 sums = (sums[1], sums[2], sums[3], zero())
 
 
-@compiled(f"int64(float64[::1], UniTuple(int64, 3), {BATCH}, {BATCH}, {BATCH}, {BATCH}, float64[::1], {BINNING})")
+@compiled(f"int64(float64[:, :, :, ::1], boolean, {BATCH}, {BATCH}, {BATCH}, {BATCH}, float64[::1], {BINNING})")
 def add_triangles(
-    out: Real, steps: tuple, inner: tuple, middle: tuple, dense: tuple, sparse: tuple, factors: Real, binning: tuple
+    sums: Real,
+    inner_is_p: bool,
+    inner: tuple,
+    middle: tuple,
+    dense: tuple,
+    sparse: tuple,
+    factors: Real,
+    binning: tuple,
 ) -> int:
-    """`steps` are the strides of `out` for LANES labels d, for an inner label and for an outer label."""
-    operations = 0
+    """`sums` has the axes (d // LANES, c, a, d % LANES), with three labels c and a to spare."""
+    for batch in (inner, middle, dense, sparse):
+        check_batch(batch, len(factors))
+    groups, c_count, a_count, lanes = sums.shape
+    inners, outers = (a_count, c_count) if inner_is_p else (c_count, a_count)
+    inner_step, outer_step = (LANES, a_count * LANES) if inner_is_p else (a_count * LANES, LANES)
+    require(lanes == LANES and middle[3] <= groups * LANES and len(binning[2]) * inner[3] <= inners - 3)
+    out, operations = sums.reshape(-1), 0
     for t in range(len(factors)):
         q, x, y, p = block_of(inner[1], t), block_of(middle[1], t), block_of(dense[1], t), block_of(sparse[1], t)
-        if min(q.bottom - q.top, q.right - q.left, x.bottom - x.top, x.right - x.left) <= 0:
+        if is_empty(q) or is_empty(x):
             continue
-        packed, has_sparse = _in_fours(dense, t, q.top, q.bottom), p.bottom > p.top and p.right > p.left
+        packed, has_sparse = _in_fours(dense, t, q.top, q.bottom), not is_empty(p)
         if not (packed.size or has_sparse):
             continue
         first, end = y.left if packed.size else p.left, p.right if has_sparse else y.right
+        require(covers(x, first, end, q.left, q.right) and (not packed.size or dense[3] <= outers - 3))
+        require(not has_sparse or len(binning[2]) * sparse[3] <= outers - 3)
         coefficients, lowest, spans, bounds = sliced(inner, t, q[4:], binning, factors[t], True)
         outer = sliced(sparse, t, (q.top, q.bottom, p.left, p.right if has_sparse else p.left), binning, 1.0, False)
         outer_coefficients, outer_lowest, _, outer_bounds = outer
@@ -164,8 +176,8 @@ def add_triangles(
                 width = min(tile_width, end - begin)
                 _fill_tile(tile, middle, t, d, begin, width, q.left, length)
                 for i in range(rows):
-                    target = d // LANES * steps[0] + lowest[i] * members * steps[1]
-                    at = _Half(spans[i] * members, pitch, begin, width, target, steps[1], steps[2])
+                    target = d * c_count * a_count + lowest[i] * members * inner_step
+                    at = _Half(spans[i] * members, pitch, begin, width, target, inner_step, outer_step)
                     _contract_inner(half, at, tile, i, coefficients, spans[i], bounds)
                     _contract_dense(out, half, at, i, packed, dense[2], y.left)
                     _contract_sparse(out, half, at, i, outer_coefficients, outer_lowest[i], outer_bounds, p.left)

@@ -21,11 +21,13 @@ from tools.evidence import (  # noqa: E402
     report,
     speed,
     stops,
+    unchanged,
     xray,
 )
 
 CASES = {
     "bench": [
+        unchanged.unchanged,
         release.first_release,
         release.spectrum,
         release.half_filled,

@@ -15,6 +15,8 @@ from tools.evidence import report
 from tools.evidence.runs import RANKS, ROOT, STORE, Changes, input_file, launcher, timed, usage
 
 FIRST_RELEASE, SECOND_RELEASE = "69b80ce", "e2a4110"
+# The releases compile on import.
+_COMPILE = "import hpcnrg.driver.pipeline, hpcnrg.cli.solve as solve; getattr(solve, 'compile_all', list)()"
 SPECTRUM = {
     "model": {"U": 0.1, "eps_d": -0.03, "T": 1e-4},
     "bath.Delta": 0.01,
@@ -34,18 +36,18 @@ VERTEX = {
 
 
 @cache
-def _released_source(commit: str = FIRST_RELEASE) -> Path:
+def released_source(commit: str = FIRST_RELEASE) -> Path:
     source = STORE / commit
     source.mkdir(parents=True, exist_ok=True)
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
     subprocess.run(["tar", "-x", "--keep-newer-files", "--warning=none"], input=archive, cwd=source, check=True)
     for tree in (source, ROOT):  # no timed run shall compile kernels or bytecode
-        subprocess.run([sys.executable, "-c", "import hpcnrg.driver.pipeline"], cwd=tree, check=True)
+        subprocess.run([sys.executable, "-c", _COMPILE], cwd=tree, check=True)
         subprocess.run([sys.executable, "-m", "compileall", "-q", "hpcnrg"], cwd=tree, check=True)
     return source
 
 
-def _seconds(source: Path, name: str, path: Path, ranks: int, *options: str) -> float:
+def seconds_of_run(source: Path, name: str, path: Path, ranks: int, *options: str) -> float:
     """A run from nothing, with the code in `source`."""
     shutil.rmtree(STORE / name, ignore_errors=True)
     return _command_seconds(source, "run", name, path, ranks, *options)
@@ -68,8 +70,8 @@ def _command_seconds(source: Path, command: str, name: str, path: Path, ranks: i
 
 def _compare(name: str, keys: Changes, gain: float, quantity: str, repeats: int = 1) -> None:
     """The same input on one core, without pictures. Short runs take turns, and the best of each counts."""
-    path, sources = input_file(name, keys), {f"{name}_released": _released_source(), name: ROOT}
-    times = [[_seconds(source, x, path, 1, "--no-plot") for x, source in sources.items()] for _ in range(repeats)]
+    path, sources = input_file(name, keys), {f"{name}_released": released_source(), name: ROOT}
+    times = [[seconds_of_run(source, x, path, 1, "--no-plot") for x, source in sources.items()] for _ in range(repeats)]
     before, now = np.min(times, axis=0)
     report.at_least(f"{name}: speed-up, from {before:.1f} s to {now:.1f} s", before / now, gain)
     old, new = (usage(folder)["peak_bytes_per_rank"] / 1e9 for folder in sources)
@@ -100,8 +102,8 @@ def doped() -> None:
 def first_release() -> None:
     """The quick start and the paper's case with accuracy.target = 0.01, beside the first release's inputs."""
     for example, name, gain in (("01", "quick start", 1), ("02", "paper's case", 8)):
-        (path,) = (_released_source() / "run").glob(f"{example}*.toml")
-        before = _seconds(_released_source(), "released", path, RANKS)
+        (path,) = (released_source() / "run").glob(f"{example}*.toml")
+        before = seconds_of_run(released_source(), "released", path, RANKS)
         now = timed("target", example, {"accuracy.target": 0.01})
         report.at_least(f"{name}: speed-up, from {before:.0f} s to {now:.1f} s", before / now, gain)
         old, new = (usage(folder)["peak_bytes_per_rank"] / 1e9 for folder in ("released", "target"))
@@ -116,7 +118,7 @@ def small_psf() -> None:
     program = "import json, tools.evidence.speed as speed; print(json.dumps(speed._sweep_in_memory(100)))"
     before, now = (
         json.loads(subprocess.run([sys.executable, "-c", program], cwd=x, stdout=subprocess.PIPE, check=True).stdout)
-        for x in (_released_source(), ROOT)
+        for x in (released_source(), ROOT)
     )
     report.at_least(f"the sweeps: speed-up, from {before[1]:.2f} s to {now[1]:.2f} s", before[1] / now[1], 3)
     report.value("the diagonalization", f"from {before[0]:.2f} s to {now[0]:.2f} s")
@@ -126,8 +128,8 @@ def sharp_spectrum() -> None:
     """A spectrum with its errors, beside the broadened one of the second release, on one core: the best of three."""
     for multiplets, nz in ((100, 1), (300, 1), (300, 4)):
         path = input_file("sharp_spectrum", SPECTRUM | {"nrg.keep_multiplets": multiplets, "nrg.nz": nz})
-        sources = _released_source(SECOND_RELEASE), ROOT
-        before, now = np.min([[_seconds(x, "sharp_spectrum", path, 1, "--no-plot") for x in sources] for _ in "123"], 0)
+        sources = released_source(SECOND_RELEASE), ROOT
+        before, now = np.min([[seconds_of_run(x, "sharp_spectrum", path, 1, "--no-plot") for x in sources] for _ in "123"], 0)
         report.at_most(f"{multiplets} multiplets, nz = {nz}: from {before:.1f} s to {now:.1f} s", now / before, 2)
 
 
@@ -135,8 +137,8 @@ def sharp_volume() -> None:
     """A Keldysh vertex of 65 x 129 x 129 points with its errors, beside the second release, from that one's PSFs."""
     keys = VERTEX | {"nrg": {"nz": 4, "keep_multiplets": 30}, "psf.bins_per_decade": 12, "keldysh.nu": [0.0]}
     del keys["matsubara.n"]
-    sources, span = (_released_source(SECOND_RELEASE), ROOT), {"min": -0.04, "max": 0.04}
-    _seconds(sources[0], "sharp_volume", input_file("sharp_volume", keys), RANKS, "--no-plot")
+    sources, span = (released_source(SECOND_RELEASE), ROOT), {"min": -0.04, "max": 0.04}
+    seconds_of_run(sources[0], "sharp_volume", input_file("sharp_volume", keys), RANKS, "--no-plot")
     grids = {"keldysh.nu": span | {"points": 129}, "keldysh.omega": span | {"points": 65}}
     path, seconds = input_file("sharp_volume", keys | grids), []
     for source in sources:

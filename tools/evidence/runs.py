@@ -58,7 +58,11 @@ def arguments(example: str, changes: Changes) -> list[str]:
     (path,) = (ROOT / "run").glob(f"{example}*.toml")
     if "accuracy.target" not in changes:
         changes = SETTINGS.get(example, {}) | changes
-    return [str(path), *(f"--set={key}={_toml(value)}" for key, value in changes.items())]
+    return [str(path), *overrides(changes)]
+
+
+def overrides(changes: Changes) -> list[str]:
+    return [f"--set={key}={_toml(value)}" for key, value in changes.items()]
 
 
 def timed(name: str, example: str, changes: Changes | None = None, ranks: int = RANKS, command: str = "run") -> float:
@@ -87,8 +91,8 @@ def solved_input(name: str, keys: Changes, ranks: int = RANKS) -> hpcnrg.Result:
 
 
 def job_of(example: str, changes: Changes) -> Job:
-    path, *overrides = arguments(example, changes)
-    return Job.of(*read_input(Path(path), [word.removeprefix("--set=") for word in overrides]))
+    path, *options = arguments(example, changes)
+    return Job.of(*read_input(Path(path), [word.removeprefix("--set=") for word in options]))
 
 
 @contextmanager
