@@ -17,3 +17,7 @@ class Stopped(HpcnrgError):
     """The run stopped at a checkpoint. Running it again resumes it."""
 
     exit_code = 75
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcnrg import hdf5
+from hpcnrg.dmft.checkpoint import open_loop
 from hpcnrg.store.folder import record_paths, stored_physics
-from hpcnrg.store.history import open_loop
 from hpcnrg.store.records import Record
 from tests.commands import TINY, Job, call, deviation, on_ranks, send, settings, sweeps, tokens, write_input
 

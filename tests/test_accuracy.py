@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hpcnrg
-from hpcnrg.driver import budget
+from hpcnrg.constants import MemoryFit
 from hpcnrg.store.folder import Folder
 from tests.bethe import fermi_liquid, kondo_temperature
 from tests.commands import ROOT, call, contents, deviation, execute, on_ranks, settings, tokens, write_input
@@ -209,7 +209,7 @@ def test_a_target_beyond_the_memory_is_refused_before_any_work(tmp_path):
 
 
 def test_a_refinement_beyond_the_memory_ends_with_the_error_reached(loose, tmp_path):
-    outcome = rerun(loose, tmp_path, accuracy__target=1e-5, parallel__memory_gb=1.2 * budget.IDLE_BYTES / 1e9)
+    outcome = rerun(loose, tmp_path, accuracy__target=1e-5, parallel__memory_gb=1.2 * MemoryFit.idle / 1e9)
     error = hpcnrg.load(tmp_path / "out")["checks/sigma_error"]
     assert outcome.code == 0 and f"sigma_error = {error:.2g}" in outcome.out and "not fit in the memory" in outcome.out
 

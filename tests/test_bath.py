@@ -188,8 +188,7 @@ def test_faint_tails_do_not_put_high_energies_deep_in_the_chain():
 
 
 @pytest.mark.parametrize(
-    ("nu", "values"),
-    [([1, 0], [1, 1]), ([0, 1], [1, -1]), ([0, 1], [0, 0]), ([0, 1], [1, np.nan]), ([0], [1])],
+    ("nu", "values"), [([1, 0], [1, 1]), ([0, 1], [1, -1]), ([0, 1], [0, 0]), ([0, 1], [1, np.nan]), ([0], [1])]
 )
 def test_unphysical_table_is_refused(nu, values):
     with pytest.raises(InputError):

@@ -6,8 +6,8 @@ from scipy.special import expit
 
 import hpcnrg
 from hpcnrg import InputError
-from hpcnrg.config.reader import read_input
-from hpcnrg.driver.job import Job
+from hpcnrg.driver.job import Job, Request
+from hpcnrg.driver.reading import read_input
 from tests.commands import call, deviation, execute, on_ranks, settings, sweeps, without_4p_psfs, write_input
 from tests.exact import Exact, chain_hamiltonian, fermions
 
@@ -138,7 +138,7 @@ def test_ranks_and_restarts_change_nothing(tmp_path):
 )
 def test_the_symmetries_of_a_model_are_found(changes, symmetry):
     model = {"kind": "kanamori", "orbitals": 2, "U": 1.0, "J": 0.1, "T": 0.1} | changes
-    assert symmetry in Job.of(*read_input({"model": model, "bath": {"Delta": 0.1}})).describe()
+    assert symmetry in Job.planned(Request(*read_input({"model": model, "bath": {"Delta": 0.1}}))).describe()
 
 
 @pytest.mark.parametrize(

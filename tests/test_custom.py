@@ -108,12 +108,7 @@ def local_spin(length=1.0, field=0.0, sites=1):
 
 MODELS = {"double_dot": double_dot, "spin_1": local_spin, "spin_in_field": lambda: local_spin(0.5, 0.2)}
 FEW = ["u w+", "N Z", "M M+", "P+ P", "u u+ Z", "u+ M v", "P u+ v+", "N Z N", "M Z M+"]
-FOUR = [
-    ("double_dot", "u u+ v v+"),
-    ("spin_in_field", "u N u+ Z"),
-    ("spin_1", "Z Z Z Z"),
-    ("spin_in_field", "N N Z N"),
-]
+FOUR = [("double_dot", "u u+ v v+"), ("spin_in_field", "u N u+ Z"), ("spin_1", "Z Z Z Z"), ("spin_in_field", "N N Z N")]
 
 
 def partitions(items):

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import hpcnrg
-from hpcnrg.calculation import Calculation
-from hpcnrg.config.reader import read_input
+from hpcnrg.driver.reading import read_input
+from hpcnrg.post import Setup
+from hpcnrg.store.formats import Settled
 from tests.commands import TINY, call, write_input
 
 VERTEX = {"model": {"U": 0.2, "T": 1e-3}, "bath": {"Delta": 0.04}, "nrg": {"keep": 700}, "matsubara": {}}
@@ -16,7 +17,7 @@ NO_VERTEX = {"vertex": {"estimator": "none"}}
 
 def tolerance(changes, stored=None):
     physics = {} if stored is None else {"psf.tolerance": stored}
-    return Calculation.of(*read_input(VERTEX | changes), physics).physics["psf.tolerance"]
+    return Setup.of(*read_input(VERTEX | changes), Settled.of(physics)).calculation.physics["psf.tolerance"]
 
 
 @pytest.mark.parametrize(

@@ -148,7 +148,7 @@ def test_dgamore_finds_its_configuration_and_occupations(solved):
 
 
 def test_adga_gets_every_leg_of_a_large_vertex(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("hpcnrg.post.matsubara._WIDE_BOX", 1)
+    monkeypatch.setattr("hpcnrg.outputs.matsubara._WIDE_BOX", 1)
     solve(tmp_path, ATOM, psf={"bins_per_decade": 2})
     assert export(tmp_path, "adga") == 0 and not capsys.readouterr().err
     with h5py.File(tmp_path / "adga/1p-data.hdf5") as file:

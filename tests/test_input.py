@@ -16,8 +16,7 @@ import hpcnrg
 from hpcnrg import InputError
 from hpcnrg.config.base import Span, Table
 from hpcnrg.config.bath import BathTable
-from hpcnrg.config.reader import read_input
-from hpcnrg.config.schema import Input
+from hpcnrg.driver.reading import WholeInput, read_input
 from tests.commands import HPCNRG, ROOT, TINY, call, contents, execute, write_input
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
@@ -84,7 +83,7 @@ def test_values_copied_from_python_fortran_or_a_paper(path, clean, typed):
 
 
 def schema_tables():
-    for name, field in Input.model_fields.items():
+    for name, field in WholeInput.model_fields.items():
         options = [BathTable] if name == "bath" else getattr(field.annotation, "__args__", [field.annotation])
         (table,) = (t for t in options if issubclass(t, Table))
         yield name, table

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import hpcnrg
-from hpcnrg.calculation import Calculation
-from hpcnrg.config.reader import read_input
-from hpcnrg.driver.job import Job
+from hpcnrg.driver.job import Job, Request
+from hpcnrg.driver.reading import read_input
 from hpcnrg.nrg.diagonalize import diagonalize
+from hpcnrg.post import Setup
 from hpcnrg.store.folder import result_physics
+from hpcnrg.store.formats import Settled
 from tests.chains import Solved
 from tests.commands import ROOT, call, deviation, settings, tokens
 from tests.test_sweeps import ORDERS
@@ -62,7 +63,7 @@ def charged(given, charge):
 
 
 def calculation(given):
-    return Calculation.of(*read_input(given))
+    return Setup.of(*read_input(given), Settled()).calculation
 
 
 ADAPTIVE = {"truncation": "adaptive", "sites": 10}
@@ -130,7 +131,7 @@ def test_it_is_never_used_where_it_does_not_hold(case):
 
 
 def test_one_sweep_serves_the_whole_vertex():
-    job = Job.of(*read_input(tables(matsubara={})))
+    job = Job.planned(Request(*read_input(tables(matsubara={}))))
     assert [task.name for task in job.tasks if len(task.irreps) == 4] == ["4p" + "_1,1m0,1" * 4]
     assert "su2 charge" in job.describe()
 
@@ -207,11 +208,14 @@ def test_an_older_folder_keeps_its_symmetry_and_refuses_another(tmp_path):
     outcome = call("run", sample / "input.toml", "--out", out, *settings(nrg__charge_symmetry="su2"))
     assert outcome.code == 2 and KEY in outcome.err
     given = read_input(tomllib.loads((sample / "input.toml").read_text()))
-    assert KEY in Job.of(*given).calculation.physics and KEY not in Job.of(*given, out).calculation.physics
+    assert (
+        KEY in Job.planned(Request(*given)).calculation.physics
+        and KEY not in Job.planned(Request(*given), out).calculation.physics
+    )
 
     # A refinement that was stopped before it had deleted the records of the choice before it.
     choice = json.loads((out / "accuracy.json").read_text())
     choice |= {"physics": choice["physics"] | {KEY: "su2"}, "superseded": [choice["physics"]]}
     (out / "accuracy.json").write_text(json.dumps(choice))
-    job = Job.of(*given, out)
+    job = Job.planned(Request(*given), out)
     assert job.calculation.physics == choice["physics"] and job.superseded == choice["superseded"]

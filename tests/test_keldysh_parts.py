@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hpcnrg
-from hpcnrg.output.plots import drawers
+from hpcnrg.driver.report import drawers
 from tests import kms
 from tests.commands import call
 from tests.continuum import Free

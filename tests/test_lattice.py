@@ -124,10 +124,7 @@ def test_free_electrons_have_the_lindhard_function():
 @pytest.mark.slow
 def test_free_orbitals_that_mix_have_the_lindhard_function(tmp_path):
     lattice = write_hr(tmp_path / "iron_hr.dat", iron()) | {"filling": 1.7, "nk": 16}
-    tables = {
-        "nrg": {"nz": 1, "keep": 20, "sites": 1},
-        "psf": {"bins_per_decade": 2},
-    }
+    tables = {"nrg": {"nz": 1, "keep": 20, "sites": 1}, "psf": {"bins_per_decade": 2}}
     model, q = {"kind": "kanamori", "orbitals": 2, "U": 0.0, "T": 1.5}, (0.25, 0.5)
     result = hpcnrg.run({"model": model, "lattice": lattice, "susceptibility": {"q": [q], "m": 1}, **QUICK, **tables})
     here, there = (

@@ -5,11 +5,11 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from hpcnrg.config.reader import read_input
 from hpcnrg.driver import budget
 from hpcnrg.driver.cost import Machine, SweepCost
-from hpcnrg.driver.job import Job
+from hpcnrg.driver.job import Job, Request
 from hpcnrg.driver.loads import ShellLoad, guessed_loads
+from hpcnrg.driver.reading import read_input
 from hpcnrg.errors import InputError
 from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.kernels.device import DeviceKernels
@@ -22,15 +22,15 @@ from tests.commands import call, settings, write_input
 
 def job_of(model=None, nrg=None, **tables):
     given = {"model": {"U": 0.1, "T": 0.01} | (model or {}), "bath": {"Delta": 0.01}, "nrg": {"nz": 1} | (nrg or {})}
-    return Job.of(*read_input(given | (tables or {"spectral": {}})))
+    return Job.planned(Request(*read_input(given | (tables or {"spectral": {}}))))
 
 
 def test_a_large_spectrum_may_run_in_the_memory_that_it_takes():
     """Its measured peak is 0.56 GB."""
     job = job_of({"eps_d": -0.03, "T": 1e-4}, {"sites": 25, "keep_multiplets": 3000})
-    budget.check_memory(job.calculation, job.catalog, job.tasks, 1, 0.75e9, {}, CpuKernels())
+    budget.check_memory(job, 1, 0.75e9, CpuKernels())
     with pytest.raises(InputError, match=r"nrg\.keep_multiplets: the job would need"):
-        budget.check_memory(job.calculation, job.catalog, job.tasks, 1, 0.33e9, {}, CpuKernels())
+        budget.check_memory(job, 1, 0.33e9, CpuKernels())
 
 
 @pytest.mark.parametrize(

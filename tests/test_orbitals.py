@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpcnrg
-from hpcnrg.config.reader import read_input
-from hpcnrg.driver.job import Job
+from hpcnrg.driver.job import Job, Request
+from hpcnrg.driver.reading import read_input
 from tests.commands import call
 from tests.exact_orbitals import Orbitals, dagger, kanamori, ph_points, spin_flavours, times
 from tests.test_exports import triqs_values
@@ -113,7 +113,7 @@ def test_other_estimators_give_the_components_that_are_asked_for(estimator):
 def test_fewer_components_take_fewer_sweeps():
     def sweeps(**vertex):
         settings = {"model": HUND, "bath": {"kind": "none"}, "vertex": vertex, "matsubara": {}}
-        return sum(len(task.irreps) == 4 for task in Job.of(*read_input(settings)).tasks)
+        return sum(len(task.irreps) == 4 for task in Job.planned(Request(*read_input(settings))).tasks)
 
     assert (sweeps(), sweeps(components=[[0, 0, 0, 0]])) == (48, 6)
 

@@ -7,8 +7,9 @@ import pytest
 from matplotlib.image import imread
 
 import hpcnrg
-from hpcnrg.output import drawing, overview_plots, spectra_plots, vertex_plots
-from hpcnrg.output.plots import drawers, plot
+from hpcnrg.driver.report import drawers, plot
+from hpcnrg.outputs import chains, real_vertex, xray
+from hpcnrg.post import drawing, vertex_plots
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.filterwarnings("ignore:.*checks/:UserWarning")]
 
@@ -67,23 +68,18 @@ def test_vertex_maps_have_nu_across_and_the_transfer_frequency_nearest_zero():
     assert shown_at(panel, 0.4, 0.1) == plane[0, 2, 0, 1, 1, 1].imag
     assert (panel.get_xlabel(), panel.get_ylabel()) == (drawing.NU, drawing.NU_PRIME)
     assert panel.collections[0].norm(0.0) == 0.5  # white
-    panel = panel_titled(vertex_plots.keldysh_components(result, "up_dn"), "Re 1211")
+    panel = panel_titled(real_vertex.keldysh_components(result, "up_dn"), "Re 1211")
     assert shown_at(panel, -0.2, 0.4) == plane[1, 0, 0, 1, 0, 0].real
     assert [name for name in drawers(result) if "components" in name] == [
         "keldysh_components_up_dn",
         "keldysh_components_up_up",
     ]
-    render(overview_plots.energy_flow(result))  # with no bath site
+    render(chains.energy_flow(result))  # with no bath site
 
 
 def test_a_folder_gets_the_pictures_of_its_present_result(tmp_path):
     """At U = 0 the vertex vanishes, which leaves no colour scale."""
-    wilson = {
-        **SMALL,
-        "model": {"U": 0.0, "T": 0.1},
-        "bath": {"Delta": 0.1},
-        "nrg": {"sites": 2, "nz": 1},
-    }
+    wilson = {**SMALL, "model": {"U": 0.0, "T": 0.1}, "bath": {"Delta": 0.1}, "nrg": {"sites": 2, "nz": 1}}
     hpcnrg.run({**wilson, "matsubara": {"n": 1}}, tmp_path)
     paths = plot(tmp_path)
     overview = {"psf_2p", "psf_4p", "energy_flow", "hybridization"}
@@ -101,7 +97,7 @@ def test_x_ray_spectra(name):
     bath = {"kind": "chain", "energies": [0.0, 0.1], "hoppings": [1.0, 0.3]}
     tables = {"xas": grid, "rixs": {**grid, "omega_loss": [0.6, 0.1]}}
     result = hpcnrg.run({**SMALL, "model": {"kind": "mahan", "U_p": 0.5, "T": 0.05}, "bath": bath, **tables})
-    absorption, scattering = spectra_plots.xas(result), spectra_plots.rixs(result)
+    absorption, scattering = xray.xas(result), xray.rixs(result)
     render(absorption)
     render(scattering)
     assert np.array_equal(absorption.axes[0].lines[0].get_ydata(), result["xas/intensity/up"])

@@ -9,8 +9,8 @@ import pytest
 
 import hpcnrg
 from hpcnrg.accuracy.matsubara import Verdict
-from hpcnrg.config.reader import read_input
-from hpcnrg.driver.job import Job
+from hpcnrg.driver.job import Job, Request
+from hpcnrg.driver.reading import read_input
 from hpcnrg.parallel.comm import SERIAL
 from tests.commands import ROOT, call, settings, tokens, write_input
 
@@ -66,7 +66,7 @@ def test_a_table_that_cannot_meet_the_target_is_named_with_its_error(tmp_path):
 
 def test_refinement_ends_if_neither_axis_gains():
     given, base = read_input(tomllib.loads(WARM + "[spectral]"))
-    job, rounds = Job.of(given, base), 0
+    job, rounds = Job.planned(Request(given, base)), 0
     while job := job.refined(Verdict(0.001, 0.036), SERIAL) or job.refined({"spectral": 0.06}, SERIAL):
         rounds += 1
         assert rounds <= 3  # two for the Matsubara axis, and one for the real one

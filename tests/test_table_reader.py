@@ -15,17 +15,7 @@ from hpcnrg.config.text import read_text
 from hpcnrg.errors import InputError
 
 CLEAN = np.array([[-1.5, 0.0, 2.0], [0.25, 0.5, 0.001]])
-ENCODINGS = [
-    "utf-8",
-    "utf-8-sig",
-    "cp1252",
-    "utf-16",
-    "utf-16-le",
-    "utf-16-be",
-    "utf-32",
-    "utf-32-le",
-    "utf-32-be",
-]
+ENCODINGS = ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]
 seeded = settings(derandomize=True, max_examples=150, deadline=None, database=None)
 
 
@@ -144,12 +134,7 @@ def test_ambiguity_is_refused_with_the_line_and_the_remedy(read, content, messag
 
 @pytest.mark.parametrize(
     ("column", "convention", "message"),
-    [
-        (1, "Delta", "bath.column"),
-        (3, "Delta", "at most 2"),
-        (2, "Re", "bath.convention"),
-        (2, "Im", '"Delta"'),
-    ],
+    [(1, "Delta", "bath.column"), (3, "Delta", "at most 2"), (2, "Re", "bath.convention"), (2, "Im", '"Delta"')],
 )
 def test_keys_that_do_not_fit_the_file(read, column, convention, message):
     with pytest.raises(InputError, match=message):
@@ -163,11 +148,7 @@ def test_row_limit(read):
 
 def test_arrays_get_the_same_treatment():
     assert_array_equal(clean_table([2, 0, -1.5], [-0.001, -0.5, -0.25], "Im", "bath"), CLEAN)
-    for nu, values, message in [
-        ([0, 1], [1, np.nan], "index 1"),
-        ([0, 1], [1], "shapes"),
-        ([0], ["a"], "numbers"),
-    ]:
+    for nu, values, message in [([0, 1], [1, np.nan], "index 1"), ([0, 1], [1], "shapes"), ([0], ["a"], "numbers")]:
         with pytest.raises(InputError, match=f"^bath.*{message}"):
             clean_table(nu, values, "Delta", "bath")
 

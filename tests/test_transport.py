@@ -10,9 +10,9 @@ from scipy.special import expit
 
 import hpcnrg
 from hpcnrg.config.lattice import LatticeTable
+from hpcnrg.driver.report import drawers
 from hpcnrg.lattice.currents import currents_of
 from hpcnrg.lattice.lattice import Lattice
-from hpcnrg.output.plots import drawers
 from tests.bethe import kondo_temperature
 from tests.commands import call, execute, on_ranks, write_input
 from tests.continuum import FalicovKimballLattice, Free

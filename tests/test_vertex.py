@@ -63,10 +63,7 @@ def test_every_estimator_gives_the_exact_vertex(name, tmp_path):
 
 def test_conventions_susceptibilities_and_the_fermion_boson_function(tmp_path):
     exact, ns, ms = Anderson(**SMALL), [-1, 0, 2], [0, 1]
-    conventions = {
-        "pp": lambda w, a, b: (a, b - w, w - a, -b),
-        "ph-crossed": lambda w, a, b: (a, -b, b + w, -a - w),
-    }
+    conventions = {"pp": lambda w, a, b: (a, b - w, w - a, -b), "ph-crossed": lambda w, a, b: (a, -b, b + w, -a - w)}
     for name, multiples in conventions.items():
         tables = {"psf": {"bins_per_decade": 12}, "vertex": {"convention": name}, "matsubara": {"n": ns, "m": ms}}
         result = hpcnrg.run(as_input(SMALL, **tables), tmp_path)

@@ -1,20 +1,16 @@
 """The keys of [nrg] and [psf] that accuracy.target stands for (docs/accuracy.md)."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from math import ceil, inf, log, sqrt
+from math import ceil, log, sqrt
 from typing import Any
 
 from hpcnrg.accuracy.matsubara import Verdict
+from hpcnrg.accuracy.needs import Demands
 from hpcnrg.accuracy.rates import USUAL_TRUNCATION, misfits, usual_states
 from hpcnrg.accuracy.real_frequency import ripple
-from hpcnrg.calculation import Calculation
-from hpcnrg.config.base import grid_points
-from hpcnrg.config.real_axis import RealTable
-from hpcnrg.config.schema import Input
-from hpcnrg.correlators.broadening import Broadening, LogGaussian, broadening_of
+from hpcnrg.correlators.broadening import LogGaussian
 
-Build = Callable[[Input], Calculation]
 _LAMBDAS = (14.0, 10.0, 8.0, 6.0, 5.0, 4.0, 3.0, 2.5, 2.0)
 _AFFORDABLE_LAMBDAS = (2.0, 8.0, 14.0)  # by the number of orbitals: no memory holds the states for less
 _MOST_SHIFTS, _MOST_REAL_SHIFTS = 32, 12
@@ -23,12 +19,6 @@ _MOST_ROUNDS = 4
 _VERTEX_REFINEMENT, _SPECTRAL_REFINEMENT = (1, 2.0), (2, 4.0)
 # For sharp tables and a target of 0.01: the levels' spacing in ln(omega), and the factor on a spectrum's states
 _VERTEX_SPACING, _SPECTRAL_SPACING, _SPECTRAL_STATES = 0.36, 0.28, 1.6
-# For each sharp table, the largest Lambda up to each sharpness. The product of two spectra of one chain keeps 1 % of
-# their ripple at Lambda = 6, and 0.4 % at 3.5, whatever nz. A vertex adds up such products, and chi(q) averages them.
-_SPECTRAL_LAMBDAS = ((2.1, 4.0), (8.0, 3.0), (inf, 2.5))
-_VERTEX_LAMBDAS = ((0.4, 6.0), (0.7, 4.0), (2.1, 3.5), (8.0, 3.0), (inf, 2.5))
-_LADDER_LAMBDAS = ((1.1, 6.0), (4.2, 4.0), (inf, 3.0))
-_SHARP_LAMBDAS = {"spectral": _SPECTRAL_LAMBDAS, "transport": _SPECTRAL_LAMBDAS, "susceptibility": _LADDER_LAMBDAS}
 _SHARE = 0.65  # of the target, for each of the two errors that add in quadrature
 
 
@@ -61,78 +51,75 @@ class Choice:
         """A folder is not solved anew for a table that it was begun without, unless the target has been lowered."""
         return table in self.sharp_tables or target < self.target
 
-    def free_keys(self, settings: Input) -> dict[str, Any]:
-        return {key: value for key, value in self.keys.items() if _is_free(settings, key)}
+    def free_keys(self, demands: Demands) -> dict[str, Any]:
+        return {key: value for key, value in self.keys.items() if _is_free(demands, key)}
 
-    def applied(self, settings: Input) -> Input:
-        """The input with the keys that it leaves out."""
-        tables, free = {}, self.free_keys(settings)
-        for name in ("nrg", "psf"):
-            own = {key.removeprefix(f"{name}."): value for key, value in free.items() if key.startswith(name)}
-            tables[name] = getattr(settings, name).model_copy(update=own)
-        return settings.model_copy(update=tables)
+    def applied(self, demands: Demands) -> Demands:
+        """With the keys that the input leaves out."""
+        free = self.free_keys(demands)
+        nrg, psf = ({key[4:]: x for key, x in free.items() if key.startswith(name)} for name in ("nrg.", "psf."))
+        return replace(demands, nrg=demands.nrg.model_copy(update=nrg), psf=demands.psf.model_copy(update=psf))
 
-    def describe(self, settings: Input) -> str:
-        chosen = [f"{key} = {value}" for key, value in self.free_keys(settings).items()]
+    def describe(self, demands: Demands) -> str:
+        chosen = [f"{key} = {value}" for key, value in self.free_keys(demands).items()]
         text = f"Chosen for accuracy.target = {self.target:g}: {', '.join(chosen) or 'nothing, as every key is given'}"
-        nrg = self.applied(settings).nrg
-        few = _is_free(settings, "nrg.nz") and nrg.nz < _shifts_for_real_tables(settings, nrg.Lambda, self)
-        if not settings.baths_are_finite and (few or nrg.Lambda > max(_lambdas(settings, self))):
+        nrg = self.applied(demands).nrg
+        few = _is_free(demands, "nrg.nz") and nrg.nz < _shifts_for_real_tables(demands, nrg.Lambda, self)
+        if not demands.finite_baths and (few or nrg.Lambda > max(_lambdas(demands, self))):
             text += (
                 "\nThis folder's settings were chosen without the real-frequency tables. A new --out gets finer ones."
             )
         return text
 
 
-def _is_free(settings: Input, key: str) -> bool:
+def _is_free(demands: Demands, key: str) -> bool:
     """A given number of states means what it means without a target."""
     name, _, own = key.partition(".")
     rivals = {"keep", "keep_multiplets"} if own in ("keep", "truncation") else set()
-    return not ({own} | rivals) & getattr(settings, name).model_fields_set
+    return not ({own} | rivals) & getattr(demands, name).model_fields_set
 
 
-def _first_aim(settings: Input) -> Choice:
+def _first_aim(demands: Demands) -> Choice:
     """A vertex feels the discretization less than Sigma does, since its bare part is exact."""
-    target = settings.target
-    assert target is not None
-    return Choice({}, target, (1.2 if settings.wants_vertex else 0.75) * _SHARE * target, _SHARE * target)
+    target = demands.target
+    return Choice({}, target, (1.2 if demands.vertex else 0.75) * _SHARE * target, _SHARE * target)
 
 
-def first_choice(settings: Input, build: Build) -> Choice:
-    return _choose(settings, build, _first_aim(settings))
+def first_choice(demands: Demands) -> Choice:
+    return _choose(demands, _first_aim(demands))
 
 
-def next_choice(settings: Input, build: Build, last: Choice, found: Verdict) -> Choice | None:
+def next_choice(demands: Demands, last: Choice, found: Verdict) -> Choice | None:
     """None if the target is met, or if the keys that are free do not lead there."""
-    aim = _first_aim(settings)
+    aim = _first_aim(demands)
     missed, missed_real = last.misses(aim.target)
     # Errors scatter, so one round without progress is allowed, unless a given key is the likely cause.
-    patience = 1 if settings.psf.model_fields_set else 2
+    patience = 1 if demands.psf.model_fields_set else 2
     stalled = len(missed) >= patience and found.error > 0.8 * missed[-patience]
     if found.error <= aim.target or len(missed) + 1 >= _MOST_ROUNDS or stalled:
         return None
     # An error that is small, or that the given keys fix, leaves the rest of the target to the other.
     small = _SHARE * aim.target
-    regrid = found.discretization > small and (_is_free(settings, "nrg.nz") or _is_free(settings, "nrg.Lambda"))
-    enlarge = found.rest > small and _is_free(settings, "nrg.keep")
+    regrid = found.discretization > small and (_is_free(demands, "nrg.nz") or _is_free(demands, "nrg.Lambda"))
+    enlarge = found.rest > small and _is_free(demands, "nrg.keep")
     left = aim.target**2 - (0 if regrid else found.discretization**2) - (0 if enlarge else found.rest**2)
     if left <= 0:
         return None
-    allowed = 0.8 * sqrt(left / (regrid + enlarge))
+    allowed = 0.8 * sqrt(left / 2 if regrid and enlarge else left)
     discretization = min(last.discretization, aim.discretization)
     if regrid:
-        discretization = sum(misfits(build(last.applied(settings)))) * allowed / found.discretization
+        discretization = sum(misfits(last.applied(demands).calculation())) * allowed / found.discretization
     rest = min(aim.rest, last.rest * (min(max(allowed / found.rest, 0.1), 0.4) if enlarge else 1.0))
     finer = Choice({}, aim.target, discretization, rest, [*missed, found.error], last.real, missed_real)
-    return _if_other(settings, build, last, finer)
+    return _if_other(demands, last, finer)
 
 
-def next_real_choice(settings: Input, build: Build, last: Choice, errors: Mapping[str, float]) -> Choice | None:
+def next_real_choice(demands: Demands, last: Choice, errors: Mapping[str, float]) -> Choice | None:
     """For these relative errors of the sharp tables. None if no finer choice promises to meet the target for one.
 
     They fall with Lambda, the spacing, the bins and the truncation, and nothing tells which. So all are refined.
     """
-    aim, costly = _first_aim(settings), bool(settings.wants_vertex or settings.asymptotics)
+    aim, costly = _first_aim(demands), demands.costly
     rounds, gain = _VERTEX_REFINEMENT if costly else _SPECTRAL_REFINEMENT
     (missed_matsubara, missed), aimed = last.misses(aim.target), min(last.real, last.target)
     reach = gain * max(aimed, aim.target)  # a lowered target gains by itself
@@ -142,105 +129,89 @@ def next_real_choice(settings: Input, build: Build, last: Choice, errors: Mappin
     factor = min(0.5 if costly else min(max(0.7 * aim.target / max(hopeful), 1 / gain), 0.5), aim.target / aimed)
     discretization, rest = min(aim.discretization, last.discretization), min(aim.rest, factor * last.rest)
     finer = Choice({}, aim.target, discretization, rest, missed_matsubara, factor * aimed, [*missed, max(hopeful)])
-    return _if_other(settings, build, last, finer)
+    return _if_other(demands, last, finer)
 
 
-def _if_other(settings: Input, build: Build, last: Choice, aim: Choice) -> Choice | None:
-    choice = _choose(settings, build, aim)
-    return None if choice.applied(settings) == last.applied(settings) else choice
+def _if_other(demands: Demands, last: Choice, aim: Choice) -> Choice | None:
+    choice = _choose(demands, aim)
+    return None if choice.applied(demands) == last.applied(demands) else choice
 
 
-def _choose(settings: Input, build: Build, aim: Choice) -> Choice:
+def _choose(demands: Demands, aim: Choice) -> Choice:
     """The cheapest discretization that is good enough, or else the best."""
-    options, aim = [], replace(aim, sharp_tables=settings.sharp_tables)
-    for Lambda in _lambdas(settings, aim):
-        choice, error = _with_shifts(settings, build, aim, Lambda)
-        nrg = choice.applied(settings).nrg
+    options, aim = [], replace(aim, sharp_tables=demands.sharp_tables)
+    for Lambda in _lambdas(demands, aim):
+        choice, error = _with_shifts(demands, aim, Lambda)
+        nrg = choice.applied(demands).nrg
         # A larger Lambda shortens the chain, and needs fewer states.
         cost = nrg.nz / log(Lambda) * choice.keys["nrg.keep"] ** 2
         options.append((max(error, aim.discretization), cost, choice))
     return min(options, key=lambda option: option[:2])[2]
 
 
-def _lambdas(settings: Input, aim: Choice) -> list[float]:
-    """Real-frequency functions lose their high-energy detail to a larger Lambda, whatever nz."""
-    if not _is_free(settings, "nrg.Lambda") or settings.baths_are_finite:
-        return [settings.nrg.Lambda]
-    spectra = settings.spectral or settings.transport or settings.xas or settings.rixs
-    largest = 4.0 if spectra else 6.0 if settings.multipoint_tables else 10.0
-    for table in settings.sharp_tables:
-        limits = _SHARP_LAMBDAS.get(table, _VERTEX_LAMBDAS)
+def _lambdas(demands: Demands, aim: Choice) -> list[float]:
+    if not _is_free(demands, "nrg.Lambda") or demands.finite_baths:
+        return [demands.nrg.Lambda]
+    largest = min(needs.largest_lambda for needs in demands.needs.values())
+    for table in demands.sharp_tables:
+        limits = demands.needs[table].sharp_lambdas
         largest = min(largest, next(Lambda for sharpness, Lambda in limits if aim.sharpness <= sharpness))
-    largest = max(largest, _AFFORDABLE_LAMBDAS[settings.model.orbital_count - 1])
+    largest = max(largest, _AFFORDABLE_LAMBDAS[demands.model.orbital_count - 1])
     return [largest, *(Lambda for Lambda in _LAMBDAS if Lambda < largest)]
 
 
-def _with_shifts(settings: Input, build: Build, aim: Choice, Lambda: float) -> tuple[Choice, float]:
+def _with_shifts(demands: Demands, aim: Choice, Lambda: float) -> tuple[Choice, float]:
     """The fewest values of z that reach the aim, and their discretization error."""
-    nz = _shifts_for_real_tables(settings, Lambda, aim)
+    nz = _shifts_for_real_tables(demands, Lambda, aim)
     while True:
-        choice = replace(aim, keys={"nrg.Lambda": Lambda, "nrg.nz": nz, **_states_and_bins(settings, aim, Lambda)})
-        if settings.baths_are_finite:
+        choice = replace(aim, keys={"nrg.Lambda": Lambda, "nrg.nz": nz, **_states_and_bins(demands, aim, Lambda)})
+        if demands.finite_baths:
             return replace(choice, keys={k: v for k, v in choice.keys.items() if k not in ("nrg.Lambda", "nrg.nz")}), 0
-        first, second = misfits(build(choice.applied(settings)))
+        first, second = misfits(choice.applied(demands).calculation())
         room = max(aim.discretization - second, second / 3)  # more values of z do nothing for the second order
-        if first <= room or nz == _MOST_SHIFTS or not _is_free(settings, "nrg.nz"):
+        if first <= room or nz == _MOST_SHIFTS or not _is_free(demands, "nrg.nz"):
             return choice, first + second
         enough = nz * sqrt(first / room) if nz > 1 else 2  # the band edge's error is 1/nz^2
         nz = min(max(nz + 1, round(enough)), _MOST_SHIFTS)
 
 
-def _states_and_bins(settings: Input, aim: Choice, Lambda: float) -> dict[str, Any]:
+def _states_and_bins(demands: Demands, aim: Choice, Lambda: float) -> dict[str, Any]:
     """Truncation errors fall as the states to the power 2.5, and binning errors with the fourth power of the bins."""
-    finer, widths = USUAL_TRUNCATION / aim.rest, list(_multipoint_broadenings(settings))
-    orbitals = settings.model.orbital_count
+    finer, widths = USUAL_TRUNCATION / aim.rest, demands.resolved
+    orbitals = demands.model.orbital_count
     states = usual_states(Lambda, orbitals) * finer**0.4
-    bins = max(6 * finer**0.25, 5 * (orbitals > 1))
+    bins = max(6 * finer**0.25, 5 if orbitals > 1 else 0)
     # Several orbitals have so many states of low weight that leaving them out is worth an error.
     tolerance = min(1e-9 / finer, 1e-8) if orbitals == 1 else min(2e-7 / finer, 1e-6)
-    if settings.model.kind == "mahan":
+    if not demands.model.has_impurity:  # the electrons are free
         states /= 3
-    if settings.baths_are_finite:
+    if demands.finite_baths:
         states = max(states, 1024)  # exact up to five sites
     if widths:
         narrowest = min(broadening.width(reach) / reach for broadening, reach in widths)
         bins = max(1.5 * bins, min(log(10) / (0.65 * narrowest), 24), 12)
-    sharp_vertex = any(table.sharp for table in settings.multipoint_tables.values())
+    sharp_vertex = any(needs.multipoint and needs.multipoint.sharp for needs in demands.needs.values())
     if sharp_vertex:
         bins = max(bins, min(12 * max(aim.sharpness, 1.0) ** 0.25, 20))
-    elif settings.sharp_tables and not settings.wants_vertex and orbitals == 1:
+    elif demands.sharp_tables and not demands.vertex and orbitals == 1:
         states *= _SPECTRAL_STATES
     return {
         "nrg.keep": 10 * ceil(states / 10),
         # A core hole disturbs all scales alike, and a finite bath need not have falling scales.
-        "nrg.truncation": "fixed" if settings.model.has_core_hole or settings.baths_are_finite else "adaptive",
+        "nrg.truncation": "fixed" if demands.model.has_core_hole or demands.finite_baths else "adaptive",
         "psf.bins_per_decade": min(max(round(2 * bins) / 2, 4.0), 128.0),
         "psf.binning": "cubic" if widths or sharp_vertex else "rational",
-        "psf.tolerance": float(f"{tolerance if settings.wants_vertex else 1e-14:.0e}"),
+        "psf.tolerance": float(f"{tolerance if demands.vertex else 1e-14:.0e}"),
     }
 
 
-def _multipoint_broadenings(settings: Input) -> Iterator[tuple[Broadening, float]]:
-    """Each with the largest frequency at which it is used."""
-    for table in settings.multipoint_tables.values():
-        if table.gamma is None:  # it is sharp
-            continue
-        reach = inf
-        if isinstance(table, RealTable) and table.nu is not None:
-            reach = 2 * abs(grid_points(table.nu)).max() + abs(grid_points(table.omega)).max()
-        yield broadening_of(table), min(max(reach, table.gamma), 1e6 * table.gamma)
-    if settings.rixs:
-        yield LogGaussian(1.0 if settings.rixs.b is None else settings.rixs.b, 1e-6), 1.0
-
-
-def _shifts_for_real_tables(settings: Input, Lambda: float, aim: Choice) -> int:
-    """Enough that no broadening leaves a ripple, and that the default of spectral.sigma is about 1/2."""
-    widths = list(_multipoint_broadenings(settings))
-    given = [settings.spectral and settings.spectral.sigma, settings.xas and settings.xas.b]
-    widths += [(LogGaussian(sigma, 1e-6), 1.0) for sigma in given if isinstance(sigma, float)]
-    nz = ceil(2.8 * log(Lambda)) if settings.spectral else 2 if settings.xas else 1
-    if settings.sharp_tables:
-        costly = settings.wants_vertex or settings.asymptotics or settings.model.orbital_count > 1
+def _shifts_for_real_tables(demands: Demands, Lambda: float, aim: Choice) -> int:
+    """Enough for each output, and that no broadening leaves a ripple."""
+    every = demands.needs.values()
+    widths = demands.resolved + [(LogGaussian(x.sigma, 1e-6), 1.0) for x in every if x.sigma is not None]
+    nz = max(max(needs.least_shifts, ceil(needs.shifts_per_ln_lambda * log(Lambda))) for needs in every)
+    if demands.sharp_tables:
+        costly = demands.costly or demands.model.orbital_count > 1
         spacing = (_VERTEX_SPACING if costly else _SPECTRAL_SPACING) / aim.sharpness**0.25
         nz = max(nz, min(ceil(log(Lambda) / spacing), _MOST_REAL_SHIFTS))
     while nz < _MOST_REAL_SHIFTS and any(ripple(b, Lambda, nz, reach) > aim.target / 2 for b, reach in widths):

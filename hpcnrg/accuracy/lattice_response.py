@@ -5,6 +5,7 @@ import numpy as np
 from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.vertices import RealVertex
 from hpcnrg.arrays import Real
+from hpcnrg.constants import LadderFit
 from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.ladders.dual import SPIN_SIGNS
 from hpcnrg.ladders.lattice_response import LatticeResponse, MatsubaraResponse, RetardedResponse
@@ -12,13 +13,11 @@ from hpcnrg.lattice.momenta import from_zero
 from hpcnrg.vertex.dense import Advance
 
 _RIVAL_FINENESS = 0.75  # of its sums over nu and k
-_NEAR_ZERO = 0.04
-_OF_LOOP = 0.5
 
 
 def matsubara_error(found: MatsubaraResponse, errors: Errors, of_loop: float) -> Real:
     """`of_loop` is the error of Sigma in the DMFT loop. The ladder magnifies all but those of its own sums."""
-    rate = np.hypot(errors.vertex.error if errors.vertex else 0.0, _OF_LOOP * of_loop)
+    rate = np.hypot(errors.vertex.error if errors.vertex else 0.0, LadderFit.of_loop * of_loop)
     size = np.maximum(np.abs(found.chi), np.abs(found.bubble))
     distance = np.maximum(1 - np.maximum(found.eigenvalue, 0.0) * (1 + rate), rate + 1e-300)
     return np.linalg.norm([rate * size / distance, found.box_error, found.momentum_error], axis=0)
@@ -42,6 +41,6 @@ def retarded(
     # What chi lacks of its static value, it is taken to lack in proportion at other frequencies.
     of_static = np.abs(at_zero - static[:, None]) * np.minimum(size / np.abs(at_zero), 1.0) ** 2
     # All that is left at q = 0 is an error, which fades with the distance from there.
-    of_conservation = size[..., -1:] * np.exp(-((from_zero(solver.q) / _NEAR_ZERO) ** 2))
+    of_conservation = size[..., -1:] * np.exp(-((from_zero(solver.q) / LadderFit.near_zero) ** 2))
     terms = vertex.by_rival * np.abs(found.chi - rival.chi), found.box_error, of_vertex, of_static, of_conservation
     return found, np.linalg.norm(terms, axis=0)

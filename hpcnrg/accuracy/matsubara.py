@@ -9,6 +9,7 @@ import numpy as np
 from hpcnrg.accuracy.rates import Rates, negligible
 from hpcnrg.arrays import Complex, Integers, Real, as_diagonal, diagonal
 from hpcnrg.calculation import Calculation
+from hpcnrg.constants import MatsubaraFit
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.points import Frequencies
@@ -19,10 +20,6 @@ from hpcnrg.vertex.estimators import Component, frequencies
 from hpcnrg.vertex.parts import total, vertex_parts
 from hpcnrg.vertex.selection import probed, rivals
 from hpcnrg.vertex.self_energy import OneParticle, interaction_is_huge
-
-_DISCRETIZATION = 1.15
-_BY_COMPARISON, _BY_PROPAGATOR = 1.3, 2.0
-_AMPUTATION = {"asymmetric": 0.1, "direct": 0.6}  # each amputated leg magnifies errors by its frequency
 
 
 @dataclass(frozen=True)
@@ -40,19 +37,17 @@ class Verdict:
 class Errors:
     """Collective. `lowest_vertex` has the errors of the probed components at omega = 0, nu = -nu' = pi T."""
 
-    def __init__(self, calculation: Calculation, library: Library) -> None:
+    def __init__(self, calculation: Calculation, library: Library, components: list[Component]) -> None:
         self.calculation, self.model, self.library = calculation, calculation.model, library
         self.rates = Rates.of(calculation, library)
         self.lowest_vertex: dict[Legs, float] = {}
-        self.vertex = self._probe_vertex() if calculation.input.wants_vertex else None
+        self.vertex = self._probe_vertex(probed(self.model, components)) if components else None
 
     @cached_property
     def sigma(self) -> Verdict:
         """Without the Hartree term, at the worst frequency, which is the lowest."""
-        sizes, least = (
-            np.abs(np.diag(self._split_sigma(self.library, np.array([1]))[0][0])),
-            negligible(self.calculation),
-        )
+        dynamic, _ = self._split_sigma(self.library, np.array([1]))
+        sizes, least = np.abs(np.diag(dynamic[0])), negligible(self.calculation)
         size = min(sizes[sizes > least], default=least)
         offset = self.rates.offset / max(size - self.rates.offset, size / 30)  # the size includes the offset
         return replace(self._smooth, rest=self._smooth.rest + offset)
@@ -60,8 +55,8 @@ class Errors:
     @property
     def _smooth(self) -> Verdict:
         """The error of Sigma that is in proportion to it."""
-        interacting = bool(self.model.local.interaction.any())
-        return Verdict(1.25 * _DISCRETIZATION * self.rates.discretization * interacting, 1.25 * self.rates.truncation)
+        discretization = MatsubaraFit.discretization * self.rates.discretization if self.model.interacts else 0.0
+        return Verdict(MatsubaraFit.sigma_margin * discretization, MatsubaraFit.sigma_margin * self.rates.truncation)
 
     @property
     def verdict(self) -> Verdict:
@@ -116,7 +111,7 @@ class Errors:
             inverse = np.linalg.inv(solution.direct)
             found.append([inverse, free - self.model.local.levels - solution.sigma - inverse])
         size, mismatch = np.abs(np.mean(found, axis=0)).max(axis=(2, 3), keepdims=True)
-        return np.asarray(_BY_PROPAGATOR * (self._smooth.error * size + mismatch))
+        return np.asarray(MatsubaraFit.by_propagator * (self._smooth.error * size + mismatch))
 
     def of_propagator(self, nu: Integers, g: Complex) -> Real:
         """What the error of Sigma makes of G."""
@@ -135,24 +130,25 @@ class Errors:
     def _vertex_terms(
         self, component: Component, plane: Frequencies, vertex: Complex, rival: Complex | None
     ) -> tuple[Real, Real]:
-        rates = self.rates
-        # The bare vertex is exact. Where the channels cancel in the rest, their errors do not.
-        size = np.abs(vertex - component.bare(self.library, 1)) + self._cancelling
+        """The error from the discretization, and the rest."""
+        rates, fit = self.rates, MatsubaraFit
+        size = np.abs(vertex - component.bare(self.library, 1)) + self._cancelling  # the bare vertex is exact
         if rival is None:
             highest = np.pi * self.library.grid.temperature * np.abs(np.broadcast_arrays(*plane)).max(axis=0)
-            highest = highest.reshape(*highest.shape, 1, 1, 1, 1) * component.local.interaction.any()
-            amputated = np.abs(vertex) + _AMPUTATION[component.estimator] * highest
-            rest = (rates.truncation + rates.binning + 5 * rates.scatter) * amputated
+            factor = fit.amputation_direct if component.estimator == "direct" else fit.amputation_asymmetric
+            of_legs = factor * highest[..., None, None, None, None] if self.model.interacts else 0.0
+            rest = (rates.truncation + rates.binning + fit.scatter * rates.scatter) * (np.abs(vertex) + of_legs)
         else:  # the two may agree by chance, and at weak coupling the rival's own error dominates
-            least, most = (a * rates.truncation + b * rates.binning for a, b in ((0.7, 0.2), (15, 8)))
-            rest = np.clip(_BY_COMPARISON * np.abs(vertex - rival), least * size, most * size)
-        return _DISCRETIZATION * rates.discretization * size, np.maximum(
-            rest, size
-        ) if self.is_huge and self.model.continuous else rest
+            least = fit.least_truncation * rates.truncation + fit.least_binning * rates.binning
+            most = fit.most_truncation * rates.truncation + fit.most_binning * rates.binning
+            rest = np.clip(fit.by_rival * np.abs(vertex - rival), least * size, most * size)
+        if self.is_huge and self.model.continuous:
+            rest = np.maximum(rest, size)
+        return fit.discretization * rates.discretization * size, rest
 
-    def _probe_vertex(self) -> Verdict:
+    def _probe_vertex(self, chosen: list[Component]) -> Verdict:
         """With several orbitals, relative to the largest component."""
-        chosen, plane = probed(self.model, self.calculation.input.vertex), frequencies("ph", 0, np.array([-1, 1]))
+        plane = frequencies("ph", 0, np.array([-1, 1]))
 
         def probe() -> Arrays:
             found = vertex_parts(self.library, Matsubara(), chosen + rivals(chosen), [plane])
@@ -161,7 +157,7 @@ class Errors:
         vertices = list(self.library.steps.once("probe of the errors", probe).values())
         bare = [one.bare(self.library, 1) for one in chosen]
         dressing = max(np.abs(vertex - f0).max() for vertex, f0 in zip(vertices, bare, strict=False))
-        self._cancelling = min(0.15 * dressing, 0.5 * max(np.abs(f0).max() for f0 in bare))
+        self._cancelling = min(MatsubaraFit.cancelling * dressing, 0.5 * max(np.abs(f0).max() for f0 in bare))
         errors, sizes = [], []
         for one, vertex, rival in zip_longest(chosen, vertices[: len(chosen)], vertices[len(chosen) :]):
             terms = self._vertex_terms(one, plane, vertex, rival)

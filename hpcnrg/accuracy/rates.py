@@ -1,24 +1,27 @@
-"""Three relative errors, from which those of all results are built (docs/accuracy.md).
-
-The factors here and in `matsubara` were fitted to converged runs. `tools/validate calibration` tests them on others.
-"""
+"""Three relative errors, from which those of all results are built (docs/accuracy.md)."""
 
 from dataclasses import dataclass
 from math import ceil, exp, log, log10
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcnrg.arrays import Integers, submatrix
+from hpcnrg.arrays import Integers, Real, submatrix
 from hpcnrg.calculation import Calculation
+from hpcnrg.constants import MatsubaraFit, RealFit, StatesFit
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.nrg.truncation import STATES_PER_ORBITAL
+from hpcnrg.model.model import Model
+from hpcnrg.nrg.density import Summary
 from hpcnrg.psf.grid import Grid
 from hpcnrg.vertex.self_energy import OneParticle
 
 USUAL_TRUNCATION = 0.0065
-_LOST_WEIGHT, _PRODUCT_DECAY = 8.0, 6.1
-_FIRST_ORDER = 0.004  # of U: Sigma falls below this for U < Delta / 10
+
+
+class Estimate(NamedTuple):
+    values: Real
+    error: Real
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,8 @@ class Rates:
     @classmethod
     def of(cls, calculation: Calculation, library: Library) -> "Rates":
         (first, second), (truncation, offset) = misfits(calculation), _truncation(calculation, library)
-        truncation += (
-            _LOST_WEIGHT * _lost_weight(calculation, library) * bool(calculation.model.local.interaction.any())
-        )
+        if calculation.model.interacts:
+            truncation += MatsubaraFit.lost_weight * _lost_weight(calculation, library)
         return cls(truncation, first + second, _binning(library.grid), second, reach(calculation), offset)
 
 
@@ -65,15 +67,16 @@ def misfits(calculation: Calculation) -> tuple[float, float]:
         misfit = calculation.discretized.hybridizations(orbital, spin, 1j * nu) / bath.transform(1j * nu) - 1
         misfit *= scale / (scale + nu)
         # Above the Kondo temperature, the lowest frequencies feel the bath at pi T twice over.
-        first = max(first, (np.abs(misfit.mean(axis=0)) * (1 + bath.metallic * lowest / nu)).max())
-        # Across a gap the impurity responds almost linearly.
-        second = max(second, (1.5 if bath.metallic else 0.3) * (np.abs(misfit) ** 2).mean(axis=0).max())
+        sensitivity = 1 + lowest / nu if bath.metallic else 1.0
+        first = max(first, (np.abs(misfit.mean(axis=0)) * sensitivity).max())
+        factor = MatsubaraFit.misfit_squared_metal if bath.metallic else MatsubaraFit.misfit_squared_gap
+        second = max(second, factor * (np.abs(misfit) ** 2).mean(axis=0).max())
     return float(first), float(second)
 
 
 def product_ripple(calculation: Calculation) -> float:
     """Averaging over z leaves some ripple in a product of two spectra, since both have the levels of one chain."""
-    return exp(-_PRODUCT_DECAY / log(calculation.input.nrg.Lambda)) if calculation.model.continuous else 0.0
+    return exp(-RealFit.product_decay / log(calculation.nrg.Lambda)) if calculation.model.continuous else 0.0
 
 
 def ladder(highest: float, temperature: float, per_decade: float = 3) -> Integers:
@@ -90,27 +93,28 @@ def _truncation(calculation: Calculation, library: Library) -> tuple[float, floa
     """
     nu, model = ladder(10 * reach(calculation), calculation.temperature)[:, None], calculation.model
     rate = offset = 0.0
-    factor = 1.3 if len(model.baths) == 1 else 0.75  # with many more states, less is left to the luck of one cut
+    factor = MatsubaraFit.bulla_one_orbital if len(model.baths) == 1 else MatsubaraFit.bulla_several_orbitals
     for block in model.flavours.blocks:
         chains = [OneParticle.of(library.only(z), Matsubara(), model.local, block, nu) for z in library.shifts]
         differences = np.array([np.abs(one.sigma - one.sigma_left).max(axis=(1, 2, 3)) for one in chains])
         size = np.mean([np.abs(one.dynamic).max(axis=(1, 2, 3)) for one in chains], axis=0)
         largest_above = np.maximum(np.maximum.accumulate(size[::-1])[::-1], negligible(calculation))
-        first_order = _FIRST_ORDER * 4 * np.abs(model.local.interaction).max()
+        first_order = MatsubaraFit.first_order * 4 * np.abs(model.local.interaction).max()
         plain, floored = (differences.mean(axis=0) / x for x in (largest_above, np.maximum(largest_above, first_order)))
-        rate = max(rate, factor * floored.max(), min(factor * plain.max(), _usual_truncation(calculation)))
+        rate = max(rate, factor * floored.max(), min(factor * plain.max(), usual_truncation(calculation)))
         offset = max(offset, np.mean(differences[:, 0] ** 2 * [np.abs(one.g[0]).max() for one in chains]))
     return float(rate), float(offset)
 
 
 def usual_states(Lambda: float, orbitals: int) -> float:
     """Those that leave the error USUAL_TRUNCATION."""
-    return float(450 * (8 / Lambda) ** (0.8 * orbitals) * STATES_PER_ORBITAL ** (orbitals - 1))
+    at_lambda = StatesFit.usual * (8 / Lambda) ** (StatesFit.lambda_power * orbitals)
+    return float(at_lambda * StatesFit.per_orbital ** (orbitals - 1))
 
 
-def _usual_truncation(calculation: Calculation) -> float:
-    usual = usual_states(calculation.input.nrg.Lambda, len(calculation.model.baths))
-    return float(USUAL_TRUNCATION * (usual / calculation.truncation.states) ** 1.5)
+def usual_truncation(calculation: Calculation) -> float:
+    usual = usual_states(calculation.nrg.Lambda, len(calculation.model.baths))
+    return float(USUAL_TRUNCATION * (usual / calculation.truncation.states) ** StatesFit.error_power)
 
 
 def _lost_weight(calculation: Calculation, library: Library) -> float:
@@ -138,4 +142,11 @@ def negligible(calculation: Calculation) -> float:
 
 
 def _binning(grid: Grid) -> float:
-    return grid.step**4 * (0.25 if grid.rational else 1.0) if grid.cubic else 0.3 * grid.step
+    if not grid.cubic:
+        return MatsubaraFit.nearest_binning * grid.step
+    return grid.step**4 * (MatsubaraFit.rational_binning if grid.rational else 1.0)
+
+
+def checks_of_chains(model: Model, summaries: list[Summary]) -> dict[str, float]:
+    found = {"discarded_weight": max(summary.discarded_weight for summary in summaries)}
+    return found | ({"finite_bath_truncated": float(summaries[0].truncated)} if model.finite else {})

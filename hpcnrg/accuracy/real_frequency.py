@@ -8,6 +8,7 @@ from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.rates import ladder, negligible
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.calculation import Calculation
+from hpcnrg.constants import XrayFit
 from hpcnrg.correlators.broadening import Broadening, LogGaussian
 from hpcnrg.correlators.connected import FirstPair
 from hpcnrg.correlators.formalism import Formalism
@@ -15,6 +16,7 @@ from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.real_frequency import Continued
 from hpcnrg.psf.grid import Grid
+from hpcnrg.vertex.estimators import Component
 from hpcnrg.vertex.parts import total, vertex_parts
 from hpcnrg.vertex.selection import probed
 
@@ -39,7 +41,11 @@ def ripple(broadening: Broadening, Lambda: float, nz: int, reach: float) -> floa
 
 
 def continuation(
-    calculation: Calculation, library: Library, formalism: Continued, first_pair: FirstPair | None
+    calculation: Calculation,
+    library: Library,
+    components: list[Component],
+    formalism: Continued,
+    first_pair: FirstPair | None,
 ) -> tuple[Real, Real]:
     """Collective: transfer frequencies, and how far the broadened F, continued to them, is from the Matsubara one.
 
@@ -49,7 +55,7 @@ def continuation(
     rungs = ladder(library.grid.energies[-1] / 10, temperature, per_decade=2)
     static = _STATIC if calculation.model.relaxes else _STATIC[:0]
     points = np.concatenate([static, np.outer(rungs, _FULLY_RETARDED)])
-    components, planes = probed(calculation.model, calculation.input.vertex), [list(points.T[:, :, None])]
+    components, planes = probed(calculation.model, components), [list(points.T[:, :, None])]
 
     def vertices(kernel: Formalism, pair: FirstPair | None) -> Complex:
         found = zip(components, vertex_parts(library, kernel, components, planes, pair), strict=True)
@@ -67,14 +73,15 @@ def of_spectrum(errors: Errors, discarded_weight: float, broadening: Broadening,
 
     The self-energy knows nothing of the states with a core hole, so their discarded weight stands in for it.
     """
-    truncation = max(errors.rates.truncation, 3 * sqrt(discarded_weight))
+    truncation = max(errors.rates.truncation, XrayFit.discarded * sqrt(discarded_weight))
     rough = roughness(errors.calculation, broadening, grid, reach)
     return float(np.linalg.norm([truncation, errors.rates.discretization, rough]))
 
 
 def roughness(calculation: Calculation, broadening: Broadening, grid: Grid, reach: float) -> float:
     """What shows of the levels and of the grid under the broadening."""
-    nrg, coarseness = calculation.input.nrg, spacing_over_width(broadening, grid, reach)
+    nrg, coarseness = calculation.nrg, spacing_over_width(broadening, grid, reach)
     widest = max((h.half_bandwidth for bath in calculation.model.baths for h in bath.continuum), default=0.0)
     levels = ripple(broadening, nrg.Lambda, nrg.nz, min(max(reach, grid.temperature), widest)) if widest else 0.0
-    return float(np.hypot(levels, min(1.0, 0.04 * coarseness**4 if grid.cubic else 0.1 * coarseness)))
+    of_grid = XrayFit.cubic_grid * coarseness**4 if grid.cubic else XrayFit.nearest_grid * coarseness
+    return float(np.hypot(levels, min(1.0, of_grid)))

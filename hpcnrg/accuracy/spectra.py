@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import exp, pi
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,29 +10,13 @@ from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.rates import product_ripple
 from hpcnrg.arrays import Array, Complex, Mask, Real, as_diagonal, diagonal
 from hpcnrg.calculation import Calculation
+from hpcnrg.constants import RealFit
 from hpcnrg.correlators.library import Library
-from hpcnrg.lattice.embedding import Embedding, by_spin
-from hpcnrg.lattice.history import SelfEnergy
+from hpcnrg.dmft.embedding import Embedding, by_spin
 from hpcnrg.spectra import response
-from hpcnrg.spectra.propagator import Propagator, dyson
+from hpcnrg.spectra.propagator import Propagator, SelfEnergy, dyson
 from hpcnrg.spectra.unbroadened import OneParticleSpectra, Response
 
-
-class Factors(NamedTuple):
-    """On the spread of the fits, and on the relative errors that `Rates` and `product_ripple` give."""
-
-    spread: float
-    discretization: float
-    truncation: float
-    product_ripple: float
-
-
-# Fitted to every other model of `tools/validate real_errors`
-SIGMA, CHI, VERTEX = Factors(1.8, 1.6, 0.3, 0.1), Factors(2.0, 0.6, 0.4, 0.0), Factors(0.0, 1.4, 0.35, 0.3)
-_AT_PEAK = 0.35  # of the product's ripple, where Im Sigma is largest
-_RIPPLE = 300.0
-_FOR_G = 0.7  # each part of Sigma has the spread of the complex value, and G feels both
-_OF_DMFT = 0.5  # of the loop's error of Sigma, which reaches a function through the bath
 LOW_FREQUENCIES = 30.0  # times T: where a target holds for Im Sigma
 _HALVINGS, _STEEP = 12, 1e-3
 _GAP = 1e-2  # of the largest A, and of the largest hybridization
@@ -85,37 +68,39 @@ class Spectra:
 
     @cached_property
     def _one_particle(self) -> OneParticleSpectra:
-        return OneParticleSpectra(self.library, self.calculation.model, self.calculation.input.nrg.spacing)
+        return OneParticleSpectra(self.library, self.calculation.model, self.calculation.nrg.spacing)
 
     def responses(self, name: str) -> list[Response]:
         """Those whose mean is the susceptibility of this name."""
-        model, spacing = self.calculation.model, self.calculation.input.nrg.spacing
+        model, spacing = self.calculation.model, self.calculation.nrg.spacing
         if name not in self._responses:
             operators = response.densities(model)[name]
             self._responses[name] = [Response(self.library, (o, o), spacing, model.relaxes) for o in operators]
         return self._responses[name]
 
-    def rate(self, factors: Factors) -> float:
-        """The relative error that a function has above the real axis too. Several orbitals get all truncation."""
+    def rate(self, discretization: float, truncation: float, ripple: float = 0.0) -> float:
+        """The relative error that a function has above the real axis too, with these factors on its sources."""
         if not self.errors:
             return 0.0
-        calculation, rates = self.calculation, self.errors.rates
+        calculation, rates, model = self.calculation, self.errors.rates, self.calculation.model
         terms = (
-            factors.discretization * rates.discretization,
-            (factors.truncation if len(calculation.model.baths) == 1 else 1.0) * rates.truncation,
-            factors.product_ripple * product_ripple(self.calculation),
-            min(_RIPPLE * exp(-(pi**2) / calculation.input.nrg.spacing), 1.0) * calculation.model.continuous,
-            _OF_DMFT * calculation.history.error if calculation.history else 0.0,
+            discretization * rates.discretization,
+            (truncation if len(model.baths) == 1 else 1.0) * rates.truncation,
+            ripple * product_ripple(calculation),
+            min(RealFit.level_ripple * exp(-(pi**2) / calculation.nrg.spacing), 1.0) if model.continuous else 0.0,
+            RealFit.of_loop * calculation.history.error if calculation.history else 0.0,
         )
         return float(np.linalg.norm(terms))
 
+    @property
+    def sigma_rate(self) -> float:
+        return self.rate(RealFit.sigma_discretization, RealFit.sigma_truncation, RealFit.sigma_ripple)
+
     def self_energy(self, omega: Real) -> SelfEnergy:
         values, spread = self._one_particle.self_energy(omega)
-        rate = np.hypot(
-            self.rate(SIGMA),
-            _AT_PEAK * product_ripple(self.calculation) * np.minimum(np.abs(values.imag) / self._peak, 1),
-        )
-        of_fits, dynamic = SIGMA.spread * spread, values - self._static
+        of_peak = np.minimum(np.abs(values.imag) / self._peak, 1)
+        rate = np.hypot(self.sigma_rate, RealFit.sigma_ripple_at_peak * product_ripple(self.calculation) * of_peak)
+        of_fits, dynamic = RealFit.sigma_spread * spread, values - self._static
         real_error = np.hypot(np.hypot(of_fits, rate * np.abs(dynamic)), self._static_error)
         return SelfEnergy(values, np.hypot(of_fits, rate * values.imag), real_error)
 
@@ -137,18 +122,19 @@ class Spectra:
     def spectrum(self, omega: Real) -> Spectrum:
         """On a lattice, G is its local one: the bath of the last iteration has the shape of a broadened Sigma."""
         sigma, calculation = self.self_energy(omega), self.calculation
-        if calculation.input.model.kind == "mahan":
+        if calculation.model.local.in_band:
             g, spread = self._one_particle.direct(omega)
-            return Spectrum.among(g, [g + 1j * SIGMA.spread * spread, g * (1 + self.rate(SIGMA))], sigma)
+            return Spectrum.among(g, [g + 1j * RealFit.sigma_spread * spread, g * (1 + self.sigma_rate)], sigma)
         if calculation.history:
             return local_spectrum(calculation.history.embedding, calculation.history.field.mu, omega, sigma)
         z = omega + 1e-9j * calculation.temperature
         g = dyson(calculation.model, z, sigma.values)
-        return Spectrum.among(g, [dyson(calculation.model, z, varied) for varied in sigma.variations(_FOR_G)], sigma)
+        others = [dyson(calculation.model, z, varied) for varied in sigma.variations(RealFit.sigma_in_g)]
+        return Spectrum.among(g, others, sigma)
 
     def susceptibility(self, name: str, omega: Real) -> Susceptibility:
         values, spread = np.mean([one.at(omega) for one in self.responses(name)], axis=0)
-        of_fits, rate = CHI.spread * spread.real, self.rate(CHI)
+        of_fits, rate = RealFit.chi_spread * spread.real, self.rate(RealFit.chi_discretization, RealFit.chi_truncation)
         return Susceptibility(
             values, np.hypot(of_fits, rate * np.abs(values)), np.hypot(of_fits / np.sqrt(2), rate * values.imag)
         )
@@ -206,9 +192,7 @@ def local_spectrum(embedding: Embedding, mu: float, omega: Real, sigma: SelfEner
     g = embedding.local_retarded(omega, mu, values)
     coarser = embedding.rival.local_retarded(omega, mu, values, coarseness=2.0)
     z = omega + 1e-9j * embedding.temperature
-    central, *varied = (
-        by_spin(lattice.sketch, embedding.zeta(z, mu, diagonal(x))) for x in (sigma.values, *sigma.variations(_FOR_G))
-    )
-    return Spectrum.among(
-        as_diagonal(g), [as_diagonal(x) for x in (coarser, *(g + x - central for x in varied))], sigma
-    )
+    sigmas = sigma.values, *sigma.variations(RealFit.sigma_in_g)
+    central, *varied = (by_spin(lattice.sketch, embedding.zeta(z, mu, diagonal(x))) for x in sigmas)
+    others = coarser, *(g + x - central for x in varied)
+    return Spectrum.among(as_diagonal(g), list(map(as_diagonal, others)), sigma)

@@ -7,14 +7,15 @@ for more values of z. Arrays have the axes (S or T chi, temperature).
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, log
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
 
-from hpcnrg.accuracy.rates import misfits, product_ripple, usual_states
+from hpcnrg.accuracy.rates import Estimate, misfits, product_ripple, usual_states
 from hpcnrg.arrays import Real
 from hpcnrg.calculation import Calculation
+from hpcnrg.constants import ThermalFit
 from hpcnrg.correlators.steps import Steps, Tally
 from hpcnrg.nrg import sites
 from hpcnrg.nrg.diagonalize import Growth, grow
@@ -22,35 +23,30 @@ from hpcnrg.nrg.thermodynamics import entropy_and_susceptibility
 from hpcnrg.nrg.truncation import Truncation
 
 _LARGEST_LAMBDA = 4.0
-_SPACINGS = (0.35, 0.6)  # of the levels of all z in ln(energy), for one orbital and for more: 1e-4 of ripple is left
+_SPACING, _SPACING_OF_SEVERAL = (
+    0.35,
+    0.6,
+)  # of the levels of all z in ln(energy), by the orbitals: 1e-4 of ripple is left
 _PER_PERIOD, _PERIODS_BELOW, _END_BELOW = 6, 2, 30.0  # the ladder of temperatures, and how far the chains go beyond it
 _FERMI_LIQUID = 0.1  # the largest relative change of the slope over a period
 _FERMI_LIQUID_ENDS = (0.05, 0.01)  # S and T chi are linear in T up to these
 _MOST_OFFSET = 3.0  # over its change with the rival's states
 _RIVAL_STATES = 0.5
-_BY_RIVAL, _BY_MISFIT, _BY_RIPPLE = 2.5, 2.0, 0.3  # fitted by `tools/validate thermodynamics`
-_CHI_PER_ENTROPY = 0.05  # the least error of T chi, whose own change may vanish by chance. Free fermions have 0.076
 _ROUND_OFF = 1e-9
-
-
-class Estimate(NamedTuple):
-    values: Real
-    errors: Real
 
 
 def own_calculation(calculation: Calculation, lowest: float) -> Calculation:
     """That of the chains for temperatures down to `lowest`."""
-    settings, nrg = calculation.input, calculation.input.nrg
+    nrg, one_orbital = calculation.nrg, len(calculation.model.baths) == 1
     Lambda, keys = nrg.Lambda, dict[str, Any](sites=None)
-    if len(calculation.model.baths) == 1 and calculation.model.continuous:  # one orbital can afford better chains
+    if one_orbital and calculation.model.continuous:  # one orbital can afford better chains
         Lambda, kept = min(Lambda, _LARGEST_LAMBDA), "keep_multiplets" if nrg.keep_multiplets else "keep"
         count = calculation.truncation.count * usual_states(Lambda, 1) / usual_states(nrg.Lambda, 1)
         keys |= {"Lambda": Lambda, kept: round(count), "truncation": "fixed"}
-    keys["nz"] = max(nrg.nz, ceil(log(Lambda) / _SPACINGS[len(calculation.model.baths) > 1]))
+    keys["nz"] = max(nrg.nz, ceil(log(Lambda) / (_SPACING if one_orbital else _SPACING_OF_SEVERAL)))
     end = max(lowest / (Lambda**_PERIODS_BELOW * _END_BELOW), 1e-15 * calculation.grid.energies[-1])
-    model = settings.model.model_copy(update={"T": min(end, settings.temperature)})
-    changed = settings.model_copy(update={"model": model, "nrg": nrg.model_copy(update=keys)})
-    return Calculation.of_model(changed, calculation.model)
+    table = calculation.table.model_copy(update={"T": min(end, calculation.temperature)})
+    return Calculation.of(table, nrg.model_copy(update=keys), calculation.psf, calculation.model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,24 +60,23 @@ class Thermodynamics:
     def solve(self) -> Estimate:
         """Collective."""
         truncation, count = self.calculation.truncation, len(self.temperatures)
-        own, rival = (
-            self._mean(truncation),
-            self._mean(replace(truncation, count=ceil(_RIVAL_STATES * truncation.count))),
-        )
+        own = self._mean(truncation)
+        rival = self._mean(replace(truncation, count=ceil(_RIVAL_STATES * truncation.count)))
         artifacts = np.abs(rival - own)[:, count:]
         (values, of_offset), (rival, _) = self._cleaned(own, artifacts), self._cleaned(rival, artifacts)
         # Discretization shifts the scales of energy, and so moves the curves along ln T.
         slopes = np.gradient(values[:, count:], np.log(self._ladder), axis=1)
-        rate = np.hypot(_BY_MISFIT * sum(misfits(self.calculation)), _BY_RIPPLE * product_ripple(self.calculation))
-        of_truncation = _BY_RIVAL * self._nearby((rival - values)[:, count:])
-        of_truncation[1] = np.maximum(of_truncation[1], _CHI_PER_ENTROPY * of_truncation[0])
+        misfit, ripple = sum(misfits(self.calculation)), product_ripple(self.calculation)
+        rate = np.hypot(ThermalFit.by_misfit * misfit, ThermalFit.by_ripple * ripple)
+        of_truncation = ThermalFit.by_rival * self._nearby((rival - values)[:, count:])
+        of_truncation[1] = np.maximum(of_truncation[1], ThermalFit.chi_per_entropy * of_truncation[0])
         terms = of_offset[:, :count], rate * self._nearby(slopes), of_truncation, _ROUND_OFF * values[:, :count]
         return Estimate(values[:, :count], np.linalg.norm(terms, axis=0))
 
     @cached_property
     def _ladder(self) -> Real:
         """Ascending temperatures. Near a fixed point, all artifacts repeat after a period, which is a factor Lambda."""
-        step = log(self.calculation.input.nrg.Lambda) / _PER_PERIOD
+        step = log(self.calculation.nrg.Lambda) / _PER_PERIOD
         lowest = max(
             self.temperatures.min() / np.exp(step * _PER_PERIOD * _PERIODS_BELOW), self.calculation.temperature
         )

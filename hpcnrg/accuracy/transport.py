@@ -7,31 +7,26 @@ Both a lattice and a quantum dot have a distribution phi(nu), whose moments L_n 
 The errors are the changes with Sigma moved by its error in several ways, with fewer nu, and with fewer k.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from hpcnrg.accuracy.spectra import SIGMA, Spectra
+from hpcnrg.accuracy.rates import Estimate
+from hpcnrg.accuracy.spectra import Spectra
 from hpcnrg.arrays import Complex, Real, diagonal
 from hpcnrg.correlators.quadrature import RealRule
 from hpcnrg.correlators.steps import Tally
+from hpcnrg.dmft.embedding import Embedding
 from hpcnrg.lattice.currents import Currents, currents_of
-from hpcnrg.lattice.embedding import Embedding
 from hpcnrg.spectra.propagator import dyson
 
 _WINDOW = 30.0  # times T: beyond it, the Fermi function's derivative is below 1e-13
 _ROUND_OFF = 1e-10  # of a lattice's phi, in e^2/hbar. An insulator has less
 _HALVINGS, _CHANGE = 40, 0.25
 _SUM_RULE_STEP = 0.15  # in asinh(omega / the Drude peak's width)
-
-
-class Estimate(NamedTuple):
-    values: Real
-    error: Real
 
 
 @dataclass(frozen=True)
@@ -62,12 +57,12 @@ def _estimate(central: Real, others: list[Real]) -> Estimate:
 
 def _every_third(terms: Real) -> Real:
     """The terms of the same integral with a third of the points. Half of them would mirror the other half."""
-    return np.asarray(3 * terms * (np.arange(len(terms)) % 3 == 0))
+    return np.where(np.arange(len(terms)) % 3 == 0, 3 * terms, 0.0)
 
 
 def _varied(spectra: Spectra, nu: Real) -> list[Complex]:
     """Sigma, and then with errors that are even and odd in nu. The odd ones move the thermopower."""
-    sigma, rate = spectra.self_energy(np.append(nu, 0.0)), spectra.rate(SIGMA)
+    sigma, rate = spectra.self_energy(np.append(nu, 0.0)), spectra.sigma_rate
     values, at_zero = sigma.values[:-1], sigma.values[-1]
     # The part of the error that is in proportion to Sigma has one sign.
     unsigned = np.sqrt(np.maximum(sigma.imag_error[:-1] ** 2 - (rate * values.imag) ** 2, 0.0))
@@ -140,9 +135,11 @@ class LatticeTransport:
     def _mixes(self) -> bool:
         return not self.embedding.lattice.densities
 
-    def _finenesses(self, omega: float) -> Iterator[float]:
+    def _finenesses(self, omega: float) -> list[float]:
         """Orbitals that mix cost far more, and get what they need. The optical conductivity has many frequencies."""
-        return iter((1.0, 2.0, 4.0, 8.0)[: 2 if omega else 4] if self._mixes else (1.0,))
+        if not self._mixes:
+            return [1.0]
+        return [1.0, 2.0] if omega else [1.0, 2.0, 4.0, 8.0]
 
     def coefficients(self) -> Coefficients:
         steps = self.spectra.library.steps

@@ -9,9 +9,10 @@ import numpy as np
 
 from hpcnrg.accuracy import real_frequency
 from hpcnrg.accuracy.matsubara import Errors
-from hpcnrg.accuracy.spectra import VERTEX, Spectra
+from hpcnrg.accuracy.spectra import Spectra
 from hpcnrg.arrays import Complex, Real
-from hpcnrg.config.real_axis import SusceptibilityTable, WidthTable
+from hpcnrg.config.real_axis import WidthTable
+from hpcnrg.constants import RealFit
 from hpcnrg.correlators.connected import FirstPair, first_pair_for
 from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.correlators.formalism import Formalism
@@ -26,8 +27,6 @@ from hpcnrg.vertex.dense import Advance
 from hpcnrg.vertex.estimators import Component
 from hpcnrg.vertex.parts import Parts, asymptotic_parts, time_ordered, total, vertex_parts
 from hpcnrg.vertex.selection import rivals
-
-_BY_RIVAL, _MOST_UNDERSTATEMENT = 1.2, 3.0  # fitted by `tools/validate real_errors`
 
 
 @dataclass(frozen=True)
@@ -76,12 +75,13 @@ class MatsubaraVertex:
 
 @dataclass(frozen=True, eq=False)
 class RealVertex:
-    """`name` is "keldysh" or "zero_temperature"."""
+    """`name` is "keldysh" or "zero_temperature". A vertex `in_ladder` gets a narrower kernel."""
 
     spectra: Spectra
     components: list[Component]
     name: str
     table: WidthTable
+    in_ladder: bool = False
 
     @cached_property
     def formalism(self) -> ZeroTemperature:
@@ -131,13 +131,14 @@ class RealVertex:
     def rate(self) -> float:
         """The relative error that is not from the broadening."""
         errors = self.spectra.errors
-        return float(np.hypot(self.spectra.rate(VERTEX), errors.vertex.error if errors and errors.vertex else 0.0))
+        own = self.spectra.rate(RealFit.vertex_discretization, RealFit.vertex_truncation, RealFit.vertex_ripple)
+        return float(np.hypot(own, errors.vertex.error if errors and errors.vertex else 0.0))
 
     @cached_property
     def by_rival(self) -> float:
         """The factor on the difference to the rival. That falls short where a line is narrower than both kernels."""
         understatement = self._formalisms.understatement if self.table.sharp else 1.0
-        return _BY_RIVAL * min(max(understatement, 1.0), _MOST_UNDERSTATEMENT)
+        return RealFit.by_rival * min(max(understatement, 1.0), RealFit.most_understatement)
 
     @property
     def floor(self) -> float:
@@ -166,8 +167,7 @@ class RealVertex:
                 wanted = library.catalog.tasks(response.pair_requests(operators))
                 if all(any(task.covers(one) for task in tasks) for one in wanted):
                     responses += self.spectra.responses(name)
-        in_ladder = isinstance(self.table, SusceptibilityTable)
-        return RealFormalisms(library.grid, calculation.input.nrg.spacing, model.relaxes, responses, in_ladder)
+        return RealFormalisms(library.grid, calculation.nrg.spacing, model.relaxes, responses, self.in_ladder)
 
 
 def _evaluated(formalism: ZeroTemperature, evaluate: Callable[[Formalism], list[Parts]]) -> list[Parts]:

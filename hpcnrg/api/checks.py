@@ -9,14 +9,23 @@ from hpcnrg.accuracy.real_frequency import spacing_over_width
 from hpcnrg.arrays import Array
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.broadening import Broadening
+from hpcnrg.outputs import OUTPUTS
 from hpcnrg.parallel.comm import Comm
-from hpcnrg.post import advice
+from hpcnrg.post import Limit, advice
 from hpcnrg.psf.grid import Grid
+
+_UNRESOLVED = "NRG does not resolve this correlator at some of these frequencies"
+_LIMITS = [limit for kind in OUTPUTS for limit in kind.limits] + [
+    Limit(
+        "continuation_spread", 3e-2, _UNRESOLVED, "Raise nrg.nz and {keep}, or give sigma and gamma to see it broadened"
+    )
+]
 
 
 def warn_of(calculation: Calculation, comm: Comm, checks: Mapping[str, float], depth: int) -> None:
-    for message in advice.of_checks(calculation.input.nrg, checks) if comm.rank == 0 else ():
-        warnings.warn(message, stacklevel=depth)
+    if comm.rank == 0:
+        for message in advice.beyond(_LIMITS, checks, calculation.nrg):
+            warnings.warn(message, stacklevel=depth)
 
 
 def warn_if_sharp(

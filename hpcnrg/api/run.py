@@ -7,9 +7,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from hpcnrg.config.reader import Source, read_input
+from hpcnrg.config.reader import Source
 from hpcnrg.driver.pipeline import execute
 from hpcnrg.driver.progress import Reporter
+from hpcnrg.driver.reading import read_input
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest

@@ -10,36 +10,36 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcnrg.accuracy.rates import checks_of_chains
 from hpcnrg.api.checks import warn_if_sharp, warn_of
 from hpcnrg.api.correlator import Correlator
 from hpcnrg.api.frequencies import checked_frequencies
 from hpcnrg.api.run import FolderPath, scratch_folder
 from hpcnrg.arrays import Array, Complex, Real, digest
-from hpcnrg.calculation import Calculation
-from hpcnrg.config.reader import validated
 from hpcnrg.config.real_axis import WidthTable
-from hpcnrg.config.schema import Input
 from hpcnrg.correlators import evaluate
 from hpcnrg.correlators.broadening import Broadening
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.real_frequency import ZeroTemperature
 from hpcnrg.driver import budget
-from hpcnrg.driver.inventory import Inventory, opened
+from hpcnrg.driver.inventory import Inventory, Workload, opened
 from hpcnrg.driver.machine import make_kernels, memory_per_rank, one_thread_per_rank
 from hpcnrg.driver.progress import Reporter
+from hpcnrg.driver.reading import read_input, validated
 from hpcnrg.driver.stages import complete
 from hpcnrg.errors import InputError
 from hpcnrg.model import algebra
 from hpcnrg.model.algebra import Operator
 from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest
-from hpcnrg.post import checks
+from hpcnrg.post import Setup
 from hpcnrg.psf.catalog import Catalog
 from hpcnrg.spectra import pairs
 from hpcnrg.spectra.formalisms import RealFormalisms
 from hpcnrg.spectra.unbroadened import Response
 from hpcnrg.store.folder import stored_physics
+from hpcnrg.store.formats import Settled
 
 
 class ImpuritySolver:
@@ -77,18 +77,19 @@ class ImpuritySolver:
             tables = {"bath": bath, "nrg": nrg, "psf": psf, "parallel": parallel, "checkpoint": checkpoint}
             orbitals = [orbital] if isinstance(orbital, str) else orbital
             model = {"kind": "custom", "hamiltonian": hamiltonian, "orbitals": orbitals, "T": T}
-            settings = validated(Input, {"model": model, **tables}).completed()
+            settings, base = read_input({"model": model, **tables})
             stored = {} if out is None else self._comm.from_root(lambda: stored_physics(Path(out)))
-            self._calculation = Calculation.of(settings, Path.cwd(), stored)
+            self._setup = Setup.of(settings, base, Settled.of(stored))
+            self._calculation = self._setup.calculation
             self._kernels = make_kernels(backend, self._comm)
-            self._memory = memory_per_rank(self._calculation.input.parallel, self._comm)
+            self._memory = memory_per_rank(settings.parallel, self._comm)
             self._root = scratch_folder(self._comm) if out is None else Path(out).absolute()
             if out is None and self._comm.rank == 0:
                 weakref.finalize(self, shutil.rmtree, self._root, ignore_errors=True)
         with self._solved([], []) as inventory:
             summaries = inventory.summaries()
         self._densities = np.array([summary.local_density[0] for summary in summaries])
-        warn_of(self._calculation, self._comm, checks.of_chains(self._calculation.model, summaries), depth=3)
+        warn_of(self._calculation, self._comm, checks_of_chains(self._calculation.model, summaries), depth=3)
 
     def expectation(self, operator: Operator) -> float:
         """The thermal expectation value."""
@@ -112,11 +113,7 @@ class ImpuritySolver:
         return self._correlator(Matsubara(), operators, multiples, connected)
 
     def keldysh(
-        self,
-        operators: Sequence[Operator],
-        *frequencies: ArrayLike,
-        connected: bool = False,
-        **broadening: Any,
+        self, operators: Sequence[Operator], *frequencies: ArrayLike, connected: bool = False, **broadening: Any
     ) -> Complex:
         """(-i)^(l-1) <T_c O_1 ... O_l>, with l Keldysh indices as last axes. [..., 1, 0] is the retarded 2p function.
 
@@ -125,11 +122,7 @@ class ImpuritySolver:
         return self._real("keldysh", operators, frequencies, connected, broadening)
 
     def zero_temperature(
-        self,
-        operators: Sequence[Operator],
-        *frequencies: ArrayLike,
-        connected: bool = False,
-        **broadening: Any,
+        self, operators: Sequence[Operator], *frequencies: ArrayLike, connected: bool = False, **broadening: Any
     ) -> Complex:
         """(-i)^(l-1) <T O_1 ... O_l> in real frequencies. The keywords are those of `keldysh`."""
         return self._real("zero_temperature", operators, frequencies, connected, broadening)
@@ -144,10 +137,10 @@ class ImpuritySolver:
     ) -> Complex:
         self._matrices(operators)
         calculation, model = self._calculation, self._calculation.model
-        table = validated(WidthTable, keywords, f"{name}.").completed(name, calculation.temperature, model.continuous)
+        table = validated(WidthTable, keywords, f"{name}.").with_widths(name, calculation.temperature, model.continuous)
         given = checked_frequencies(frequencies, len(operators), integers=False)
         if (name, table) not in self._last_real:
-            formalisms = RealFormalisms(calculation.grid, calculation.input.nrg.spacing, model.relaxes)
+            formalisms = RealFormalisms(calculation.grid, calculation.nrg.spacing, model.relaxes)
             relaxing = formalisms.of_table(name, table)
             self._last_real = {(name, table): (type(relaxing)(relaxing.broadening), relaxing)}
         plain, relaxing = self._last_real[name, table]
@@ -166,7 +159,7 @@ class ImpuritySolver:
 
     def _continued(self, pair: Sequence[Operator], omega: Real, connected: bool, broadening: Broadening) -> Complex:
         """The Keldysh matrix of two operators, without broadening."""
-        calculation, matrices, spacing = self._calculation, self._matrices(pair), self._calculation.input.nrg.spacing
+        calculation, matrices, spacing = self._calculation, self._matrices(pair), self._calculation.nrg.spacing
         is_fermionic = _statistics(pair)[0]
         choices = [[matrix] if is_fermionic else [matrix, np.eye(len(matrix))] for matrix in matrices]
         with self._solved(matrices, evaluate.orders(choices)) as inventory:
@@ -199,14 +192,12 @@ class ImpuritySolver:
         calculation, comm = self._calculation, self._comm
         with comm.shared_fate(), one_thread_per_rank():
             catalog = Catalog(calculation.impurity.space, [np.eye(calculation.impurity.space.size), *matrices])
-            tasks = catalog.tasks(requests)
-            comm.from_root(
-                lambda: budget.check_memory(calculation, catalog, tasks, comm.size, self._memory, {}, self._kernels)
-            )
-            with opened(self._root, calculation, self._reporter) as folder:
+            workload = Workload(self._setup.input, calculation, catalog, catalog.tasks(requests))
+            comm.from_root(lambda: budget.check_memory(workload, comm.size, self._memory, self._kernels))
+            with opened(self._root, workload, self._reporter) as folder:
                 folder.basis = "@" + digest(*(np.round(members, 10) for members in catalog.basis().values()))
-                inventory = Inventory(calculation, catalog, tasks, folder, comm)
-                complete(inventory, self._kernels, StopRequest(), self._memory, self._reporter)
+                inventory = Inventory(workload, folder, comm)
+                complete(inventory, self._kernels, StopRequest(), self._reporter)
                 yield inventory
 
 

@@ -1,6 +1,7 @@
 """The vertex of a finished run at any frequencies, from its folder alone."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,22 +17,21 @@ from hpcnrg.api.frequencies import as_planes, checked_frequencies
 from hpcnrg.api.run import FolderPath
 from hpcnrg.arrays import Array, Mask
 from hpcnrg.bath.hybridization import Tabulated
-from hpcnrg.calculation import Calculation
-from hpcnrg.config.reader import read_input, validated
 from hpcnrg.config.real_axis import WidthTable
-from hpcnrg.config.schema import Input
 from hpcnrg.correlators.points import Frequencies
-from hpcnrg.driver.inventory import Inventory
+from hpcnrg.driver.inventory import Inventory, Workload
 from hpcnrg.driver.machine import one_thread_per_rank
+from hpcnrg.driver.reading import read_input, validated
 from hpcnrg.errors import InputError
 from hpcnrg.model.algebra import Operator
-from hpcnrg.model.baths import Bath, Physics
+from hpcnrg.model.baths import Bath
 from hpcnrg.model.flavours import SPINS
-from hpcnrg.model.from_input import baths_of, model_of
+from hpcnrg.model.from_input import model_of
 from hpcnrg.parallel.launch import connect
-from hpcnrg.post import assemble, overview, planes
-from hpcnrg.post.context import vertex_components
+from hpcnrg.post import Input, Setup
+from hpcnrg.post.setup import baths_of
 from hpcnrg.store.folder import Folder, result_physics
+from hpcnrg.store.formats import Physics, Settled
 from hpcnrg.store.result import Result, load
 from hpcnrg.vertex.dense import Advance, DenseVertices, OnPlanes
 from hpcnrg.vertex.estimators import leg_frequencies
@@ -55,23 +55,24 @@ class StoredVertex:
             settings, _ = read_input(tables)
             if not settings.wants_vertex:
                 raise InputError(f"{root} has no vertex. Add [matsubara] to its input, and run it again.")
-            model = model_of(settings, _baths(settings, result, physics), _shifts(result))
-            self._calculation = calculation = Calculation.of_model(settings.with_numerics(), model, physics)
-            if calculation.physics.get("hamiltonian") != physics.get("hamiltonian"):
+            model = model_of(settings.model, settings.nrg, _baths(settings, result, physics), _shifts(result))
+            setup = Setup.of_model(settings, model, Settled.of(physics))
+            self._calculation, self._table = setup.calculation, settings.vertex
+            if setup.calculation.physics.get("hamiltonian") != physics.get("hamiltonian"):
                 raise InputError(f"{root} was run with another Hamiltonian. Give that one.")
-            catalog, files = assemble.catalog(calculation), Folder(root, physics)
+            catalog, files = setup.make_catalog(), Folder(root, physics)
             files.refresh(self._comm)
-            tasks = catalog.tasks([*overview.requests(calculation), *planes.requests(calculation)])
-            inventory = Inventory(calculation, catalog, tasks, files, self._comm)
+            workload = Workload(setup.input, setup.calculation, catalog, catalog.tasks(setup.common_requests()))
+            inventory = Inventory(workload, files, self._comm)
             inventory.require_complete()
-            self._library, self._components = inventory.library(), vertex_components(calculation)
-            self._spectra = Spectra(calculation, self._library, None)
+            self._library, self._components = inventory.library(), setup.components
+            self._spectra = Spectra(setup.calculation, self._library, None)
 
     def matsubara(self, m: ArrayLike, n: ArrayLike, n_prime: ArrayLike, *, part: str = "F") -> dict[str, Array]:
         """At omega = 2m pi T, nu = (2n + 1) pi T and nu' likewise."""
-        indices = checked_frequencies([m, n, n_prime], 4, integers=True)
+        m, n, n_prime = checked_frequencies([m, n, n_prime], 4, integers=True)
         vertex = MatsubaraVertex(self._library, self._components, self._spectra_for(part).errors)
-        return self._at(vertex, [2 * index + (place > 0) for place, index in enumerate(indices)], part)
+        return self._at(vertex, [2 * m, 2 * n + 1, 2 * n_prime + 1], part)
 
     def keldysh(
         self, omega: ArrayLike, nu: ArrayLike, nu_prime: ArrayLike, *, part: str = "F", **broadening: Any
@@ -87,10 +88,10 @@ class StoredVertex:
 
     def _real(self, name: str, frequencies: list[ArrayLike], part: str, keywords: dict[str, Any]) -> dict[str, Array]:
         calculation, given = self._calculation, checked_frequencies(frequencies, 4, integers=False)
-        if calculation.input.model.has_core_hole:
+        if calculation.table.has_core_hole:
             raise InputError("the real-frequency vertex is defined without a core hole. Use another model.")
         table = validated(WidthTable, keywords, f"{name}.")
-        table = table.completed(name, calculation.temperature, calculation.model.continuous)
+        table = table.with_widths(name, calculation.temperature, calculation.model.continuous)
         vertex = RealVertex(self._spectra_for(part), self._components, name, table)
         with one_thread_per_rank():
             broadening = vertex.formalism.broadening
@@ -105,11 +106,13 @@ class StoredVertex:
             raise InputError(f"part must be one of {', '.join(names)}, but is {part!r}.{why}")
         if part == "F_error" and not self._spectra.errors:
             with self._comm.shared_fate(), one_thread_per_rank():
-                self._spectra = Spectra(self._calculation, self._library, Errors(self._calculation, self._library))
+                self._spectra = replace(
+                    self._spectra, errors=Errors(self._calculation, self._library, self._components)
+                )
         return self._spectra
 
     def _at(self, vertex: Vertex, given: list[Array], part: str) -> dict[str, Array]:
-        flavours, table, k = self._calculation.model.flavours, self._calculation.input.vertex, vertex.formalism.indices
+        flavours, table, k = self._calculation.model.flavours, self._table, vertex.formalism.indices
         plane, stacked = as_planes(leg_frequencies(table.convention, *given)[:3])
         evaluate = partial(self._evaluate, vertex, part)
         with self._comm.shared_fate(), one_thread_per_rank():
@@ -150,9 +153,9 @@ def _shifts(result: Result) -> Array | None:
 
 
 def _baths(settings: Input, result: Result, physics: Physics) -> list[Bath]:
-    """Results of format 1 may lack their tables. Their files are then looked for in the working directory."""
+    """From the result's own tables. If it has none, any files are looked for in the working directory."""
     if "bath/table" not in result:
-        return baths_of(settings, Path.cwd(), physics)
+        return baths_of(settings, Path.cwd(), Settled.of(physics))
     baths, count = [], settings.model.orbital_count
     for a in range(count):
         prefix, tables = "bath." if count == 1 else f"bath[{a}].", []
@@ -163,7 +166,7 @@ def _baths(settings: Input, result: Result, physics: Physics) -> list[Bath]:
         polarized = given or not np.array_equal(tables[0], tables[-1])
         if tables[0].size:
             keys = {key.removeprefix(prefix): value for key, value in physics.items() if key.startswith(prefix)}
-            baths.append(Bath(None, [Tabulated(*rows) for rows in tables[: 1 + bool(polarized)]], keys))
+            baths.append(Bath(None, [Tabulated(*rows) for rows in (tables if polarized else tables[:1])], keys))
         else:
             baths.append(Bath.of(settings.baths[a], Path.cwd(), settings.temperature))
     return baths

@@ -4,13 +4,11 @@ from argparse import Namespace
 
 
 def estimate(arguments: Namespace) -> None:
-    from hpcnrg.config.reader import read_input
-
-    settings, base = read_input(arguments.input, arguments.set)
-
     from hpcnrg.driver import budget, cost, machine, progress
     from hpcnrg.driver.forecast import forecast
+    from hpcnrg.driver.reading import read_input
 
+    settings, base = read_input(arguments.input, arguments.set)
     limit, rate = (settings.parallel.memory_gb or float("inf")) * 1e9, machine.dgemm_rate()
     with machine.one_thread_per_rank():
         found = forecast(settings, base, arguments.ranks, limit, cost.Machine(flops=rate))
@@ -38,13 +36,13 @@ def status(arguments: Namespace) -> None:
 
 
 def plot(arguments: Namespace) -> None:
-    from hpcnrg.output import plots
+    from hpcnrg.driver import report
 
-    print(*plots.plot(arguments.folder), sep="\n")
+    print(*report.plot(arguments.folder), sep="\n")
 
 
 def export(arguments: Namespace) -> None:
-    from hpcnrg.output import exports
+    from hpcnrg.export import exports
 
     print(*exports.export(arguments.folder, arguments.format, arguments.out), sep="\n")
 

@@ -52,11 +52,7 @@ def _parser() -> argparse.ArgumentParser:
         if reads_input:
             command.add_argument("input", type=Path, metavar="INPUT.toml")
             command.add_argument(
-                "--set",
-                action="append",
-                default=[],
-                metavar="table.key=value",
-                help="override a key of the input",
+                "--set", action="append", default=[], metavar="table.key=value", help="override a key of the input"
             )
         elif name not in ("example", "srun-options"):
             command.add_argument("folder", type=Path, metavar="DIR", help="the output folder of a run")

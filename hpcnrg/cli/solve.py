@@ -4,9 +4,10 @@ from argparse import Namespace
 from pathlib import Path
 
 from hpcnrg.cli import slurm
-from hpcnrg.config.reader import read_input
 from hpcnrg.driver.pipeline import execute
 from hpcnrg.driver.progress import Reporter
+from hpcnrg.driver.reading import read_input
+from hpcnrg.driver.report import plot, summary
 from hpcnrg.errors import Stopped
 from hpcnrg.kernels.cache import compile_all
 from hpcnrg.parallel.comm import Comm, HostLost
@@ -40,12 +41,7 @@ def _solve(arguments: Namespace, root: Path, comm: Comm, stop: StopRequest) -> N
     reporter = Reporter(comm, verbose=True)
     execute(settings, base, root, reporter, stop, getattr(arguments, "backend", None))
     if comm.rank == 0:
-        from hpcnrg.output.summary import summary
-
         reporter.say(f"{summary(root)}\nResult: {root / 'result.h5'}")
-        if not arguments.no_plot:
-            from hpcnrg.output.plots import plot
-
-            if pictures := plot(root, overview=False):
-                reporter.say(f"Pictures: {', '.join(map(str, pictures))}")
+        if not arguments.no_plot and (pictures := plot(root, overview=False)):
+            reporter.say(f"Pictures: {', '.join(map(str, pictures))}")
     comm.barrier()

@@ -58,8 +58,7 @@ def form(value: Any) -> str:
 
 RealGrid = Annotated[Annotated[Numbers, Tag("[list]")] | Annotated[Span, Tag("[other]")], Discriminator(form)]
 IndexGrid = Annotated[
-    Annotated[Indices, Tag("[list]")] | Annotated[int, Field(ge=0, le=MAX_POINTS), Tag("[other]")],
-    Discriminator(form),
+    Annotated[Indices, Tag("[list]")] | Annotated[int, Field(ge=0, le=MAX_POINTS), Tag("[other]")], Discriminator(form)
 ]
 
 

@@ -4,10 +4,12 @@ from typing import Annotated, Literal
 
 from pydantic import Discriminator, Field, Tag
 
-from hpcnrg.config.base import MAX_POINTS, Number, Numbers, Positive, Table
-from hpcnrg.errors import InputError
+from hpcnrg.config.base import MAX_POINTS, Number, Numbers, Positive, Table, form
+from hpcnrg.errors import InputError, counted
 
-Pairs = Annotated[list[Annotated[list[Number], Field(min_length=2, max_length=2)]], Field(max_length=MAX_POINTS)]
+ComplexNumbers = Annotated[
+    list[Annotated[list[Number], Field(min_length=2, max_length=2)]], Field(max_length=MAX_POINTS)
+]
 
 
 def _is_nested(values: object) -> bool:
@@ -15,7 +17,7 @@ def _is_nested(values: object) -> bool:
 
 
 Values = Annotated[  # complex numbers are pairs [Re, Im]
-    Annotated[Pairs, Tag("[pairs]")] | Annotated[Numbers, Tag("[numbers]")],
+    Annotated[ComplexNumbers, Tag("[pairs]")] | Annotated[Numbers, Tag("[numbers]")],
     Discriminator(lambda values: "[pairs]" if _is_nested(values) else "[numbers]"),
 ]
 _BATH_KEYS = {
@@ -59,9 +61,7 @@ class BathTable(Table):
         self.forbid("bath", set(type(self).model_fields) - _BATH_KEYS[self.kind] - {"kind"}, when)
         if shape_only:
             self.forbid(
-                "bath",
-                {"Delta", "column_dn", "values_dn"},
-                'for "mahan", whose bath gives only the band shape',
+                "bath", {"Delta", "column_dn", "values_dn"}, 'for "mahan", whose bath gives only the band shape'
             )
             if self.kind == "none":
                 raise InputError('bath.kind = "none" leaves the "mahan" model with no electrons. Choose a band.')
@@ -98,3 +98,26 @@ class BathTable(Table):
             self.require("bath", key, f'for bath.kind = "{self.kind}"')
             if len(getattr(self, key)) != len(getattr(self, first)):
                 raise InputError(f"bath.{key} and bath.{first} differ in length. Give as many of one as of the other.")
+
+
+Baths = Annotated[
+    Annotated[list[BathTable], Field(min_length=1), Tag("[list]")] | Annotated[BathTable, Tag("[other]")],
+    Discriminator(form),
+]
+
+
+def completed_baths(given: Baths | None, orbitals: int, shape_only: bool) -> Baths:
+    if not isinstance(given, list):
+        return (given or BathTable()).completed(shape_only)
+    if len(given) != orbitals:
+        raise InputError(
+            f"bath is a list of {len(given)}, but the model has {counted(orbitals, 'coupled orbital')}. "
+            "Give one [[bath]] for each, or a single [bath] for all."
+        )
+    completed = []
+    for a, bath in enumerate(given):
+        try:
+            completed.append(bath.completed(shape_only))
+        except InputError as error:
+            raise InputError(str(error).replace("bath.", f"bath[{a}].").replace("[bath]", "[[bath]]")) from None
+    return completed

@@ -1,11 +1,11 @@
 """The table [model]."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Discriminator, Field, Tag, field_serializer
 
 from hpcnrg.config.base import LARGEST, Number, Numbers, Positive, Table, form
-from hpcnrg.errors import InputError
+from hpcnrg.errors import InputError, counted
 
 MAX_ORBITALS = 3
 Levels = Annotated[Annotated[Numbers, Tag("[list]")] | Annotated[Number, Tag("[other]")], Discriminator(form)]
@@ -13,13 +13,26 @@ Orbitals = Annotated[
     Annotated[list[str], Field(min_length=1), Tag("[list]")] | Annotated[int, Field(ge=1), Tag("[other]")],
     Discriminator(form),
 ]
-# kind -> the keys that it requires, and those that it allows besides
-_KEYS = {
-    "anderson": (["U"], {"eps_d", "field"}),
-    "anderson-core-hole": (["U_p", "U"], {"eps_d", "field"}),
-    "mahan": (["U_p"], set[str]()),
-    "kanamori": (["orbitals", "U"], {"J", "U_prime", "terms", "eps_d", "field"}),
-    "custom": (["hamiltonian", "orbitals"], set[str]()),
+
+
+class Kind(NamedTuple):
+    """The keys of a model, and what the rest of the program must know of it.
+
+    Without an `impurity`, the local orbital is the band's own first site, and [bath] gives only the band's shape.
+    """
+
+    required: tuple[str, ...]
+    allowed: tuple[str, ...] = ()
+    core_hole: bool = False
+    impurity: bool = True
+
+
+_KINDS = {
+    "anderson": Kind(("U",), ("eps_d", "field")),
+    "mahan": Kind(("U_p",), core_hole=True, impurity=False),
+    "anderson-core-hole": Kind(("U_p", "U"), ("eps_d", "field"), core_hole=True),
+    "kanamori": Kind(("orbitals", "U"), ("J", "U_prime", "terms", "eps_d", "field")),
+    "custom": Kind(("hamiltonian", "orbitals")),
 }
 
 
@@ -43,7 +56,15 @@ class ModelTable(Table):
 
     @property
     def has_core_hole(self) -> bool:
-        return self.kind in ("mahan", "anderson-core-hole")
+        return _KINDS[self.kind].core_hole
+
+    @property
+    def has_impurity(self) -> bool:
+        return _KINDS[self.kind].impurity
+
+    def require_impurity(self, table: str, remedy: str = "Remove the table") -> None:
+        if not self.has_impurity:
+            raise InputError(f'[{table}] needs an impurity, which model.kind = "{self.kind}" lacks. {remedy}.')
 
     @property
     def orbital_count(self) -> int:
@@ -79,14 +100,14 @@ class ModelTable(Table):
         return table if awaits_file else table.with_defaults(eps_d=self.half_filling_level)
 
     def _check_keys(self) -> None:
-        when, (required, allowed) = f'for model.kind = "{self.kind}"', _KEYS[self.kind]
+        when, kind = f'for model.kind = "{self.kind}"', _KINDS[self.kind]
         if self.kind == "custom" and isinstance(self.hamiltonian, str | None):
             raise InputError('model.kind = "custom" needs model.hamiltonian, an operator from Python (docs/python.md).')
         if not self.has_core_hole:
             self.forbid("model", {"U_p"}, f"{when}, which has no core hole")
         harmless = {"kind", "T", "beta"} | (set() if self.field else {"field"})
-        self.forbid("model", set(type(self).model_fields) - harmless - allowed - set(required), when)
-        for key in required:
+        self.forbid("model", set(type(self).model_fields) - harmless - {*kind.allowed, *kind.required}, when)
+        for key in kind.required:
             self.require("model", key, when)
 
     def _check_counts(self) -> None:
@@ -100,6 +121,6 @@ class ModelTable(Table):
             )
         if isinstance(self.eps_d, list) and len(self.eps_d) != count:
             raise InputError(
-                f"model.eps_d has {len(self.eps_d)} levels, but the model has {count} orbital{'s' * (count > 1)}. "
+                f"model.eps_d has {len(self.eps_d)} levels, but the model has {counted(count, 'orbital')}. "
                 "Give one for each, or one number for all."
             )

@@ -1,4 +1,4 @@
-"""From a TOML file or a dictionary to a checked `Input`. Letter case never matters in keys or in choices."""
+"""From a TOML file or a dictionary to checked tables. Letter case never matters in keys or in choices."""
 
 import difflib
 import os
@@ -12,7 +12,6 @@ import numpy as np
 from pydantic import ValidationError
 
 from hpcnrg.config.base import AnyTable, Table
-from hpcnrg.config.schema import Input
 from hpcnrg.config.text import read_text, shown
 from hpcnrg.errors import InputError
 
@@ -29,23 +28,23 @@ _VALUE = re.compile(
 )
 
 
-def read_input(source: Source, overrides: Sequence[str] = ()) -> tuple[Input, Path]:
-    """The input, and the folder that its paths are relative to. Overrides have the form table.key=value."""
+def read_tables(whole: type[AnyTable], source: Source, overrides: Sequence[str]) -> tuple[AnyTable, Path]:
     if isinstance(source, Mapping):
         data, base = source, Path.cwd()
     elif isinstance(source, str | os.PathLike):
         data, base = _read_toml(Path(source)), Path(source).parent
     else:
         raise InputError(f"the input must be a path or a dictionary of tables, not {type(source).__name__}.")
-    tables = _normalized(Input, data, "")
+    tables = _normalized(whole, whole, data, "")
     for override in overrides:
-        _merge(tables, _normalized(Input, _parse_override(override), ""))
-    return validated(Input, tables).completed(), base
+        _merge(tables, _normalized(whole, whole, _parse_override(override), ""))
+    return validated(whole, whole, tables), base
 
 
-def validated(kind: type[AnyTable], data: Mapping[str, Any], prefix: str = "") -> AnyTable:
+def validated(whole: type[Table], kind: type[AnyTable], data: Mapping[str, Any], prefix: str = "") -> AnyTable:
+    """A misplaced key is looked for in the tables of the `whole` input."""
     try:
-        return kind.model_validate(_normalized(kind, data, prefix))
+        return kind.model_validate(_normalized(whole, kind, data, prefix))
     except ValidationError as errors:
         raise InputError(_explain(errors.errors()[0], prefix)) from None
 
@@ -122,23 +121,23 @@ def _subtable(annotation: Any) -> type[Table] | None:
     return next((a for a in _annotations(annotation) if isinstance(a, type) and issubclass(a, Table)), None)
 
 
-def _normalized(kind: type[Table], data: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+def _normalized(whole: type[Table], kind: type[Table], data: Mapping[str, Any], prefix: str) -> dict[str, Any]:
     """With the schema's spelling of keys and choices, and plain Python values."""
     names = {name.lower(): name for name in kind.model_fields}
     clean: dict[str, Any] = {}
     for key, value in data.items():
         name = names.get(str(key).lower())
         if name is None:
-            raise InputError(_unknown(str(key), names, prefix))
+            raise InputError(_unknown(whole, str(key), names, prefix))
         if name in clean:
             raise InputError(f"{prefix}{name} is given twice, in different letter case. Remove one.")
         annotation = kind.model_fields[name].annotation
         value = _plain(value)
         if isinstance(value, Mapping) and (table := _subtable(annotation)):
-            value = _normalized(table, value, f"{prefix}{name}.")
+            value = _normalized(whole, table, value, f"{prefix}{name}.")
         elif isinstance(value, list) and (table := _subtable(annotation)):
             value = [
-                _normalized(table, item, f"{prefix}{name}[{i}].") if isinstance(item, Mapping) else item
+                _normalized(whole, table, item, f"{prefix}{name}[{i}].") if isinstance(item, Mapping) else item
                 for i, item in enumerate(value)
             ]
         elif isinstance(value, str):
@@ -159,8 +158,8 @@ def _plain(value: Any, depth: int = 0) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _unknown(key: str, names: Mapping[str, str], prefix: str) -> str:
-    tables = {name: t.model_fields for name, field in Input.model_fields.items() if (t := _subtable(field.annotation))}
+def _unknown(whole: type[Table], key: str, names: Mapping[str, str], prefix: str) -> str:
+    tables = {name: t.model_fields for name, field in whole.model_fields.items() if (t := _subtable(field.annotation))}
     homes = [name for name, keys in tables.items() if key in keys]
     homes = homes or [name for name, keys in tables.items() if key.lower() in map(str.lower, keys)]
     close = difflib.get_close_matches(key.lower(), names, n=1)

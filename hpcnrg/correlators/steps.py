@@ -4,6 +4,7 @@ A resumed job runs the same code from the top, and finds under each step's name 
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,10 @@ class Steps:
         """What was kept under this name, if anything. Only rank 0 gets the arrays."""
         return None
 
-    def keep(self, name: str, state: Callable[[], Arrays], lasting: bool = False) -> None:
+    def notes(self, name: str) -> Any:
+        """Not collective: those that were kept under this name, or None."""
+
+    def keep(self, name: str, state: Callable[[], Arrays], lasting: bool = False, **notes: Any) -> None:
         """A safe point. If a checkpoint is taken, all ranks call `state`, and rank 0's arrays are stored."""
         self.comm.poll()
 

@@ -1,94 +1,85 @@
 """The time, memory and disk that a run needs. A run that cannot fit is refused before it starts."""
 
 import shutil
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
 
 from hpcnrg.calculation import Calculation
+from hpcnrg.constants import MemoryFit, TimeFit
 from hpcnrg.correlators.library import KEPT_BYTES
-from hpcnrg.driver.cost import IDLE_BYTES, Machine, diagonalization_cost, diagonalization_memory
+from hpcnrg.driver.cost import Machine, diagonalization_cost, diagonalization_memory
+from hpcnrg.driver.inventory import Workload
 from hpcnrg.driver.loads import ShellLoad, guessed_loads
-from hpcnrg.driver.schedule import Plan, plan
+from hpcnrg.driver.schedule import Plan, best_plan
 from hpcnrg.errors import InputError
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.nrg.density import thermalize
 from hpcnrg.nrg.diagonalize import diagonalize
-from hpcnrg.post import assemble
-from hpcnrg.psf.catalog import Catalog, Task
+from hpcnrg.post import Cost
+from hpcnrg.post.advice import keep_key
+from hpcnrg.post.vertex_cost import order_bytes
+from hpcnrg.psf.catalog import Task
 
 _PILOT_SECONDS = 4.0
-_TABLE_BYTES = 4e7  # of kernels
 
 
 def gigabytes(size: float) -> str:
     return f"{size / 1e9:.3g} GB"
 
 
-def _histogram_bytes(calculation: Calculation, catalog: Catalog, tasks: Sequence[Task]) -> list[float]:
-    return [8.0 * catalog.invariants(task) * len(calculation.grid) ** (len(task.irreps) - 1) for task in tasks]
+def costs_of(workload: Workload) -> list[Cost]:
+    return [cost for output in workload.input.outputs for cost in output.costs(workload)]
 
 
-def _post_memory(calculation: Calculation, catalog: Catalog, tasks: Sequence[Task]) -> float:
+def operations(workload: Workload, costs: Iterable[Cost]) -> float:
+    """Of the post-processing, with its reading."""
+    four_point = [task for task in workload.tasks if len(task.irreps) == 4]
+    numbers = len(workload.calculation.chains) * sum(_histogram_bytes(workload, four_point)) / 8
+    return sum(cost.operations + TimeFit.reading * cost.readings * numbers for cost in costs)
+
+
+def _histogram_bytes(workload: Workload, tasks: Sequence[Task]) -> list[float]:
+    bins = len(workload.calculation.grid)
+    return [8.0 * workload.catalog.invariants(task) * bins ** (len(task.irreps) - 1) for task in tasks]
+
+
+def _post_memory(workload: Workload) -> float:
     """The averages that are kept, one assembled task and its sum, and one order's PSFs with their contractions."""
-    histograms = _histogram_bytes(calculation, catalog, tasks)
+    histograms = _histogram_bytes(workload, workload.tasks)
     kept = sum(histograms) if sum(histograms) <= KEPT_BYTES else 0.0
     largest = max(histograms, default=0.0)
-    return IDLE_BYTES + _TABLE_BYTES + max(kept, largest) + largest / 2 + 1.5 * assemble.order_bytes(calculation)
+    return MemoryFit.idle + MemoryFit.kernel_tables + max(kept, largest) + largest / 2 + 1.5 * order_bytes(workload)
 
 
-def _plan_all(
-    calculation: Calculation,
-    loads: list[ShellLoad],
-    tasks: Sequence[Task],
-    ranks: int,
-    limit: float,
-    machine: Machine,
-) -> Plan:
-    shifts = range(len(calculation.chains))
-    return plan(
-        calculation,
-        dict.fromkeys(shifts, loads),
-        {(z, t): 0 for z in shifts for t in tasks},
-        ranks,
-        limit,
-        machine,
-    )
-
-
-def _solving_memory(calculation: Calculation, loads: list[ShellLoad], layout: Plan, ranks: int) -> float:
-    return max(layout.memory, diagonalization_memory(loads, max(1, ranks // len(calculation.chains))))
+def _solving(
+    workload: Workload, loads: list[ShellLoad], ranks: int, limit: float, machine: Machine
+) -> tuple[Plan, float]:
+    """The plan for all sweeps, and the peak memory of those and of the diagonalization."""
+    shifts = range(len(workload.calculation.chains))
+    works = {(z, task): 0 for z in shifts for task in workload.tasks}
+    plan = best_plan(workload, dict.fromkeys(shifts, loads), works, ranks, limit, machine)
+    return plan, max(plan.memory, diagonalization_memory(loads, max(1, ranks // len(shifts))))
 
 
 def check_memory(
-    calculation: Calculation,
-    catalog: Catalog,
-    tasks: Sequence[Task],
-    ranks: int,
-    limit: float,
-    grids: Mapping[str, tuple[float, float]],
-    kernels: Kernels | None,
-    chosen: Container[str] = (),
+    workload: Workload, ranks: int, limit: float, kernels: Kernels | None, chosen: Container[str] = ()
 ) -> None:
     """Without `kernels`, there is only post-processing. `chosen` are the keys that accuracy.target has set."""
-    histograms = _post_memory(calculation, catalog, tasks)
+    histograms, costs = _post_memory(workload), costs_of(workload)
     needs = [(histograms, "psf.bins_per_decade", "Lower it, or start fewer ranks per node")]
-    needs += [(histograms + memory, keys, "Use fewer points") for keys, (_, memory) in grids.items()]
+    needs += [(histograms + cost.memory, cost.keys, "Use fewer points") for cost in costs]
     if kernels:
-        loads, key = (
-            guessed_loads(calculation),
-            "nrg.keep_multiplets" if calculation.truncation.multiplets else "nrg.keep",
-        )
-        layout = _plan_all(calculation, loads, tasks, ranks, limit, Machine(device_bytes=kernels.memory))
-        needs.append(
-            (_solving_memory(calculation, loads, layout, ranks), key, "Lower it, or spread the job over more nodes")
-        )
-        if calculation.input.thermodynamics:  # each rank has a chain to itself
+        loads, key = guessed_loads(workload.calculation), keep_key(workload.calculation.nrg)
+        plan, memory = _solving(workload, loads, ranks, limit, Machine(device_bytes=kernels.memory))
+        needs.append((memory, key, "Lower it, or spread the job over more nodes"))
+        if any(cost.chains for cost in costs):  # each rank has one to itself
             needs.append((diagonalization_memory(loads, 1), key, "Lower it, or start fewer ranks per node"))
-        if layout.device_memory > kernels.memory:
+        if plan.device_memory > kernels.memory:
             raise InputError(
                 f"{'accuracy.target' if key in chosen else key}: the sweeps would need about "
-                f"{gigabytes(layout.device_memory)} of GPU memory per rank, and have {gigabytes(kernels.memory)}. "
+                f"{gigabytes(plan.device_memory)} of GPU memory per rank, and have {gigabytes(kernels.memory)}. "
                 "Ask for less, use more GPUs, or use --backend numpy."
             )
     for memory, keys, remedy in needs:
@@ -101,16 +92,17 @@ def check_memory(
             )
 
 
-def check_disk(root: Path, grids: Mapping[str, tuple[float, float]]) -> None:
+def check_disk(root: Path, workload: Workload) -> None:
     """Refuses only a result that is larger than the whole disk. Space can be freed while a run goes on."""
     total = shutil.disk_usage(next(path for path in (root, *root.absolute().parents) if path.exists())).total
-    for keys, (size, _) in grids.items():
-        if size > total:
-            raise InputError(f"{keys}: the result would take {gigabytes(size)}, more than the disk. Use fewer points.")
+    for cost in costs_of(workload):
+        if cost.stored > total:
+            size = gigabytes(cost.stored)
+            raise InputError(f"{cost.keys}: the result would take {size}, more than the disk. Use fewer points.")
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Prediction:
     """`seconds` is per stage. `piloted` says that block sizes come from a real diagonalization."""
 
     seconds: dict[str, float]
@@ -129,29 +121,15 @@ def pilot_loads(calculation: Calculation, machine: Machine) -> tuple[list[ShellL
     return [ShellLoad.of(shell.sectors, calculation) for shell in shells], True
 
 
-def estimate(
-    calculation: Calculation,
-    catalog: Catalog,
-    tasks: Sequence[Task],
-    ranks: int,
-    limit: float,
-    machine: Machine,
-    guess: list[ShellLoad] | None = None,
-) -> Estimate:
-    """With a `guess` of the block sizes, there is no pilot."""
-    shifts = len(calculation.chains)
-    loads, piloted = (guess, False) if guess else pilot_loads(calculation, machine)
-    layout = _plan_all(calculation, loads, tasks, ranks, limit, machine)
+def predict(workload: Workload, ranks: int, limit: float, machine: Machine, pilot: bool = True) -> Prediction:
+    """Without a `pilot`, the block sizes are guessed."""
+    calculation, shifts, costs = workload.calculation, len(workload.calculation.chains), costs_of(workload)
+    loads, piloted = pilot_loads(calculation, machine) if pilot else (guessed_loads(calculation), False)
+    plan, solving_memory = _solving(workload, loads, ranks, limit, machine)
     diagonalizing, shell_bytes = diagonalization_cost(loads, machine)
-    invariants = sum(catalog.invariants(task) for task in tasks if len(task.irreps) == 4)
     # Post-processing shares out the orders of one task, of which there are at most 16.
-    post = sum(assemble.flops(calculation, invariants).values()) / machine.flops / min(ranks, 16)
-    seconds = {
-        "diagonalization": diagonalizing * -(-shifts // ranks),
-        "PSFs": layout.seconds,
-        "post-processing": post,
-    }
-    grids = assemble.sizes(calculation).values()
-    memory = _post_memory(calculation, catalog, tasks) + max((memory for _, memory in grids), default=0.0)
-    disk = shifts * (shell_bytes + sum(_histogram_bytes(calculation, catalog, tasks))) + sum(size for size, _ in grids)
-    return Estimate(seconds, max(memory, _solving_memory(calculation, loads, layout, ranks)), disk, layout, piloted)
+    post = operations(workload, costs) / machine.flops / min(ranks, 16)
+    seconds = {"diagonalization": diagonalizing * ceil(shifts / ranks), "PSFs": plan.seconds, "post-processing": post}
+    memory = max(solving_memory, _post_memory(workload) + max(cost.memory for cost in costs))
+    disk = shifts * (shell_bytes + sum(_histogram_bytes(workload, workload.tasks))) + sum(cost.stored for cost in costs)
+    return Prediction(seconds, memory, disk, plan, piloted)

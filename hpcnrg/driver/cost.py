@@ -12,6 +12,7 @@ import numpy as np
 
 from hpcnrg.arrays import Real
 from hpcnrg.calculation import Calculation
+from hpcnrg.constants import MemoryFit, TimeFit
 from hpcnrg.driver.loads import ShellLoad
 from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.kernels.device import WORK_NUMBERS, DeviceKernels
@@ -23,22 +24,16 @@ from hpcnrg.store.shells import UNSAVED_BYTES
 from hpcnrg.symmetry.invariants import pair_channels, triangle_channels
 from hpcnrg.symmetry.symmetry import Irrep, Symmetry
 
-IDLE_BYTES = 0.22e9  # Python, NumPy, numba and MPI
 _DEVICE_COPIES = 12  # of a batch on a GPU: its padded and its dense slices, their products, and all their addresses
-_TWO_POINT_FAMILIES = (10, 12, 25)  # of kept blocks, in all 2p sweeps of a chain, by the number of orbitals
-_NEIGHBOUR = 0.8  # the mean size of a coupled sector, relative to the sector's own
-_ROW_SPAN = 0.6  # the slices that one row of a block reaches, relative to those of the whole shell
 
 
 @dataclass(frozen=True)
 class Machine:
-    """Costs other than arithmetic are in units of a core's dgemm rate, so that one measurement scales them all."""
+    """`flops` is a core's dgemm rate, which scales all of `TimeFit`."""
 
     flops: float = 30e9
     bytes_per_second: float = 1e9  # into one rank, with all ranks of its node receiving
     latency: float = 2e-5  # of one step of a collective
-    flops_per_number: float = 40.0  # allocating, clearing and copying
-    flops_per_block: float = 1.5e6  # Python
     device_bytes: float = inf  # of one rank, if its sweeps run on a GPU
 
 
@@ -54,7 +49,7 @@ class _Work:
 
 def _lift_depth(rows: Real, load: ShellLoad) -> Real:
     """Products per element of a lift to this many rows: one on each side, with about four old sectors per new one."""
-    return load.size * (1 + _NEIGHBOUR / 4 * load.size / np.maximum(rows, load.size / 2))
+    return load.size * (1 + MemoryFit.neighbour / 4 * load.size / np.maximum(rows, load.size / 2))
 
 
 class SweepCost:
@@ -78,7 +73,8 @@ class SweepCost:
         four = self.points == 4
         pairs = pair_channels(symmetry, task.irreps) if four else []
         triangles = triangle_channels(symmetry, task.irreps) if four else task.irreps[1:-1]
-        self._together = _TWO_POINT_FAMILIES[len(calculation.model.baths) - 1]
+        by_orbitals = MemoryFit.kept_families, MemoryFit.kept_families_two, MemoryFit.kept_families_three
+        self._together = by_orbitals[len(calculation.model.baths) - 1]
         # Blocks per sector: an operator connects a large spin to as many others as it has components.
         self.fan = symmetry.dimension(task.irreps[0])
         self.pair_blocks, self.middle_blocks = (sum(map(symmetry.dimension, k)) for k in (pairs, triangles))
@@ -97,8 +93,9 @@ class SweepCost:
         """For each shell, on the slowest rank. The last entry includes assembling the histogram."""
         times = np.array([self._shell(n) for n in range(len(self.loads))])
         share, machine = self.histogram_bytes / self.slices, self.machine
-        times[-1] += 2 * share * machine.flops_per_number / machine.flops
-        times[-1] += share * ((self.slices > 1) + 4 * (self.blocks > 1)) / machine.bytes_per_second
+        times[-1] += 2 * share * TimeFit.per_number / machine.flops
+        messages = (1 if self.slices > 1 else 0) + (4 if self.blocks > 1 else 0)  # an exchange, and two sums
+        times[-1] += share * messages / machine.bytes_per_second
         return times
 
     def _shell(self, n: int) -> float:
@@ -112,10 +109,10 @@ class SweepCost:
             if self.points == 4:
                 self._add_composites(work, n)
                 self._add_pairs(work, n)
-        seconds = work.flops + machine.flops_per_number * work.numbers
-        seconds = (seconds + machine.flops_per_block * work.blocks) / machine.flops
+        seconds = work.flops + TimeFit.per_number * work.numbers
+        seconds = (seconds + TimeFit.per_block * work.blocks) / machine.flops
         if self.slices > 1:
-            steps = 6 * log2(self.slices) * self.pair_blocks * (load.active > 0)
+            steps = 6 * log2(self.slices) * self.pair_blocks * load.busy
             seconds += 8 * work.received / machine.bytes_per_second + steps * machine.latency
         busiest = seconds.sum()
         if self.blocks > 1:
@@ -127,40 +124,40 @@ class SweepCost:
     def _two_point_seconds(self, load: ShellLoad) -> float:
         """Lifting the rows that count, weighting them, and binning each element twice."""
         rows = np.maximum(load.active, load.kept)
-        per_element = self.first * (2.5 * load.size + 6 * load.cold + 4 * self.machine.flops_per_number * self.last)
-        flops = rows * _NEIGHBOUR * load.size * (per_element + 10 * self.machine.flops_per_number)
-        return float(self.fan * np.sum(2 * flops + 8 * self.machine.flops_per_block) / self.machine.flops)
+        per_element = self.first * (2.5 * load.size + 6 * load.cold + 4 * TimeFit.per_number * self.last)
+        flops = rows * load.coupled * (per_element + 10 * TimeFit.per_number)
+        return float(self.fan * np.sum(2 * flops + 8 * TimeFit.per_block) / self.machine.flops)
 
     def _operator_seconds(self, load: ShellLoad) -> float:
         """Lifting the plain operators, which every rank of a team needs in full."""
         machine, ranks = self.machine, self.blocks * self.slices
-        elements = self.points * self.fan * self.first * _NEIGHBOUR * load.size**2
-        flops = elements * (2.6 * load.size + 3 * machine.flops_per_number)
-        flops += self.points * self.fan * machine.flops_per_block / 3
+        elements = self.points * self.fan * self.first * load.coupled * load.size
+        flops = elements * (2.6 * load.size + 3 * TimeFit.per_number)
+        flops += self.points * self.fan * TimeFit.per_block / 3
         busiest = max(flops.sum() / ranks, flops.max() / self.points / self.fan)
-        return float(busiest / machine.flops + 16 * elements.sum() * (ranks > 1) / machine.bytes_per_second)
+        summing = 16 * elements.sum() / machine.bytes_per_second if ranks > 1 else 0.0
+        return float(busiest / machine.flops + summing)
 
     def _add_environments(self, work: _Work, n: int) -> None:
         load, later, legs = self.loads[n], self._later[n], self.fan * (self.first + self.last)
-        elements = legs * self._own(hull(later, load.outer)) * load.active * _NEIGHBOUR * load.size
-        work.flops += 2 * elements * (_NEIGHBOUR * load.kept + load.cold)
+        elements = legs * self._own(hull(later, load.outer)) * load.active * load.coupled
+        work.flops += 2 * elements * (load.coupled_kept + load.cold)
         work.numbers += 4 * elements
-        work.received += legs * len(later) * load.cold * _NEIGHBOUR * load.kept * self.triples / self.fan
-        work.blocks += 2 * self.fan * (load.active > 0)
+        work.received += legs * len(later) * load.cold * load.coupled_kept * self.triples / self.fan
+        work.blocks += 2 * self.fan * load.busy
 
     def _add_triangles(self, work: _Work, n: int) -> None:
-        load, span = self.loads[n], _ROW_SPAN * len(self.loads[n].outer)
-        columns, kept = _NEIGHBOUR * load.size, _NEIGHBOUR * load.kept
+        load, span = self.loads[n], TimeFit.row_span * len(self.loads[n].outer)
+        columns, kept = load.coupled, load.coupled_kept
         inner = 4 * (load.cold * (columns**2 - kept**2) + load.hot * columns**2)
         outer = span * self.first * (2 * load.cold * len(self._later[n]) * kept + 4 * load.active * columns)
         labels = self.middle * (self._own(self._bc[n]) if self.points == 4 else 1)
         work.flops += 2 * self.triples * ceil(labels / LANES) * LANES * self.last * (inner + outer)
-        work.blocks += self.triples * (load.active > 0)
+        work.blocks += self.triples * load.busy
 
     def _add_composites(self, work: _Work, n: int) -> None:
         """Lifting the three composites, and the sparse products that they gain."""
-        load = self.loads[n]
-        columns = _NEIGHBOUR * load.size
+        load, columns = self.loads[n], self.loads[n].coupled
         middle = self.middle_blocks * self._own(self._bc[n]) * self.middle * load.size * columns
         outer = self.pair_blocks * self._own(self._ab[n]) * (self.left + self.right) * load.active * columns
         work.flops += 2 * middle * _lift_depth(load.size, load) + 2 * outer * _lift_depth(load.active, load)
@@ -172,27 +169,27 @@ class SweepCost:
     def _add_pairs(self, work: _Work, n: int) -> None:
         load, later = self.loads[n], self._later[n]
         upward, thermal = (hull(self._ab[n], reach) for reach in load.reach[:2])
-        cold, hot = _NEIGHBOUR * load.cold * (load.size - load.kept), _NEIGHBOUR * load.hot * load.size
+        cold, hot = load.cold * (load.coupled - load.coupled_kept), load.hot * load.coupled
         cold_labels = self._own(hull(upward, later)) * len(upward) + self._own(upward) * len(later)
         products = cold * cold_labels + hot * self._own(thermal) * len(thermal)
         work.flops += 8 * self.pair_blocks * self.left * self.right * products
         gathered = self.pair_blocks * self.right * (cold * (len(upward) + len(later)) + hot * len(thermal))
         sides = self.pair_blocks * (self.left + self.right) * self._own(hull(upward, later, thermal)) * (cold + hot)
-        work.numbers += 6 * sides + (1 + 2 * (self.slices > 1)) * gathered
+        work.numbers += 6 * sides + (3 if self.slices > 1 else 1) * gathered
         work.received += gathered
-        work.blocks += 3 * self.pair_blocks * (load.active > 0)
+        work.blocks += 3 * self.pair_blocks * load.busy
 
     def _composites(self, n: int) -> float:
         load = self.loads[n]
         outer = self.pair_blocks * self._own(self._ab[n]) * (self.left + self.right) * load.cold
         middle = self.middle_blocks * self._own(self._bc[n]) * self.middle * load.kept
-        return float((outer + middle) @ load.kept * _NEIGHBOUR)
+        return float((outer + middle) @ load.kept * MemoryFit.neighbour)
 
     def memory(self, on_device: bool = False) -> float:
         """Peak bytes of one rank above the idle process, or on its GPU."""
         histograms, stacks, peak = self.histogram_bytes / self.slices, 0.0, 0.0
         copies, least = (_DEVICE_COPIES, DeviceKernels.batch_numbers) if on_device else (3, CpuKernels.batch_numbers)
-        operator = self.fan * self.first * _NEIGHBOUR  # blocks of one family, in units of the squared sectors
+        operator = self.fan * self.first * MemoryFit.neighbour  # blocks of one family, in units of the squared sectors
         for n, load in enumerate(self.loads):  # the backward sweep leaves something in every shell
             stacks += operator * (self.points - 1) * float(load.kept @ load.kept)
             stacks += 2 * operator * float(load.cold @ load.kept) * self._own(self._later[n])
@@ -204,26 +201,26 @@ class SweepCost:
                 slices = self._own(hull(self._bc[n], self._later[n], *load.reach))
                 labels = (self.left if self.points == 4 else self.first / 2) * slices
                 held = stacks + (1 + (self.points - 2) * operator) * vectors
-                held += 2 * self._composites(n) * (self.points == 4)
-            everything = labels * self.fan * _NEIGHBOUR * float(load.size @ np.maximum(load.active, load.kept))
+                held += 2 * self._composites(n) if self.points == 4 else 0.0
+            everything = labels * self.fan * MemoryFit.neighbour * float(load.size @ np.maximum(load.active, load.kept))
             if on_device and self.points > 2:  # half a triangle, padded, with the dense slices of one side
                 held += min(WORK_NUMBERS, 48 * labels * self.fan * len(load.size) * area)
             peak = max(peak, held + copies * min(least + labels * area, everything))
         return 8 * peak + 2 * histograms if on_device else max(8 * peak + 1.5 * histograms, 3 * histograms)
 
 
-def _diagonalization_flops(sizes: Real, machine: Machine) -> float:
-    return float(60 * (sizes**3).sum() + 40 * machine.flops_per_block * len(sizes))
+def _diagonalization_flops(sizes: Real) -> float:
+    return float(TimeFit.eigensolver * (sizes**3).sum() + TimeFit.sector_blocks * TimeFit.per_block * len(sizes))
 
 
 def shell_seconds(sectors: Mapping[Irrep, Sector]) -> float:
     """To diagonalize one shell on one core."""
-    return _diagonalization_flops(np.array(list(map(len, sectors.values())), float), Machine()) / Machine.flops
+    return _diagonalization_flops(np.array(list(map(len, sectors.values())), float)) / Machine.flops
 
 
 def diagonalization_cost(loads: Sequence[ShellLoad], machine: Machine) -> tuple[float, float]:
     """Seconds on one rank, and the bytes of the stored chain."""
-    flops = sum(_diagonalization_flops(load.size, machine) for load in loads)
+    flops = sum(_diagonalization_flops(load.size) for load in loads)
     return flops / machine.flops, 8 * sum(float(load.size @ load.size + load.kept @ load.kept) for load in loads)
 
 
@@ -231,7 +228,7 @@ def diagonalization_memory(loads: Sequence[ShellLoad], ranks: int) -> float:
     """On each of a chain's ranks: shells that wait to be saved, the eigensolver's matrices, and the kept blocks."""
     shells = [8 * float(load.size @ load.size) / ranks for load in loads]
     at_work = max(
-        3 * load.size.max() ** 2 + float((ranks > 1) * load.size @ load.kept + 4 * load.kept @ load.kept)
+        3 * load.size.max() ** 2 + float((load.size @ load.kept if ranks > 1 else 0) + 4 * load.kept @ load.kept)
         for load in loads
     )
-    return IDLE_BYTES + min(sum(shells), UNSAVED_BYTES + max(shells)) + 8 * at_work
+    return MemoryFit.idle + min(sum(shells), UNSAVED_BYTES + max(shells)) + 8 * at_work

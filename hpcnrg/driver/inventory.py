@@ -2,28 +2,37 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from hpcnrg import hdf5
 from hpcnrg.arrays import Real
-from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.library import Library
 from hpcnrg.driver.progress import Reporter
 from hpcnrg.driver.schedule import Work
 from hpcnrg.errors import InputError
-from hpcnrg.model.baths import Physics
 from hpcnrg.nrg.density import Summary
 from hpcnrg.nrg.shell import Sector
 from hpcnrg.parallel.comm import Comm
+from hpcnrg.post import Setup
 from hpcnrg.psf.catalog import Catalog, Task
 from hpcnrg.store import sharing, views
 from hpcnrg.store.folder import Folder
+from hpcnrg.store.formats import Physics
 from hpcnrg.store.lock import locked
 from hpcnrg.store.records import Record
 from hpcnrg.store.shells import read_sectors, read_summary
 from hpcnrg.symmetry.symmetry import Irrep
+
+
+@dataclass(eq=False)
+class Workload(Setup):
+    """With the tasks whose PSFs are needed."""
+
+    catalog: Catalog
+    tasks: list[Task]
 
 
 @contextmanager
@@ -43,14 +52,12 @@ def held(root: Path, comm: Comm) -> Iterator[None]:
 
 
 @contextmanager
-def opened(
-    root: Path, calculation: Calculation, reporter: Reporter, superseded: Sequence[Physics] = ()
-) -> Iterator[Folder]:
+def opened(root: Path, setup: Setup, reporter: Reporter, superseded: Sequence[Physics] = ()) -> Iterator[Folder]:
     """Collective: the output folder, locked, verified, and known to hold no other calculation."""
-    comm, io = reporter.comm, calculation.input.checkpoint.io
+    comm, io = reporter.comm, setup.input.checkpoint.io
     if io == "mpio" and not hdf5.HAS_MPIO:
         raise InputError('checkpoint.io = "mpio" needs an h5py built with MPI. Use "auto", or see docs/cluster.md.')
-    folder = Folder(root, calculation.physics, hdf5.HAS_MPIO and io != "per-rank", superseded=superseded)
+    folder = Folder(root, setup.calculation.physics, hdf5.HAS_MPIO and io != "per-rank", superseded=superseded)
     with held(root, comm):
         for damage in folder.survey(comm):
             reporter.say(f"Warning: {damage}")
@@ -58,12 +65,11 @@ def opened(
 
 
 class Inventory:
-    def __init__(
-        self, calculation: Calculation, catalog: Catalog, tasks: Sequence[Task], folder: Folder, comm: Comm
-    ) -> None:
-        self.calculation, self.catalog, self.folder, self.comm = calculation, catalog, folder, comm
-        self.shifts = range(len(calculation.chains))
-        self.tasks = [self._stored_cover(task) for task in tasks]
+    def __init__(self, workload: Workload, folder: Folder, comm: Comm) -> None:
+        self.workload, self.folder, self.comm = workload, folder, comm
+        self.calculation, self.catalog = workload.calculation, workload.catalog
+        self.shifts = range(len(self.calculation.chains))
+        self.tasks = [self._stored_cover(task) for task in workload.tasks]
 
     def _stored_cover(self, task: Task) -> Task:
         """A task with more members serves as well, if it is already there."""
@@ -86,7 +92,7 @@ class Inventory:
             kinds = ", ".join(f"{count} of {points}p" for points, count in enumerate(counts) if count) or "its shells"
             raise InputError(
                 f"{self.folder.root} lacks PSFs that this input needs ({kinds}): {', '.join(names[:3])}"
-                f"{', ...' * (len(names) > 3)}. `hpcnrg run` will add them, and reuse the others."
+                f"{', ...' if len(names) > 3 else ''}. `hpcnrg run` will add them, and reuse the others."
             )
 
     def spectra(self, z: int) -> list[dict[Irrep, Sector]]:

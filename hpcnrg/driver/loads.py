@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcnrg.arrays import Real
 from hpcnrg.calculation import Calculation
+from hpcnrg.constants import MemoryFit
 from hpcnrg.nrg.shell import Sector
 from hpcnrg.nrg.sites import Step, steps
 from hpcnrg.nrg.truncation import LARGEST_GROWTH
@@ -15,8 +16,6 @@ from hpcnrg.psf.layout import active_rows
 from hpcnrg.psf.stack import NOWHERE, hull
 from hpcnrg.psf.view import Reach
 from hpcnrg.symmetry.symmetry import Irrep
-
-_ADAPTIVE_SHARE = 0.6  # of the allowed states. Only the first shells of several orbitals need them all
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class ShellLoad:
 
     @classmethod
     def of(cls, sectors: Mapping[Irrep, Sector], calculation: Calculation) -> "ShellLoad":
-        active = {q: active_rows(s, calculation.input.psf.tolerance) for q, s in sectors.items()}
+        active = {q: active_rows(s, calculation.psf.tolerance) for q, s in sectors.items()}
         counts = np.array([(len(s), s.kept, active[q]) for q, s in sectors.items()], float).T
         return cls(counts[0], counts[1], counts[2], Reach.of(dict(sectors), active, calculation.grid))
 
@@ -43,6 +42,20 @@ class ShellLoad:
     def hot(self) -> Real:
         """Discarded multiplets with thermal weight."""
         return self.active - self.cold
+
+    @property
+    def busy(self) -> Real:
+        """1 for a sector with thermal weight, and else 0."""
+        return np.sign(self.active)
+
+    @property
+    def coupled(self) -> Real:
+        """The size of the sectors that an operator leads to."""
+        return MemoryFit.neighbour * self.size
+
+    @property
+    def coupled_kept(self) -> Real:
+        return MemoryFit.neighbour * self.kept
 
     @property
     def outer(self) -> range:
@@ -58,16 +71,21 @@ def guessed_loads(calculation: Calculation) -> list[ShellLoad]:
     for step in [*order, None]:
         sizes = share * np.array(list(counts.values()), float)
         held = sizes @ list(map(symmetry.charge_states if truncation.multiplets else symmetry.dimension, counts))
-        allowed = (1 + impurity.core_hole) * truncation.count * min(step.rise, LARGEST_GROWTH) if step else 0.0
-        allowed *= _ADAPTIVE_SHARE if truncation.adaptive and (cuts > 2 * impurity.turns or impurity.turns == 1) else 1
+        allowed = len(impurity.hole_counts) * truncation.count * min(step.rise, LARGEST_GROWTH) if step else 0.0
+        if truncation.adaptive and (
+            cuts > 2 * impurity.turns or impurity.turns == 1
+        ):  # several orbitals first need all
+            allowed *= MemoryFit.adaptive_share
         part, hopping = min(allowed / held, 1.0), step.hopping if step else 0.0
         thermal = hopping < calculation.temperature
-        active = sizes * (1.0 if thermal else 0.7 * part) * [not impurity.holes(q) for q in counts]
+        active = np.where(
+            list(map(impurity.holes, counts)), 0.0, sizes * (1.0 if thermal else MemoryFit.active_share * part)
+        )
         upward = grid.reach(hopping, 40 * max(hopping, calculation.temperature)) if part < 1 else NOWHERE
         reach = Reach(upward, range(upward.stop) if thermal else NOWHERE, upward)
         size, kept, active = np.rint([sizes, part * sizes, active])[:, sizes > 0.5]
         loads.append(ShellLoad(size, kept, active, reach))
-        cuts += part < 1
+        cuts += 1 if part < 1 else 0
         if step and cuts <= 2 * impurity.turns:
             counts, share = _with_site(calculation, counts, step), share * part
         elif step:

@@ -1,33 +1,35 @@
 """A whole run of an input: input, checks, PSFs, result."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hpcnrg.accuracy.matsubara import Errors, Verdict
-from hpcnrg.config.schema import Input
+from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.correlators.library import Library
 from hpcnrg.driver import budget
-from hpcnrg.driver.dmft import Loop
 from hpcnrg.driver.inventory import Inventory, opened
-from hpcnrg.driver.job import Job
+from hpcnrg.driver.job import Job, Request
+from hpcnrg.driver.lattice import LatticeRun
 from hpcnrg.driver.machine import make_kernels, memory_per_rank, one_thread_per_rank, peak_memory
 from hpcnrg.driver.progress import Reporter
 from hpcnrg.driver.stages import complete
-from hpcnrg.errors import InputError
+from hpcnrg.errors import InputError, counted
 from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.stop import StopRequest
-from hpcnrg.post import advice, assemble
-from hpcnrg.post.context import Context
+from hpcnrg.post import Context, Input, advice
 from hpcnrg.psf.catalog import Task
 from hpcnrg.store.journal import Journal, fingerprint
-from hpcnrg.store.result import writing_result
+from hpcnrg.store.result import ResultWriter, writing_result
 from hpcnrg.version import VERSION
+
+# It rises when the steps of the post-processing store other arrays, so that older checkpoints are not mixed in.
+REVISION = 3
 
 
 def execute(
@@ -38,10 +40,10 @@ def execute(
     run = _Run(root, reporter, stop, make_kernels(backend, comm) if backend else None, start)
     job: Job | None
     if settings.lattice:
-        job = Loop(settings, base, root, reporter, stop, run.kernels, run.check).final_job()
+        job = LatticeRun(settings, base, root, reporter, stop, run.kernels, run.check).final_job()
         run.seconds_iterating = time.monotonic() - start
     else:
-        job = Job.of(settings, base, root, comm)
+        job = Job.planned(Request(settings, base), root, comm)
     while job:
         job = run.attempt(job)
 
@@ -62,22 +64,21 @@ class _Run:
 
     def attempt(self, job: Job) -> Job | None:
         """Writes the result, or returns the job that is to come closer to the target."""
-        comm, calculation, root = self.reporter.comm, job.calculation, self.root
-        limit = memory_per_rank(calculation.input.parallel, comm)
+        comm, root = self.reporter.comm, self.root
         self.check(job)
         if not self.kernels and not comm.from_root(root.is_dir):
             raise InputError(f"{root} does not exist, so all PSFs are missing. `hpcnrg run` will add them.")
-        with one_thread_per_rank(), opened(root, calculation, self.reporter, job.superseded) as folder:
-            inventory = Inventory(calculation, job.catalog, job.tasks, folder, comm)
+        with one_thread_per_rank(), opened(root, job, self.reporter, job.superseded) as folder:
+            inventory = Inventory(job, folder, comm)
             if not self.kernels:
                 inventory.require_complete()
-            self.reporter.say(f"hpcnrg on {comm.size} rank{'s' * (comm.size > 1)}: {job.describe()}")
+            self.reporter.say(f"hpcnrg on {counted(comm.size, 'rank')}: {job.describe()}")
             if self.kernels:
                 comm.from_root(lambda: job.store(root))
-                self.seconds_saving += complete(inventory, self.kernels, self.stop, limit, self.reporter)
+                self.seconds_saving += complete(inventory, self.kernels, self.stop, self.reporter)
             solved, library, journal = time.monotonic(), inventory.library(), self._journal(inventory)
             library.steps = journal
-            errors = Errors(job.calculation, library) if job.calculation.input.wants_errors else None
+            errors = Errors(job.calculation, library, job.components) if job.input.wants_errors else None
             refined, obstacle = self._refine(job, inventory, errors.verdict) if errors else (None, "")
             if refined is None:
                 refined = self._write(job, inventory, library, journal, errors, obstacle, solved)
@@ -87,24 +88,22 @@ class _Run:
     def check(self, job: Job) -> None:
         """Collective."""
         comm = self.reporter.comm
-        limit = memory_per_rank(job.calculation.input.parallel, comm)
+        limit = memory_per_rank(job.input.parallel, comm)
         comm.from_root(lambda: self._check_room(job, limit))
 
     def _check_room(self, job: Job, limit: float) -> None:
-        calculation, grids = job.calculation, assemble.sizes(job.calculation)
-        chosen = job.choice.free_keys(job.request.settings) if job.choice else {}
-        ranks = self.reporter.comm.size
-        budget.check_memory(calculation, job.catalog, job.tasks, ranks, limit, grids, self.kernels, chosen)
-        budget.check_disk(self.root, grids)
+        chosen = job.choice.free_keys(job.request.demands) if job.choice else {}
+        budget.check_memory(job, self.reporter.comm.size, limit, self.kernels, chosen)
+        budget.check_disk(self.root, job)
 
     def _refine(self, job: Job, inventory: Inventory, found: Verdict | Mapping[str, float]) -> tuple[Job | None, str]:
         """The next job, or else why there is none. A mapping has the errors of the sharp tables."""
-        comm, limit = self.reporter.comm, memory_per_rank(job.calculation.input.parallel, self.reporter.comm)
+        comm, limit = self.reporter.comm, memory_per_rank(job.input.parallel, self.reporter.comm)
         refined = job.refined(found, comm)
         if refined is None:
             if isinstance(found, Verdict):
                 return None, "The keys that the input leaves open do not lead to the target."
-            if job.choice and not all(job.choice.governs(table, job.calculation.input.target or 1) for table in found):
+            if job.choice and not all(job.choice.governs(table, job.input.target or 1) for table in found):
                 return None, "This folder was begun for other tables, and is not solved anew. Choose a new --out."
             return None, "No affordable refinement promises to meet the target."
         if not self.kernels:
@@ -128,14 +127,14 @@ class _Run:
 
     def _journal(self, inventory: Inventory) -> Journal:
         """A record's token is new whenever it is computed again."""
-        calculation, folder = inventory.calculation, inventory.folder
+        settings, folder = inventory.workload.input, inventory.folder
         paths = [folder.psf(z, task.name) for z in inventory.shifts for task in inventory.tasks]
         tokens = [folder.good[path].token for path in [*paths, *map(folder.shells, inventory.shifts)]]
-        tables = calculation.input.model_dump(exclude_none=True, exclude={"parallel", "checkpoint"})
+        tables = settings.model_dump(exclude_none=True, exclude={"parallel", "checkpoint"})
         source = inventory.comm.from_root(
-            lambda: fingerprint([VERSION, assemble.REVISION, tables, calculation.physics, tokens])
+            lambda: fingerprint([VERSION, REVISION, tables, inventory.calculation.physics, tokens])
         )
-        interval = calculation.input.checkpoint.interval
+        interval = settings.checkpoint.interval
         return Journal(self.root, source, inventory.comm, self.stop, interval, self.reporter.say)
 
     def _write(
@@ -150,18 +149,18 @@ class _Run:
     ) -> Job | None:
         """Only the result itself tells the errors at real frequencies. If they call for a finer job, it is dropped."""
         comm, refined = inventory.comm, None
-        invariants = sum(inventory.catalog.invariants(task) for task in inventory.tasks if len(task.irreps) == 4)
-        size = int(sum(size for size, _ in assemble.sizes(inventory.calculation).values())) + 2**20
-        with suppress(_Dropped), writing_result(self.root, size, comm.rank == 0) as out:
-            context = Context(inventory.calculation, library, inventory.summaries(), inventory.spectra, errors, out)
+        size = int(sum(cost.stored for cost in budget.costs_of(job))) + 2**20
+        with suppress(_Dropped), writing_result(self.root, size, comm.rank == 0) as file:
+            context = Context(job, library, inventory.summaries(), inventory.spectra, errors, file)
             with self.reporter.stage("Post-processing") as advance:
-                assemble.write(context, journal, advance, invariants)
+                _write_outputs(job, context, advance)
             misses = comm.broadcast(advice.missed_targets(context))
-            refined, real_obstacle = self._refine(job, inventory, misses) if misses else (None, "")
+            refined, context.real_obstacle = self._refine(job, inventory, misses) if misses else (None, "")
             if refined:
                 raise _Dropped
-            assemble.finish(context, advice.Obstacles(obstacle, real_obstacle))
-            out.annotate(run=self._usage(comm, journal, solved))
+            context.obstacle = obstacle
+            _finish(context, file)
+            file.annotate(run=self._usage(comm, journal, solved))
         return refined
 
     def _usage(self, comm: Comm, journal: Journal, solved: float) -> dict[str, Any]:
@@ -179,3 +178,24 @@ class _Run:
             "peak_bytes_per_rank": max(comm.allgather(peak_memory())),
             "operations": sum(comm.allgather(operations)),
         }
+
+
+def _write_outputs(job: Job, context: Context, advance: Callable[[float], None]) -> None:
+    """Collective."""
+    work = {output.name: budget.operations(job, output.costs(job)) for output in job.input.outputs}
+    is_whole = False
+    while not is_whole:  # a second round computes what was damaged
+        for output in job.input.outputs:
+            context.advance = scaled(advance, work[output.name] / sum(work.values()))
+            output.write_sections(context)
+            context.library.steps.release()
+        is_whole = context.sections.copy_skipped()
+
+
+def _finish(context: Context, file: ResultWriter) -> None:
+    for name, value in context.checks.items():
+        file.put(f"checks/{name}", value)
+    if context.model.flavours.spin_flip:
+        file.copy_spins({"up": "dn", "up_up": "dn_dn", "up_dn": "dn_up"})
+    file.annotate(input=context.input.model_dump(exclude_none=True), physics=context.calculation.physics)
+    file.annotate(notes=context.calculation.notes, warnings=list(advice.of_outputs(context)))

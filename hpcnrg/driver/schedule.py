@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from math import inf
 
 from hpcnrg.arrays import Real
-from hpcnrg.calculation import Calculation
-from hpcnrg.driver.cost import IDLE_BYTES, Machine, SweepCost
+from hpcnrg.config.numerics import ParallelTable
+from hpcnrg.constants import MemoryFit
+from hpcnrg.driver.cost import Machine, SweepCost
 from hpcnrg.driver.loads import ShellLoad
 from hpcnrg.errors import InputError
 from hpcnrg.parallel.team import balance
+from hpcnrg.post import Setup
 from hpcnrg.psf.catalog import Task
 
 Work = tuple[int, Task]  # z, task
@@ -34,8 +36,7 @@ class Plan:
         return self.block_groups * self.slice_groups
 
 
-def _shapes(calculation: Calculation, ranks: int, sweeps: int) -> Iterator[tuple[int, int]]:
-    wanted = calculation.input.parallel
+def _shapes(wanted: ParallelTable, ranks: int, sweeps: int) -> Iterator[tuple[int, int]]:
     groups = wanted.block_groups
     if wanted.ranks_per_psf:
         sizes = {wanted.ranks_per_psf}
@@ -52,18 +53,18 @@ def _shapes(calculation: Calculation, ranks: int, sweeps: int) -> Iterator[tuple
                 yield blocks, size // blocks
 
 
-def plan(
-    calculation: Calculation,
+def best_plan(
+    setup: Setup,
     loads: Mapping[int, Sequence[ShellLoad]],
     works: Mapping[Work, int],
     ranks: int,
     memory_limit: float,
-    machine: Machine | None = None,
+    machine: Machine,
 ) -> Plan:
     """The fastest plan that fits in memory, or else the smallest. `works` gives each work's first unfinished shell."""
 
     def cost(work: Work, blocks: int = 1, slices: int = 1) -> SweepCost:
-        return SweepCost(calculation, loads[work[0]], work[1], blocks, slices, machine)
+        return SweepCost(setup.calculation, loads[work[0]], work[1], blocks, slices, machine)
 
     small = {work: cost(work) for work in works if len(work[1].irreps) < 4}
     small_steps = {work: c.seconds() for work, c in small.items()}
@@ -76,8 +77,8 @@ def plan(
     led = dict.fromkeys(leaders.values(), 0.0)
     for work, leader in leaders.items():
         led[leader] += float(small_steps[work].sum())
-    plans, device_limit = [], (machine or Machine()).device_bytes
-    for blocks, slices in dict.fromkeys(_shapes(calculation, ranks, len(works) - len(small))):
+    plans, device_limit = [], machine.device_bytes
+    for blocks, slices in dict.fromkeys(_shapes(setup.input.parallel, ranks, len(works) - len(small))):
         size = blocks * slices
         large = {work: cost(work, blocks, slices) for work in works if work not in small}
         steps = {work: c.seconds() for work, c in large.items()}
@@ -88,7 +89,7 @@ def plan(
         owners = {work: owners[leaders[work]] for work in small}
         for work, rank in owners.items():
             busy[rank] += small_steps[work].sum()
-        memory = IDLE_BYTES + max([small_memory, *(c.memory() for c in large.values())])
+        memory = MemoryFit.idle + max([small_memory, *(c.memory() for c in large.values())])
         on_device = (
             max(c.memory(on_device=True) for c in (small | large).values()) if device_limit < inf and works else 0.0
         )

@@ -5,17 +5,19 @@ from collections.abc import Callable
 from hpcnrg.driver.cost import Machine
 from hpcnrg.driver.inventory import Inventory
 from hpcnrg.driver.loads import ShellLoad
+from hpcnrg.driver.machine import memory_per_rank
 from hpcnrg.driver.progress import Reporter
-from hpcnrg.driver.schedule import Plan, Work, plan
+from hpcnrg.driver.schedule import Plan, Work, best_plan
 from hpcnrg.driver.worker import Worker
-from hpcnrg.errors import HpcnrgError, Stopped
+from hpcnrg.errors import HpcnrgError, Stopped, counted
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.parallel.stop import StopRequest
 
 
-def complete(inventory: Inventory, kernels: Kernels, stop: StopRequest, memory: float, reporter: Reporter) -> float:
+def complete(inventory: Inventory, kernels: Kernels, stop: StopRequest, reporter: Reporter) -> float:
     """Collective. Returns the seconds spent on saving, or raises `Stopped` on all ranks."""
     comm, folder, shifts, worker = inventory.comm, inventory.folder, inventory.shifts, Worker(inventory, kernels, stop)
+    workload = inventory.workload
     comm.from_root(folder.tidy)
     psfs = [folder.psf(z, task.name) for task in sorted(inventory.tasks, key=lambda task: task.name) for z in shifts]
     if comm.rank == 0:
@@ -31,13 +33,11 @@ def complete(inventory: Inventory, kernels: Kernels, stop: StopRequest, memory: 
             _catch_up(inventory, lambda: bool(inventory.missing()[0]), stop, advance)
     if works:
         starts = {work: record.meta["next_shell"] if (record := inventory.checkpoint(work)) else 0 for work in works}
-        machine = Machine(device_bytes=kernels.memory)
-        layout = comm.from_root(
-            lambda: plan(inventory.calculation, _loads(inventory), starts, comm.size, memory, machine)
-        )
-        _announce(inventory, layout, starts, reporter)
+        machine, memory = Machine(device_bytes=kernels.memory), memory_per_rank(workload.input.parallel, comm)
+        plan = comm.from_root(lambda: best_plan(workload, _loads(inventory), starts, comm.size, memory, machine))
+        _announce(inventory, plan, starts, reporter)
         with reporter.stage("Computing PSFs") as advance:
-            worker.compute(layout, starts, advance)
+            worker.compute(plan, starts, advance)
             _catch_up(inventory, lambda: bool(inventory.missing()[1]), stop, advance)
     return worker.seconds_saving
 
@@ -68,11 +68,11 @@ def _catch_up(
     )
 
 
-def _announce(inventory: Inventory, layout: Plan, starts: dict[Work, int], reporter: Reporter) -> None:
-    if teams := len(set(layout.teams.values())):
+def _announce(inventory: Inventory, plan: Plan, starts: dict[Work, int], reporter: Reporter) -> None:
+    if teams := len(set(plan.teams.values())):
         reporter.say(
-            f"Layout: {len(layout.teams)} 4p sweeps on {teams} team{'s' * (teams > 1)} of "
-            f"{layout.block_groups} block x {layout.slice_groups} slice groups"
+            f"Layout: {len(plan.teams)} 4p sweeps on {counted(teams, 'team')} of "
+            f"{plan.block_groups} block x {plan.slice_groups} slice groups"
         )
     for (z, task), start in starts.items():
         if start:

@@ -3,10 +3,10 @@
 from collections import Counter
 from pathlib import Path
 
+from hpcnrg.dmft.checkpoint import FOLDER, open_loop
 from hpcnrg.errors import InputError
 from hpcnrg.store import lock
 from hpcnrg.store.folder import RESULT, read_expected, record_paths, result_stamp
-from hpcnrg.store.history import FOLDER, open_loop
 from hpcnrg.store.records import Damaged, Record
 
 

@@ -64,7 +64,7 @@ class Worker:
         return record
 
     def _pace(self, group: Comm, save: Callable[[], None]) -> Pace:
-        return Pace(self.stop, self.comm, group, self.calculation.input.checkpoint.interval, save)
+        return Pace(self.stop, self.comm, group, self.inventory.workload.input.checkpoint.interval, save)
 
     def diagonalize(self, shifts: list[int], advance: Callable[[float], None]) -> None:
         groups = min(len(shifts), self.comm.size)
@@ -93,28 +93,26 @@ class Worker:
     def _chain(self, z: int) -> SolvedChain:
         calculation = self.calculation
         shells = stored_shells(self.folder.good[self.folder.shells(z)])
-        return SolvedChain(
-            calculation.impurity, shells, calculation.grid, self.kernels, calculation.input.psf.tolerance
-        )
+        return SolvedChain(calculation.impurity, shells, calculation.grid, self.kernels, calculation.psf.tolerance)
 
-    def compute(self, layout: Plan, starts: dict[Work, int], advance: Callable[[float], None]) -> None:
-        comm, size = self.comm, layout.team_size
+    def compute(self, plan: Plan, starts: dict[Work, int], advance: Callable[[float], None]) -> None:
+        comm, size = self.comm, plan.team_size
         total = sum(
-            layout.steps[work][start:].sum() * (size if work in layout.teams else 1) for work, start in starts.items()
+            plan.steps[work][start:].sum() * (size if work in plan.teams else 1) for work, start in starts.items()
         )
         with ExitStack() as stack:
             members = stack.enter_context(comm.split(comm.rank // size))
-            team = stack.enter_context(Team.form(members, layout.block_groups if members.size == size else 1))
+            team = stack.enter_context(Team.form(members, plan.block_groups if members.size == size else 1))
             chain, done = lru_cache(maxsize=1)(self._chain), scaled(advance, 1 / total)
-            small = _small_convoys([work for work, rank in layout.ranks.items() if rank == comm.rank])
-            large = ((z, [[task]]) for (z, task), owner in layout.teams.items() if owner == comm.rank // size)
+            small = _small_convoys([work for work, rank in plan.ranks.items() if rank == comm.rank])
+            large = ((z, [[task]]) for (z, task), owner in plan.teams.items() if owner == comm.rank // size)
             for group, convoys in ((ALONE, small), (team, large)):
                 with suppress(Paused):
                     # Begun sweeps come first, or a series of short runs would pile up their checkpoints.
                     for z, convoy in sorted(convoys, key=lambda x: not self.inventory.checkpoint((x[0], x[1][0][0]))):
                         if any(group.everyone.allgather(self.stop.pending(comm))):
                             break
-                        seconds = np.sum([layout.steps[z, task] for tasks in convoy for task in tasks], axis=0)
+                        seconds = np.sum([plan.steps[z, task] for tasks in convoy for task in tasks], axis=0)
                         self._sweep(z, chain(z), convoy, group, seconds, done)
 
     def _sweeper(self, chain: SolvedChain, tasks: list[Task], team: Team) -> Sweep:

@@ -6,17 +6,7 @@ from numba import njit
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, check_batch, require, share_row
 from hpcnrg.kernels.cache import compiled
-from hpcnrg.kernels.native import (
-    LANES,
-    WIDE,
-    accumulate,
-    add_four,
-    aligned_zeros,
-    no_sums,
-    peek,
-    poke,
-    round_up,
-)
+from hpcnrg.kernels.native import LANES, WIDE, accumulate, add_four, aligned_zeros, no_sums, peek, poke, round_up
 
 SIGNATURE = f"int64(float64[:, :, ::1], {BATCH}, {BATCH}, float64[::1], {BINNING})"
 _GROUP = 97  # a bundle of each element fits in the L1 cache. Odd, so that rows fall in different cache sets

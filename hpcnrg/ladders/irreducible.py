@@ -18,6 +18,7 @@ import numpy as np
 import scipy
 
 from hpcnrg.arrays import Array, Complex, Integers, Real
+from hpcnrg.constants import LadderFit
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.quadrature import SumRule
 from hpcnrg.correlators.steps import Arrays
@@ -33,7 +34,6 @@ CHANNELS = {
 }
 # The legs of F in the order (row pair, column pair). A column pair is linked to the next row pair leg by leg.
 _PAIRED = {"ph": (0, 1, 3, 2), "pp": (0, 2, 3, 1)}
-_OVERLAP = 0.6  # the terms of the error count the same thing twice. `tools/validate irreducible` tests this
 _NEAREST = 0.1  # the least share of the distance to a divergence that an error is taken to leave
 
 
@@ -128,6 +128,6 @@ def _propagated(gamma: Complex, links: Complex, vertex_error: Real, links_error:
     common = rate * np.abs(gamma @ right)
     pointwise = np.sqrt(np.abs(left) ** 2 @ vertex_error**2 @ np.abs(right) ** 2)
     of_links = np.sqrt(np.abs(gamma) ** 2 @ links_error**2 @ np.abs(gamma) ** 2)
-    linear = _OVERLAP * np.linalg.norm([common, pointwise, of_links], axis=0)
+    linear = LadderFit.overlap * np.linalg.norm([common, pointwise, of_links], axis=0)
     # The divergence may be nearer than it seems: 1 / (x - e) - 1 / x = (e / x^2) / (1 - e / x).
     return np.asarray(linear / max(1 - linear.max() / (np.abs(gamma).max() or 1.0), _NEAREST))

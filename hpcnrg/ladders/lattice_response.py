@@ -14,9 +14,9 @@ from hpcnrg.correlators.quadrature import RealRule, SumRule
 from hpcnrg.correlators.real_frequency import ZeroTemperature
 from hpcnrg.correlators.sharp import Sharp
 from hpcnrg.correlators.steps import Tally
+from hpcnrg.dmft.embedding import Embedding
 from hpcnrg.ladders.dual import SPIN_SIGNS, Lines, Rungs, keldysh_links, matsubara_links
 from hpcnrg.ladders.ridges import with_ridges
-from hpcnrg.lattice.embedding import Embedding
 from hpcnrg.lattice.pairs import PairMeans, orbital_pairs, pair_means
 from hpcnrg.spectra.propagator import Propagator
 from hpcnrg.vertex.dense import Advance, DenseVertices
@@ -85,11 +85,7 @@ class LatticeResponse:
         return orbital_pairs(self.embedding.lattice)
 
     def _vertices(
-        self,
-        formalism: Formalism,
-        omega: Array,
-        nodes: Sequence[Array],
-        advance: Advance = lambda _: None,
+        self, formalism: Formalism, omega: Array, nodes: Sequence[Array], advance: Advance = lambda _: None
     ) -> DenseVertices:
         library, model = self.propagator.library, self.propagator.model
         planes = [frequencies("ph", w, nu) for w, nu in zip(omega, nodes, strict=True)]

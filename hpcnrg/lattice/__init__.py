@@ -1,1 +1,1 @@
-"""Lattices, their local functions, and the self-consistency of dynamical mean-field theory."""
+"""Bands, and sums over their momenta."""

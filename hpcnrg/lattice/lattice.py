@@ -1,10 +1,8 @@
 """A lattice and its local propagator, G_a = mean_k [1 / (zeta - H(k))]_aa, with zeta_a = z + mu - Sigma_a."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -20,7 +18,7 @@ from hpcnrg.lattice.density import density_of_states
 from hpcnrg.lattice.zone import mean_propagator
 
 # Momenta per direction of a plain grid, by the number of directions: for one band, and for orbitals that mix
-_POINTS = {False: {1: 4096, 2: 400, 3: 64}, True: {1: 1024, 2: 64, 3: 20}}
+_POINTS, _MIXING_POINTS = {1: 4096, 2: 400, 3: 64}, {1: 1024, 2: 64, 3: 20}
 _OFF_DIAGONAL = 1e-3  # of the local G. Wannier functions keep their symmetries only so well
 _EQUAL = 1e-5  # of the bandwidth
 _MOST_MOMENTA, _MOST_KNOWN = 2**24, 4096
@@ -56,15 +54,15 @@ class Lattice:
         orbitals: int,
         temperature: float = 0.01,
         goal: float = 1e-3,
-        stored: Mapping[str, Any] = MappingProxyType({}),
+        begun_with: str | None = None,
     ) -> "Lattice":
-        """`stored` is the physics of the output folder."""
+        """Hoppings whose digest is `begun_with` are not shared out as a _wsvec.dat says."""
         keys = table.model_dump(exclude={"file", "column", "mu", "filling"}, exclude_none=True)
         if table.D:
             return cls([Semicircle(2 / table.D, table.D)] * orbitals, None, 0, keys)
         if table.file is None:
             hoppings = table.t or 0.0, table.t2 or 0.0, table.t3 or 0.0
-            bands = Bands.hypercubic(2 + (table.kind == "cubic"), *hoppings, orbitals)
+            bands = Bands.hypercubic(3 if table.kind == "cubic" else 2, *hoppings, orbitals)
             return cls._of_bands(bands, table.nk, keys, temperature, goal)
         if table.kind == "dos":
             samples = read_table(base / table.file, table.column, "Delta", "lattice")
@@ -72,7 +70,7 @@ class Lattice:
         arrays, notes, warnings = read_hoppings(base / table.file, orbitals), [], []
         if images := images_path(base / table.file):
             alone, shared = digest(*arrays), read_hoppings(base / table.file, orbitals, images)
-            if stored.get(f"lattice.{_FILE_KEY}") == alone != digest(*shared):
+            if begun_with == alone != digest(*shared):
                 warnings.append(f"this folder was begun without {images.name}, and goes on so. A new --out uses it.")
             else:
                 arrays, notes = shared, [f"the hoppings are shared out as {images.name} says."]
@@ -85,7 +83,7 @@ class Lattice:
     ) -> "Lattice":
         if not (bands.spread if bands.mixes else all(single.spread for single in bands.singles)):
             raise InputError("lattice.file has an orbital without any hopping between sites. Remove that orbital.")
-        points = nk or _POINTS[bands.mixes][len(bands.spread)]
+        points = nk or (_MIXING_POINTS if bands.mixes else _POINTS)[len(bands.spread)]
         if (points ** len(bands.spread)) * bands.matrices[0].size > _MOST_MOMENTA:
             raise InputError(f"lattice.nk = {points} gives too many momenta for the memory. Lower it.")
         lattice = cls([], bands, points, keys, None if nk else goal, np.pi * temperature)

@@ -1,6 +1,6 @@
 """One orbital's bath, from its table in the input."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,6 @@ from hpcnrg.config.matsubara_data import read_matsubara, refuse_matsubara_table
 from hpcnrg.config.table import clean_table, read_table
 from hpcnrg.model.fitted import Fitted
 
-Physics = Mapping[str, Any]  # input key -> value, for all that the PSFs depend on
-
 
 @dataclass(frozen=True)
 class Bath:
@@ -33,7 +31,7 @@ class Bath:
     def of(
         cls, table: BathTable, base: Path, temperature: float, keep_tails: bool = False, heeds_scatter: bool = True
     ) -> "Bath":
-        """Files are relative to `base`. The last two arguments give an older folder the bath that it began with."""
+        """Files are relative to `base`. A table may `keep_tails` that are faint, and a fit ignore the scatter."""
         unphysical = {"file", "column", "column_dn", "dataset", "orbital", "convention", "nu", "values", "values_dn"}
         keys = table.model_dump(exclude=unphysical, exclude_none=True)
         energies = np.array(table.energies or [], float)

@@ -24,7 +24,7 @@ def mahan(level: float, U_p: float) -> LocalHamiltonian:
     fock = FockSpace(1, spins=1, core_hole=True)
     ((c,),) = fock.annihilators
     matrix = level * c.T @ c - U_p * c.T @ c @ fock.fill_hole.T @ fock.fill_hole
-    return LocalHamiltonian(fock, matrix, (0,), 0 * matrix, _breaks_su2('the "mahan" model has no spin'))
+    return LocalHamiltonian(fock, matrix, (0,), 0 * matrix, _breaks_su2('the "mahan" model has no spin'), in_band=True)
 
 
 def kanamori(
@@ -38,8 +38,10 @@ def kanamori(
         correlations += (U_prime - J) * (n[a, 0] @ n[b, 0] + n[a, 1] @ n[b, 1])
     for a, b in permutations(range(len(d)), 2):
         correlations += U_prime * n[a, 0] @ n[b, 1]
-        correlations -= J * (terms != "density") * d[a][0].T @ d[a][1] @ d[b][1].T @ d[b][0]
-        correlations += J * (terms == "full") * d[a][0].T @ d[a][1].T @ d[b][1] @ d[b][0]
+        if terms != "density":  # the spin flip
+            correlations -= J * d[a][0].T @ d[a][1] @ d[b][1].T @ d[b][0]
+        if terms == "full":  # the pair hopping
+            correlations += J * d[a][0].T @ d[a][1].T @ d[b][1] @ d[b][0]
     matrix = correlations + np.tensordot(np.add.outer(eps_d, [-field / 2, field / 2]), n)
     ising = 'model.terms = "density" breaks the spin symmetry' if terms == "density" and J and len(d) > 1 else None
     return LocalHamiltonian(fock, matrix, tuple(range(len(d))), correlations, _breaks_su2(_of_field(field) or ising))

@@ -1,15 +1,16 @@
-"""From a checked input to its model."""
+"""From the table [model] and the baths to their model."""
 
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.config.schema import Input
+from hpcnrg.config.model import ModelTable
+from hpcnrg.config.numerics import NrgTable
 from hpcnrg.errors import InputError
 from hpcnrg.model import algebra, builtin
-from hpcnrg.model.baths import Bath, Physics
+from hpcnrg.model.baths import Bath
 from hpcnrg.model.discretized import Discretized
 from hpcnrg.model.local import LocalHamiltonian
 from hpcnrg.model.model import Model
@@ -17,21 +18,11 @@ from hpcnrg.model.model import Model
 _LEVEL_DIGITS, _UNEQUAL_FIELDS = 1e-6, 1e-3  # of the bath's half width
 
 
-def baths_of(settings: Input, base: Path, stored: Physics) -> list[Bath]:
-    """`stored` is the physics of the output folder, which keeps the kind of table or fit that it began with."""
-    keep_tails, baths = stored.get("bath.kind") == "table" and "bath.tails" not in stored, []
-    for a, table in enumerate(settings.baths):
-        name = "bath" if len(settings.baths) == 1 else f"bath[{a}]"
-        heeds_scatter = f"{name}.kind" not in stored or f"{name}.noise" in stored
-        baths.append(Bath.of(table, base, settings.temperature, keep_tails, heeds_scatter))
-    return baths
-
-
-def with_levels(settings: Input, baths: list[Bath], stored: Physics) -> Input:
-    """model.eps_d and model.field from the levels of the spins in any G0, unless the input gives them."""
-    table, own = settings.model, [bath.fitted.levels if bath.fitted else [] for bath in baths]
+def with_levels(table: ModelTable, baths: list[Bath], usual_levels: Sequence[float], usual_field: float) -> ModelTable:
+    """eps_d and field from the levels of the spins in any G0, unless given. Near a usual value, they take it."""
+    own = [bath.fitted.levels if bath.fitted else [] for bath in baths]
     if table.U is None or (table.eps_d is not None and not any(own)):
-        return settings
+        return table
     levels = np.array([found or [table.half_filling_level] * 2 for found in own])
     scale = max(bath.half_bandwidth for bath in baths)
 
@@ -40,8 +31,7 @@ def with_levels(settings: Input, baths: list[Bath], stored: Physics) -> Input:
         near = (x for x in usual if abs(x - value) < _LEVEL_DIGITS * scale)
         return next(near, float(f"{value:.7g}"))
 
-    usual = [*np.ravel(stored.get("model.eps_d", [])).tolist(), table.half_filling_level, 0.0]
-    means = [rounded(level, usual) for level in levels.mean(axis=1)]
+    means = [rounded(level, [*usual_levels, table.half_filling_level, 0.0]) for level in levels.mean(axis=1)]
     taken: dict[str, Any] = {"eps_d": means[0] if len(set(means)) == 1 else means} if table.eps_d is None else {}
     fields = levels[:, 1] - levels[:, 0]
     if "field" not in table.model_fields_set:
@@ -50,13 +40,13 @@ def with_levels(settings: Input, baths: list[Bath], stored: Physics) -> Input:
                 f"bath: G0 splits the spins of the orbitals by {', '.join(f'{x:.3g}' for x in fields)}, but "
                 "model.field is one number for all. Give model.field."
             )
-        taken["field"] = rounded(fields.mean(), [stored.get("model.field", 0.0)])
-    return settings.model_copy(update={"model": table.model_copy(update=taken)})
+        taken["field"] = rounded(fields.mean(), [usual_field])
+    return table.model_copy(update=taken)
 
 
-def model_of(settings: Input, baths: list[Bath], shifts: Real | None = None) -> Model:
+def model_of(table: ModelTable, nrg: NrgTable, baths: list[Bath], shifts: Real | None = None) -> Model:
     """`shifts` are what a lattice adds to the energies of the orbitals."""
-    local, nrg = local_of(settings, baths), settings.nrg
+    local = local_of(table) if table.has_impurity else _first_site(table, nrg, baths)
     model = Model.of(local if shifts is None else local.shifted(shifts), baths, nrg.symmetry, nrg.orbital_symmetry)
     if shifts is not None and max(map(len, model.flavours.blocks)) > 1:
         raise InputError(
@@ -66,16 +56,17 @@ def model_of(settings: Input, baths: list[Bath], shifts: Real | None = None) -> 
     return model
 
 
-def local_of(settings: Input, baths: list[Bath]) -> LocalHamiltonian:
-    table = settings.model
+def local_of(table: ModelTable) -> LocalHamiltonian:
     if isinstance(table.orbitals, list):
         return algebra.local_hamiltonian(table.hamiltonian, table.orbitals)
     if table.kind == "kanamori":
         interaction = table.U or 0.0, table.U_prime or 0.0, table.J or 0.0
         return builtin.kanamori(*interaction, table.levels, table.terms or "full", table.field)
-    if table.kind != "mahan":
-        return builtin.anderson(table.U or 0.0, table.levels[0], table.field, table.U_p)
-    chains = Discretized.of(baths, settings.nrg, settings.temperature).of_flavour(0, 0)
+    return builtin.anderson(table.U or 0.0, table.levels[0], table.field, table.U_p)
+
+
+def _first_site(table: ModelTable, nrg: NrgTable, baths: list[Bath]) -> LocalHamiltonian:
+    chains = Discretized.of(baths, nrg, table.T or 0.0).of_flavour(0, 0)
     if not len(chains[0].energies):
-        raise InputError('bath: the "mahan" model needs a band, but this bath has no level. Give it weight.')
+        raise InputError(f'bath: the "{table.kind}" model needs a band, but this bath has no level. Give it weight.')
     return builtin.mahan(float(np.mean([chain.energies[0] for chain in chains])), table.U_p or 0.0)

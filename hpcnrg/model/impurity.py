@@ -43,6 +43,10 @@ class Impurity:
         return self.conserved.core_hole
 
     @property
+    def hole_counts(self) -> range:
+        return range(2 if self.core_hole else 1)
+
+    @property
     def flavours(self) -> int:
         return self.spins * len(self.coupled)
 

@@ -1,6 +1,6 @@
 """A local Hamiltonian, the orbitals in it that couple to a bath, and its split into levels and interaction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,6 +24,7 @@ class LocalHamiltonian:
     coupled: tuple[int, ...]
     correlations: Real
     breaks: Callable[[str], str | None]
+    in_band: bool = False  # the coupled orbital is its bath's own first site, and no impurity
 
     @cached_property
     def annihilators(self) -> list[Real]:
@@ -34,6 +35,10 @@ class LocalHamiltonian:
     def emitters(self) -> list[Real]:
         """T_f = d_f p^+, if there is a core hole."""
         return [d @ self.fock.fill_hole for d in self.annihilators] if self.fock.core_hole else []
+
+    def legs(self, flavours: Sequence[int]) -> tuple[Real, ...]:
+        """d_1, d_2^+, d_3, d_4^+"""
+        return tuple(self.annihilators[f].T if j % 2 else self.annihilators[f] for j, f in enumerate(flavours))
 
     @cached_property
     def levels(self) -> Real:

@@ -8,6 +8,7 @@ from itertools import combinations_with_replacement, permutations, product
 import numpy as np
 
 from hpcnrg.arrays import Array, Complex, Real
+from hpcnrg.errors import InputError
 from hpcnrg.model.baths import Bath
 from hpcnrg.model.conserved import Conserved
 from hpcnrg.model.flavours import Flavours
@@ -37,6 +38,18 @@ class Model:
         return all(bath.continuum for bath in self.baths)
 
     @property
+    def finite(self) -> bool:
+        return all(bath.finite for bath in self.baths)
+
+    @property
+    def interacts(self) -> bool:
+        return bool(self.local.interaction.any())
+
+    @property
+    def half_bandwidth(self) -> float:
+        return max(bath.half_bandwidth for bath in self.baths)
+
+    @property
     def relaxes(self) -> bool:
         """Whether each orbital has a continuum at the Fermi level, so that no local moment is conserved."""
         return all(bath.metallic for bath in self.baths)
@@ -52,6 +65,12 @@ class Model:
     def may_be_overscreened(self) -> bool:
         """Equal baths compete for something besides their own orbitals. The slightest asymmetry then matters."""
         return len(self._exchanges) > 1 and len(self.local.matrix) > 4 ** len(self.baths)
+
+    def require_equal_spins(self, asker: str) -> None:
+        if not self.flavours.spin_flip:
+            raise InputError(
+                f"{asker} needs equal spins and a conserved S_z. Remove it, or what tells the spins apart."
+            )
 
     def hybridization(self, flavour: int, z: Array) -> Complex:
         return self.baths[self.flavours.orbital(flavour)].hybridization(self.flavours.spin(flavour), z)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcnrg.arrays import Real
+from hpcnrg.constants import StatesFit
 from hpcnrg.nrg.sites import Step
 from hpcnrg.nrg.truncation import Truncation, lowest_cut, resolved_gaps
 from hpcnrg.symmetry.space import Blocks
@@ -26,7 +27,7 @@ _CANDIDATES = 48
 # this error, and at that price it keeps two thirds of the count.
 _POWER, _STATES, _ERROR = 2.5, 300.0, 1e-4
 _STATES_PER_MULTIPLET = 3.0
-_PRICED_PER_ORBITAL = 5.0  # each further orbital gets this many states for the price of one
+_SURCHARGE = 2.9  # for each further orbital, on the price of the states that it needs for the same error
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Candidates:
         typical = 2 / 3 * truncation.count
         has_spin = max(map(self.symmetry.spin_states, self.energies)) > 1
         states = typical * (_STATES_PER_MULTIPLET if truncation.multiplets and has_spin else 1.0)
-        states /= _PRICED_PER_ORBITAL ** (truncation.orbitals - 1)
+        states /= (StatesFit.per_orbital / _SURCHARGE) ** (truncation.orbitals - 1)
         price = _ERROR * (_STATES / states * np.append(held[widest], held[-1]) / typical) ** _POWER
         return float(cuts[np.argmin(self.errors(cuts, following.scale) + price)])
 

@@ -61,7 +61,7 @@ def cool(
     comm: Comm = SERIAL,
 ) -> Iterator[Shell]:
     """Yields the remaining shells, last one first, with the density matrix of the space without a core hole."""
-    levels, spaces = growth.levels, range(1 + impurity.core_hole)
+    levels, spaces = growth.levels, impurity.hole_counts
     ensembles = [_boltzmann(impurity, growth, temperature, holes) for holes in spaces]
     ensembles += [_ground_state(impurity, levels, holes) for holes in spaces]
     for n in reversed(range(len(levels) - cooling.done)):
@@ -78,7 +78,7 @@ def cool(
 
 def summarize(impurity: Impurity, growth: Growth, cooling: Cooling) -> Summary:
     symmetry, shifts = impurity.symmetry, np.array(growth.shifts)
-    thermal = cooling.densities[: 1 + impurity.core_hole]
+    thermal = cooling.densities[: len(impurity.hole_counts)]
     local = [impurity.space.expand(symmetry.trivial, density).matrices[0, 0] for density in thermal]
     kept = max(
         sum(symmetry.dimension(q) * s.kept for q, s in sectors.items() if not impurity.holes(q))

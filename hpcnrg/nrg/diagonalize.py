@@ -107,15 +107,14 @@ def grow(
 def _from_ground_state(impurity: Impurity, energies: dict[Irrep, Real], basis: Basis) -> tuple[Sectors, list[float]]:
     """The sectors, with nothing kept yet, and the ground-state energy for each number of core holes."""
     grounds = [
-        float(min(e[0] for q, e in energies.items() if impurity.holes(q) == holes))
-        for holes in range(1 + impurity.core_hole)
+        float(min(e[0] for q, e in energies.items() if impurity.holes(q) == holes)) for holes in impurity.hole_counts
     ]
     return {q: Sector(energies[q] - grounds[impurity.holes(q)], 0, basis[q]) for q in sorted(basis)}, grounds
 
 
 def _spaces(impurity: Impurity, sectors: Sectors) -> list[Sectors]:
     """The spaces with and without a core hole are truncated separately."""
-    return [{q: s for q, s in sectors.items() if impurity.holes(q) == holes} for holes in range(1 + impurity.core_hole)]
+    return [{q: s for q, s in sectors.items() if impurity.holes(q) == holes} for holes in impurity.hole_counts]
 
 
 def _highest_cut(impurity: Impurity, space: Sectors, truncation: Truncation, following: Step) -> float:

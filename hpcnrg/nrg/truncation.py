@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcnrg.arrays import Integers, Real
+from hpcnrg.constants import StatesFit
 from hpcnrg.nrg.sites import Step
 from hpcnrg.symmetry.symmetry import Irrep, Symmetry
 
@@ -14,7 +15,6 @@ _DEGENERATE = 1e-7
 # Ahead of a larger hopping, a shell keeps the states within this many of it, up to this many times its count.
 _NEEDED_HOPPINGS = 12.0
 LARGEST_GROWTH = 4
-STATES_PER_ORBITAL = 14.5  # the factor that each further orbital needs for the same error, at Lambda = 8
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Truncation:
         """A thermal weight whose loss is far below the truncation error. None for a run that is quick, or exact."""
         if not 500 <= self.states < 4 ** (sites - 1):
             return None
-        per_orbital = self.states / STATES_PER_ORBITAL ** (self.orbitals - 1)
+        per_orbital = self.states / StatesFit.per_orbital ** (self.orbitals - 1)
         return float(f"{1e-9 * min(max((750 / per_orbital) ** 3, 1e-5), 1):.0e}")
 
     def ladder(self, symmetry: Symmetry, energies: Mapping[Irrep, Real]) -> tuple[Real, Integers]:

@@ -7,26 +7,16 @@ import numpy as np
 
 from hpcnrg.accuracy.vertices import Solved, Vertex
 from hpcnrg.arrays import Array, Complex
-from hpcnrg.calculation import Calculation
 from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.points import Frequencies
 from hpcnrg.model.flavours import Legs
-from hpcnrg.post.context import Context, Requests, vertex_components
-from hpcnrg.post.sections import Sections
+from hpcnrg.post.context import Context
 from hpcnrg.spectra import response
 from hpcnrg.vertex.estimators import Component, frequencies, leg_frequencies
 from hpcnrg.vertex.parts import planes_per_batch, total
 
 Derive = Callable[[Component, int, Complex], None]
-
-
-def requests(calculation: Calculation) -> Requests:
-    d = calculation.model.local.annihilators
-    for component in vertex_components(calculation):
-        yield from component.requests()
-        for legs in set(component.entries.values()):
-            yield from response.fermion_boson_requests([d[f] for f in legs])
 
 
 def batches(omega: Array, step: int, mirrored: bool) -> list[list[int]]:
@@ -46,7 +36,7 @@ class Planes:
     def __init__(self, context: Context, name: str, vertex: Vertex, omega: Array, nu: Array) -> None:
         self.context, self.name, self.vertex, self.omega, self.nu = context, name, vertex, omega, nu
         self.formalism = formalism = vertex.formalism
-        self.axes = ["m", "n", "n'"] if name == "matsubara" else ["omega", "nu", "nu'"]
+        self.axes = ["m", "n", "n'"] if isinstance(formalism, Matsubara) else ["omega", "nu", "nu'"]
         self.indices = [f"k{i}" for i in range(1, 5)] if formalism.indices == 2 else []
 
     def plane(self, index: int) -> Frequencies:
@@ -75,9 +65,9 @@ class Planes:
         for legs in component.entries:
             entry = component.entry(values, legs)
             entry = entry.reshape(entry.shape[: 2 + len(self.indices)])
-            self.context.layout.put_component(f"{self.name}/{quantity}", legs, entry, axes, layer)
+            self.context.out.put_component(f"{self.name}/{quantity}", legs, entry, axes, layer)
 
-    def write(self, sections: Sections, derive: Derive) -> None:
+    def write(self, derive: Derive) -> None:
         """Each plane is a section. `derive` gets each component's F on it, with its number, and puts what follows."""
         context, components = self.context, self.context.components
         real = not isinstance(self.formalism, Matsubara)
@@ -85,19 +75,22 @@ class Planes:
         step = planes_per_batch(len(self.nu) ** 2, components * (2 if context.errors else 1), real)
         for batch in batches(self.omega, step, mirrored):
             names, solved = [f"{self.name} {index}" for index in batch], Solved([], None)
-            if not all(map(sections.finished, names)):
+            if not all(map(context.sections.finished, names)):
                 advance = scaled(context.advance, len(batch) / len(self.omega))
                 solved = self.vertex.solve(list(map(self.plane, batch)), advance)
             for j, index in enumerate(batch):
-                sections.write(names[j], partial(self._put_plane, index, solved, j, derive))
+                context.sections.write(names[j], partial(self._put_plane, index, solved, j, derive))
             context.library.steps.release()
 
     def _put_plane(self, index: int, solved: Solved, j: int, derive: Derive) -> None:
         """It is plane j of those that are `solved`."""
-        for i, component in enumerate(self.context.components) if self.context.out.writes else ():
+        if not self.context.out.file.writes:
+            return
+        for i, component in enumerate(self.context.components):
             parts = solved.parts[i][j]
-            for name, values in parts.items() if len(parts) > 1 and self.asked_for("parts") else ():
-                self.put(f"parts/{name}", component, index, values)
+            if len(parts) > 1 and self.asked_for("parts"):
+                for name, values in parts.items():
+                    self.put(f"parts/{name}", component, index, values)
             vertex = total(parts)
             self.put("F", component, index, vertex)
             if solved.error:
@@ -105,15 +98,13 @@ class Planes:
                 self.context.note_largest(self.name, vertex, error)
             derive(component, index, vertex)
 
-    def write_fermion_boson(self, sections: Sections) -> None:
+    def write_fermion_boson(self) -> None:
         for component in self.context.components:
             for legs, computed in component.entries.items():
-                sections.write(f"{self.name} G3 {legs}", partial(self._put_fermion_boson, legs, computed))
+                self.context.sections.write(f"{self.name} G3 {legs}", partial(self._put_fermion_boson, legs, computed))
 
     def _put_fermion_boson(self, legs: Legs, computed: Legs) -> None:
         context, axes = self.context, self.axes[:2] + self.indices[:3]
         d = [context.model.local.annihilators[f] for f in computed]
         values = response.fermion_boson(context.library, self.formalism, d, self.omega, self.nu)
-        context.layout.put_component(
-            f"{self.name}/G3", legs, values.reshape(values.shape[: len(axes)]), ", ".join(axes)
-        )
+        context.out.put_component(f"{self.name}/G3", legs, values.reshape(values.shape[: len(axes)]), ", ".join(axes))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from hpcnrg.store.journal import Journal
+from hpcnrg.correlators.steps import Steps
 from hpcnrg.store.result import ResultWriter
 
 
@@ -14,7 +14,7 @@ class Sections:
     `scalars` are the tables, such as the checks, through which a section speaks to later ones.
     """
 
-    def __init__(self, journal: Journal, out: ResultWriter, scalars: Mapping[str, dict[str, Any]]) -> None:
+    def __init__(self, journal: Steps, out: ResultWriter, scalars: Mapping[str, dict[str, Any]]) -> None:
         self._journal, self._out, self._scalars = journal, out, scalars
         self._written: set[str] = set()
         self._skipped: list[str] = []

@@ -25,6 +25,24 @@ class Solution:
     direct: Complex
 
 
+@dataclass(frozen=True, eq=False)
+class SelfEnergy:
+    """The retarded Sigma with axes (omega, flavour, flavour), and the errors of its two parts."""
+
+    values: Complex
+    imag_error: Real
+    real_error: Real
+
+    def variations(self, share: float = 1.0) -> tuple[Complex, Complex]:
+        """With each part moved by this share of its error, which keeps it causal."""
+        return self.values - 1j * share * self.imag_error, self.values + share * self.real_error
+
+    def judging(self, broadened: Complex) -> "SelfEnergy":
+        """Other values, whose errors are their distance from these, plus the errors of these."""
+        bias = broadened - self.values
+        return SelfEnergy(broadened, np.abs(bias.imag) + self.imag_error, np.abs(bias.real) + self.real_error)
+
+
 @dataclass(frozen=True)
 class Propagator:
     """G = 1 / (z - levels - hybridization(z) - Sigma). Without `dyson`, G is the direct one."""

@@ -13,6 +13,7 @@ import numpy as np
 from hpcnrg import hdf5
 from hpcnrg.arrays import Array
 from hpcnrg.errors import InputError
+from hpcnrg.store import formats
 from hpcnrg.store.folder import RESULT
 from hpcnrg.store.labels import labelled
 from hpcnrg.version import VERSION
@@ -176,10 +177,7 @@ class Result(Mapping[str, Any]):
 
 def has_spin_symmetry(result: Result) -> bool:
     """Whether the model is invariant under spin rotations, whichever symmetry the solver used."""
-    if "model/spin_symmetric" in result:
-        return bool(result["model/spin_symmetric"])
-    model, bath = result.input["model"], result.input["bath"]
-    return model["kind"] != "mahan" and not model["field"] and not bath.keys() & {"column_dn", "values_dn"}
+    return formats.is_spin_symmetric(result, result.input)
 
 
 def orbital_count(result: Result) -> int:

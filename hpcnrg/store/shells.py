@@ -11,7 +11,8 @@ from hpcnrg.arrays import Real
 from hpcnrg.nrg.density import Cooling, Summary
 from hpcnrg.nrg.diagonalize import Growth, Sectors, my_sectors
 from hpcnrg.nrg.shell import Sector, Segment, Shell, Shells
-from hpcnrg.parallel.comm import Comm, flatten, unflatten
+from hpcnrg.parallel.comm import Comm, flatten
+from hpcnrg.store import formats
 from hpcnrg.store.blocks import block_list, listed_blocks
 from hpcnrg.store.records import Pieces, Record
 from hpcnrg.symmetry.symmetry import Irrep
@@ -120,18 +121,8 @@ def stored_shells(record: Record) -> Shells:
     levels = read_sectors(record)
 
     def read(n: int) -> Shell:
-        keys = (f"{n}/{i}/{kind}" for i in range(len(levels[n])) for kind in ("vectors", "density"))
-        blocks = list((_in_format_1(record, n, levels[n]) if f"{n}/0" in record.pieces else record.read(keys)).values())
+        blocks = formats.shell_matrices(record, n, levels[n])
         return Shell(levels[n], *(dict(zip(levels[n], blocks[kind::2], strict=True)) for kind in range(2)))
 
     small = 8 * sum(len(s) ** 2 for sectors in levels for s in sectors.values()) < _CACHE_BYTES
     return Shells(levels, cache(read) if small else read)
-
-
-def _in_format_1(record: Record, n: int, sectors: Sectors) -> dict[str, Real]:
-    """There, one array holds both matrices of a sector."""
-    flats = record.read(f"{n}/{i}" for i in range(len(sectors)))
-    arrays: dict[str, Real] = {}
-    for (key, flat), sector in zip(flats.items(), sectors.values(), strict=True):
-        arrays |= unflatten(flat, {f"{key}/vectors": (len(sector),) * 2, f"{key}/density": (sector.kept,) * 2})
-    return arrays

@@ -8,6 +8,7 @@ from hpcnrg.arrays import Real
 from hpcnrg.parallel.comm import flatten
 from hpcnrg.psf.stack import Stack, labels
 from hpcnrg.psf.sweep import Sweep, SweepState
+from hpcnrg.store import formats
 from hpcnrg.store.blocks import block_list, listed_blocks
 from hpcnrg.store.records import Record
 from hpcnrg.symmetry.space import Blocks
@@ -53,7 +54,7 @@ def _parts(sweep: Sweep, name: str, own: range) -> dict[str, slice]:
 
 def read_sweep(sweep: Sweep, record: Record) -> SweepState:
     team, state = sweep.team, sweep.initial_state()
-    meta = record.meta if "stacks" in record.meta else _from_format_1(sweep, record.meta)
+    meta = formats.sweep_meta(record.meta, sweep.composites)
     state.next_step, state.next_shell, state.has_terms = meta["next_step"], meta["next_shell"], meta["has_terms"]
     state.stacks = {name: _read_stack(sweep, record, name, listing) for name, listing in meta["stacks"].items()}
     for name, terms in state.sums.items() if state.has_terms and team.blocks.rank == 0 else ():
@@ -73,18 +74,3 @@ def _read_stack(sweep: Sweep, record: Record, name: str, listing: dict[str, Any]
         pair = tuple(bra), tuple(ket)
         blocks[pair] = np.concatenate([np.zeros((rows, 0, columns)), *(part[pair] for part in parts)], axis=1)
     return Stack(irrep, shell, members, slices, sweep.chain.batch(shell, irrep, blocks, labels(own, members)))
-
-
-def _from_format_1(sweep: Sweep, meta: dict[str, Any]) -> dict[str, Any]:
-    """It holds only the composites and the sums of a forward pass. The steps that prepare for it are taken again."""
-    stacks = {
-        name: {
-            "irrep": irrep,
-            "shell": meta["next_shell"] - 1,
-            "members": members,
-            "slices": meta[name]["slices"],
-            "blocks": [(pair, (rows, members, columns)) for pair, rows, columns in meta[name]["blocks"]],
-        }
-        for name, (irrep, members) in sweep.composites.items()
-    }
-    return {"next_step": 0, "next_shell": meta["next_shell"], "has_terms": True, "stacks": stacks}

@@ -116,8 +116,7 @@ def _six_j(a: int, b: int, c: int, d: int, e: int, f: int) -> float:
     upper = [(a + b + d + e) // 2, (b + c + e + f) // 2, (a + c + d + f) // 2]
     series = sum(
         Fraction(
-            (-1) ** t * factorial(t + 1),
-            prod(factorial(t - x) for x in lower) * prod(factorial(x - t) for x in upper),
+            (-1) ** t * factorial(t + 1), prod(factorial(t - x) for x in lower) * prod(factorial(x - t) for x in upper)
         )
         for t in range(max(lower), min(upper) + 1)
     )

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from hpcnrg.config.schema import VertexTable
+from hpcnrg.config.numerics import VertexTable
 from hpcnrg.errors import InputError
 from hpcnrg.model.flavours import Block, Legs
 from hpcnrg.model.model import Model
@@ -31,9 +31,9 @@ def with_spins(model: Model, chosen: list[Component], names: tuple[str, ...]) ->
     return [one for one in narrowed if one.entries] or chosen
 
 
-def probed(model: Model, table: VertexTable) -> list[Component]:
+def probed(model: Model, chosen: list[Component]) -> list[Component]:
     """What errors and checks are stated for: up_dn, or the only component of a spinless model."""
-    return with_spins(model, components(model, table), ("up_dn",))
+    return with_spins(model, chosen, ("up_dn",))
 
 
 def rivals(chosen: list[Component]) -> list[Component]:

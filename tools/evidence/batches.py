@@ -38,7 +38,7 @@ _LOOPS = (
 def solved_chain(calculation: Calculation, kernels: Kernels) -> SolvedChain:
     eigenstates = diagonalize(calculation.impurity, calculation.chains[0], calculation.truncation)
     shells, _ = thermalize(calculation.impurity, eigenstates, calculation.temperature)
-    return SolvedChain(calculation.impurity, shells, calculation.grid, kernels, calculation.input.psf.tolerance)
+    return SolvedChain(calculation.impurity, shells, calculation.grid, kernels, calculation.psf.tolerance)
 
 
 def _first_sweep(job: Job) -> Task:

@@ -6,8 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from hpcnrg.output import drawing, overview_plots, spectra_plots, vertex_plots
-from hpcnrg.output.drawing import NU, NU_PRIME
+from hpcnrg.outputs import psfs
+from hpcnrg.outputs.xray import rixs, xas
+from hpcnrg.post import drawing, vertex_plots
+from hpcnrg.post.drawing import NU, NU_PRIME
 from hpcnrg.vertex.estimators import attach_legs
 from tools.evidence import keldysh, xray
 from tools.evidence.runs import ROOT, solved
@@ -29,7 +31,7 @@ def matsubara() -> None:
     """PSF maps, and the Matsubara vertex and connected correlator at strong coupling."""
     n = np.unique(np.geomspace(1, 2000, 45).astype(int)) - 1
     result = solved("paper", "02", {"matsubara.n": [*(-1 - n[::-1]).tolist(), *n.tolist()]})
-    save(overview_plots.four_point_psfs(result), "psf")
+    save(psfs.four_point_psfs(result), "psf")
     save(vertex_plots.vertex(result, "matsubara"), "matsubara")
 
 
@@ -70,5 +72,5 @@ def strong_coupling() -> None:
 def spectra() -> None:
     """XAS and RIXS of both models."""
     for name, result in (("mahan", solved("mahan", "06")), ("core_hole", xray.core_hole_with_lifetime(1e-4))):
-        save(spectra_plots.xas(result), f"{name}_xas")
-        save(spectra_plots.rixs(result), f"{name}_rixs")
+        save(xas(result), f"{name}_xas")
+        save(rixs(result), f"{name}_rixs")

@@ -79,10 +79,7 @@ def identities() -> None:
 def irreducible() -> None:
     """The stated errors of Gamma and of the static chi(q) with a target of 0.03, against one of 0.003."""
     impurities = [{"model": {"U": U, "T": T}, "bath.Delta": 0.04} for U, T in ((0.15, 0.01), (0.2, 0.02), (0.32, 0.01))]
-    lattices = [
-        {"model": {"U": 4.0, "T": 0.27}, "lattice.t": 1.0},
-        {"model": {"U": 8.0, "T": 0.6}, "lattice.t2": -0.2},
-    ]
+    lattices = [{"model": {"U": 4.0, "T": 0.27}, "lattice.t": 1.0}, {"model": {"U": 8.0, "T": 0.6}, "lattice.t2": -0.2}]
     cases = [(keys | {"vertex.irreducible": True, "matsubara.n": 3}, "matsubara/Gamma") for keys in impurities]
     cases += [(keys | {"susceptibility.points": 7}, "lattice/chi") for keys in lattices]
     for number, (keys, path) in enumerate(cases):

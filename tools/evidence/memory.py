@@ -6,17 +6,15 @@ import shutil
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 
 import hpcnrg
-from hpcnrg.config.reader import read_input
 from hpcnrg.driver import budget
 from hpcnrg.driver.cost import Machine
-from hpcnrg.driver.job import Job
-from hpcnrg.driver.loads import guessed_loads
-from hpcnrg.driver.start import beginning, embedding_of
+from hpcnrg.driver.job import Job, Request
+from hpcnrg.driver.lattice import first_history
+from hpcnrg.driver.reading import read_input
 from tools.evidence import report
 from tools.evidence.release import SPECTRUM, VERTEX
 from tools.evidence.runs import RANKS, ROOT, STORE, launcher, solved_input, usage
@@ -49,15 +47,17 @@ CASES = {
 }
 
 
+def job_of_run(name: str) -> Job:
+    settings, base = read_input(hpcnrg.load(STORE / name, "checks").input)
+    return Job.planned(Request(settings, base, first_history(settings, base) if settings.lattice else None))
+
+
 def report_estimate(name: str) -> None:
     """For a finished run, from the real block sizes where a pilot finds them, and from guessed ones."""
-    (settings, base), used = read_input(hpcnrg.load(STORE / name, "checks").input), usage(name)
-    job, peak = (
-        Job.of(settings, base, history=beginning(embedding_of(settings, Path())) if settings.lattice else None),
-        used["peak_bytes_per_rank"],
-    )
-    for kind, loads in (("estimate", None), ("check", guessed_loads(job.calculation))):
-        found = budget.estimate(job.calculation, job.catalog, job.tasks, used["ranks"], np.inf, Machine(), loads)
+    job, used = job_of_run(name), usage(name)
+    peak = used["peak_bytes_per_rank"]
+    for kind, pilot in (("estimate", True), ("check", False)):
+        found = budget.predict(job, used["ranks"], np.inf, Machine(), pilot)
         report.within_factor(f"{name}: memory of the {kind}, over {peak / 1e9:.2f} GB", found.memory / peak, 1.5)
 
 

@@ -129,7 +129,9 @@ def sharp_spectrum() -> None:
     for multiplets, nz in ((100, 1), (300, 1), (300, 4)):
         path = input_file("sharp_spectrum", SPECTRUM | {"nrg.keep_multiplets": multiplets, "nrg.nz": nz})
         sources = released_source(SECOND_RELEASE), ROOT
-        before, now = np.min([[seconds_of_run(x, "sharp_spectrum", path, 1, "--no-plot") for x in sources] for _ in "123"], 0)
+        before, now = np.min(
+            [[seconds_of_run(x, "sharp_spectrum", path, 1, "--no-plot") for x in sources] for _ in "123"], 0
+        )
         report.at_most(f"{multiplets} multiplets, nz = {nz}: from {before:.1f} s to {now:.1f} s", now / before, 2)
 
 

@@ -14,10 +14,10 @@ from typing import Any
 import h5py
 
 import hpcnrg
-from hpcnrg.config.reader import read_input
 from hpcnrg.driver.inventory import Inventory, opened
-from hpcnrg.driver.job import Job
+from hpcnrg.driver.job import Job, Request
 from hpcnrg.driver.progress import Reporter
+from hpcnrg.driver.reading import read_input
 from hpcnrg.parallel.comm import SERIAL
 from hpcnrg.post.context import Context
 from hpcnrg.store.result import ResultWriter
@@ -92,16 +92,16 @@ def solved_input(name: str, keys: Changes, ranks: int = RANKS) -> hpcnrg.Result:
 
 def job_of(example: str, changes: Changes) -> Job:
     path, *options = arguments(example, changes)
-    return Job.of(*read_input(Path(path), [word.removeprefix("--set=") for word in options]))
+    return Job.planned(Request(*read_input(Path(path), [word.removeprefix("--set=") for word in options])))
 
 
 @contextmanager
 def context_of(name: str) -> Iterator[Context]:
     """What the post-processing of a finished run works with."""
-    job = Job.of(*read_input(hpcnrg.load(STORE / name, "checks").input))
-    with opened(STORE / name, job.calculation, Reporter(SERIAL, verbose=False)) as folder:
-        stored = Inventory(job.calculation, job.catalog, job.tasks, folder, SERIAL)
-        yield Context(job.calculation, stored.library(), stored.summaries(), stored.spectra, None, ResultWriter())
+    job = Job.planned(Request(*read_input(hpcnrg.load(STORE / name, "checks").input)))
+    with opened(STORE / name, job, Reporter(SERIAL, verbose=False)) as folder:
+        stored = Inventory(job, folder, SERIAL)
+        yield Context(job, stored.library(), stored.summaries(), stored.spectra, None, ResultWriter())
 
 
 def usage(name: str) -> dict[str, Any]:

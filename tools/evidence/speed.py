@@ -48,9 +48,9 @@ def _one_psf(states: int, ranks: int, *block_groups: str) -> dict[str, float]:
     return json.loads(subprocess.run(words, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def _estimate(example: str, changes: Changes, ranks: int, machine: Machine) -> budget.Estimate:
+def _estimate(example: str, changes: Changes, ranks: int, machine: Machine) -> budget.Prediction:
     job = job_of(example, changes)
-    return budget.estimate(job.calculation, job.catalog, job.tasks, ranks, np.inf, machine)
+    return budget.predict(job, ranks, np.inf, machine)
 
 
 def _sweep_in_memory(states: int) -> tuple[float, float]:

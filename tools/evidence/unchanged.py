@@ -45,15 +45,20 @@ def unchanged() -> None:
     sources, total = {"before": released_source(commit[:7]), "now": ROOT}, np.zeros(2)
     for path in sorted((ROOT / "run").glob("*.toml")):
         options, names = overrides(SMALLER.get(path.name[:2], {})), [f"{x}_{path.stem}" for x in sources]
-        times = [seconds_of_run(tree, name, path, 1, *options) for name, tree in zip(names, sources.values(), strict=True)]
+        times = [
+            seconds_of_run(tree, name, path, 1, *options) for name, tree in zip(names, sources.values(), strict=True)
+        ]
         old, new = (hpcnrg.load(STORE / name) for name in names)
-        report.at_most(f"{path.stem}: from {times[0]:.1f} s to {times[1]:.1f} s; change", largest_change(old, new), 1e-12)
+        report.at_most(
+            f"{path.stem}: from {times[0]:.1f} s to {times[1]:.1f} s; change", largest_change(old, new), 1e-12
+        )
         same = old.input == new.input and sorted(old.warnings) == sorted(new.warnings)
         report.value("  the input with its defaults, and the warnings", "same" if same else "other", "same", same)
         total += times
     for path in sorted((ROOT / "run").glob("*.py")):
         old, new = (
-            subprocess.check_output([sys.executable, path], env=os.environ | {"PYTHONPATH": str(x)}) for x in sources.values()
+            subprocess.check_output([sys.executable, path], env=os.environ | {"PYTHONPATH": str(x)})
+            for x in sources.values()
         )
         report.value(f"{path.stem}: what it prints", "same" if old == new else "other", "same", old == new)
     report.at_most(f"the time of all, over {total[0]:.0f} s", total[1] / total[0], 1.05)

@@ -1,0 +1,79 @@
+"""What an output asks of a run, and all that accuracy.target has to meet."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from math import inf
+
+from hpcnrg.calculation import Calculation
+from hpcnrg.config.model import ModelTable
+from hpcnrg.config.numerics import NrgTable, PsfTable
+from hpcnrg.config.real_axis import WidthTable
+from hpcnrg.correlators.broadening import Broadening
+
+Lambdas = Sequence[
+    tuple[float, float]
+]  # up to each sharpness, which is 0.01 over the error aimed at: the largest Lambda
+SPECTRAL_LAMBDAS = ((2.1, 4.0), (8.0, 3.0), (inf, 2.5))
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The defaults suit 2p functions of Matsubara frequencies."""
+
+    vertex: bool = False  # F, and so 4p PSFs
+    composites: bool = False  # the 2p and 3p terms of the symmetric estimator
+    densities_only: bool = False  # the components [a, a, c, c] of those are enough
+    converged_bath: bool = False  # it is left out after a DMFT loop that has not converged
+    real_frequencies: bool = False
+    largest_lambda: float = 10.0  # real-frequency functions lose their high-energy detail to a larger one, whatever nz
+    sharp_lambdas: Lambdas = ()  # for a table without broadening. The target then holds for its checks/NAME_error
+    least_shifts: int = 1  # of z
+    shifts_per_ln_lambda: float = 0.0
+    spectrum: WidthTable | None = None  # the broadening that G and Sigma get in all other outputs
+    multipoint: WidthTable | None = None  # that of its 3p and 4p functions
+    resolved: tuple[Broadening, float] | None = None  # the 4p grid must resolve this kernel up to this frequency
+    sigma: float | None = None  # the width of a log-Gaussian that must leave no ripple of the levels
+
+    @classmethod
+    def of_spectrum(cls, widths: WidthTable) -> "Needs":
+        """With so many values of z, the default sigma is about 1/2."""
+        return cls(
+            real_frequencies=True,
+            largest_lambda=4.0,
+            sharp_lambdas=SPECTRAL_LAMBDAS if widths.sharp else (),
+            shifts_per_ln_lambda=2.8,
+            spectrum=widths,
+            sigma=widths.sigma,
+        )
+
+
+@dataclass(frozen=True)
+class Demands:
+    """`nrg` and `psf` are the tables as the user gave them, and `build` makes the calculation of other ones."""
+
+    target: float
+    model: ModelTable
+    nrg: NrgTable
+    psf: PsfTable
+    finite_baths: bool
+    needs: Mapping[str, Needs]  # by output
+    build: Callable[[NrgTable, PsfTable], Calculation]
+
+    @property
+    def vertex(self) -> bool:
+        return any(needs.vertex for needs in self.needs.values())
+
+    @property
+    def costly(self) -> bool:
+        return self.vertex or any(needs.composites for needs in self.needs.values())
+
+    @property
+    def sharp_tables(self) -> list[str]:
+        return [name for name, needs in self.needs.items() if needs.sharp_lambdas]
+
+    @property
+    def resolved(self) -> list[tuple[Broadening, float]]:
+        return [needs.resolved for needs in self.needs.values() if needs.resolved]
+
+    def calculation(self) -> Calculation:
+        return self.build(self.nrg, self.psf)

@@ -1,0 +1,215 @@
+"""The bath and the chemical potential that stand for the rest of a lattice, and how a self-energy renews them.
+
+The Matsubara functions alone decide the new bath. The broadened real-frequency ones only give it its shape.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy
+
+from hpcnrg.arrays import Array, Complex, Integers, Real, causal
+from hpcnrg.bath import fit
+from hpcnrg.config.lattice import LatticeTable
+from hpcnrg.correlators.quadrature import SumRule
+from hpcnrg.dmft.gap import gap_around_zero
+from hpcnrg.errors import HpcnrgError
+from hpcnrg.lattice.lattice import Lattice
+from hpcnrg.model.baths import Bath
+from hpcnrg.model.local import LocalHamiltonian
+
+_FIT = 3e-4  # relative. The fit follows the data far better than this, unless that takes a rough bath
+_FLOOR = 1e-12
+_SAME = 1e-5
+_FADING = 0.25
+_RIGHT_GAP = 0.02  # electrons: an insulator's filling is closer to its whole number
+
+
+@dataclass(frozen=True, eq=False)
+class MeanField:
+    """`baths` is Delta with axes (flavour, omega)."""
+
+    baths: Real
+    mu: float
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """What stays the same in all iterations. `local` is the site's Hamiltonian without the lattice's terms.
+
+    `model_keys` identify that. A stored loop keeps its own grid and default mu, to which its PSFs are tied bit by bit.
+    """
+
+    lattice: Lattice
+    local: LocalHamiltonian
+    temperature: float
+    table: LatticeTable
+    model_keys: dict[str, Any]
+    stored_omega: Real | None = None
+    stored_mu: float | None = None
+
+    @property
+    def physics(self) -> dict[str, Any]:
+        given = {"mu": self._first_mu} if self.table.filling is None else {"filling": self.table.filling}
+        tables = {"model": self.model_keys, "lattice": self.lattice.keys | given}
+        return {f"{name}.{key}": value for name, keys in tables.items() for key, value in keys.items()}
+
+    @property
+    def _first_mu(self) -> float:
+        return self.half_filling_mu if self.table.mu is None else self.table.mu
+
+    @cached_property
+    def half_filling_mu(self) -> float:
+        own = float(f"{self._centres.mean():.15g}")
+        is_same = self.stored_mu is not None and abs(self.stored_mu - own) < 1e-4 * self.lattice.half_bandwidth
+        return float(self.stored_mu or 0.0) if is_same else own
+
+    @cached_property
+    def scale(self) -> float:
+        """The largest energy of a band, Hubbard bands included."""
+        excitations = np.diag(self.local.hartree_shift).max() / np.sqrt(len(self.lattice.levels))
+        off_centre = np.abs(self._centres - self._first_mu).max()
+        if self.table.filling is not None:  # mu may move to either Hubbard band
+            off_centre += abs(excitations)
+        return float(1.5 * self.lattice.half_bandwidth + abs(excitations) + off_centre + self._thermal_shift)
+
+    @property
+    def _thermal_shift(self) -> float:
+        """How far the heat moves mu beyond the band, at a given filling."""
+        share = (self.table.filling or len(self.lattice.levels)) / (2 * len(self.lattice.levels))
+        return max(self.temperature * abs(float(scipy.special.logit(share))) - self.lattice.half_bandwidth / 2, 0.0)
+
+    @cached_property
+    def omega(self) -> Real:
+        return fit.real_grid(self.temperature, 1.6 * self.scale) if self.stored_omega is None else self.stored_omega
+
+    @cached_property
+    def _rule(self) -> SumRule:
+        return SumRule.of(0, self.scale / (np.pi * self.temperature), 12)
+
+    @property
+    def multiples(self) -> Integers:
+        """Of pi T: the Matsubara frequencies at which Sigma is needed."""
+        return 2 * self._rule.offsets + 1
+
+    @cached_property
+    def kernel(self) -> Complex:
+        return fit.kernel(self.omega, np.pi * self.temperature * self.multiples[:-3])
+
+    @property
+    def _centres(self) -> Real:
+        return np.diag(self.local.levels + self.local.hartree_shift) + np.repeat(self.lattice.levels, 2)
+
+    def baths(self, field: MeanField) -> list[Bath]:
+        spins = (rows[:1] if np.array_equal(*rows) else rows for rows in field.baths.reshape(-1, 2, len(self.omega)))
+        return [Bath.tabulated("lattice", [(self.omega, row) for row in rows]) for rows in spins]
+
+    def shifts(self, mu: float) -> Real:
+        """What the lattice adds to the energy of each orbital."""
+        return self.lattice.levels - mu
+
+    def zeta(self, z: Array, mu: float, sigma: Complex) -> Complex:
+        """Axes (z, flavour)."""
+        return z[:, None] + mu - np.diag(self.local.levels) - sigma
+
+    def local_matsubara(self, multiples: Integers, mu: float, sigma: Complex) -> Complex:
+        """Axes (frequency, flavour)."""
+        return by_spin(self.lattice.local, self.zeta(1j * np.pi * self.temperature * multiples, mu, sigma))
+
+    def local_retarded(self, omega: Real, mu: float, sigma: Complex, coarseness: float = 1.0) -> Complex:
+        """Axes (omega, flavour). `coarseness` scales the damping that orbitals which mix may need."""
+        zeta = self.zeta(omega + 1e-9j * self.temperature, mu, sigma)
+        return by_spin(partial(self.lattice.retarded, coarseness=coarseness), zeta)
+
+    @cached_property
+    def rival(self) -> "Embedding":
+        """With coarser sums over k."""
+        return replace(self, lattice=self.lattice.rival)
+
+    def matsubara_sum(self, terms: Real) -> Real:
+        """T times the sum over all frequencies, of an even function that is given at the `multiples`."""
+        return np.asarray(2 * self.temperature * self._rule.outer_weights @ terms)
+
+    def filling(self, mu: float, sigma: Complex) -> float:
+        zeta = self.zeta(1j * np.pi * self.temperature * self.multiples, mu, sigma)
+        return float(np.sum(0.5 + self.matsubara_sum(by_spin(partial(self.lattice.local, summed=True), zeta).real)))
+
+    def first_field(self) -> MeanField:
+        """That of a metal with a constant Sigma. Interactions keep the Fermi level within its band."""
+        shift, mu = np.diag(self.local.hartree_shift), self._first_mu
+        if self.table.filling is None:
+            sigma = shift + (mu - self._centres.mean()) * np.abs(shift) / (np.abs(shift) + self.lattice.half_bandwidth)
+        else:
+            sigma = shift * self.table.filling / len(self.lattice.levels)
+        field = self.next_field(mu, sigma[None] + 0j, sigma[None] + 0j)
+        values = field.baths @ self.kernel.T
+        alike = np.abs(values[:, None] - values).max(axis=2) <= _SAME * np.abs(values).max()
+        return replace(field, baths=field.baths[alike.argmax(axis=1)])
+
+    def next_field(self, mu: float, matsubara: Complex, retarded: Complex) -> MeanField:
+        """From Sigma at the `multiples` and at `omega`, each with axes (frequency, flavour)."""
+        wanted = self.table.filling
+        if wanted is None:
+            return MeanField(self._baths_at(mu, matsubara, retarded), mu)
+        if wanted % 1 == 0 and abs(self.filling(mu, matsubara) - wanted) < _RIGHT_GAP:
+            baths = self._baths_at(mu, matsubara, retarded)
+            if gap := gap_around_zero(self.omega, baths, self.temperature):  # the spectrum stays where it is
+                shifted = [np.interp(self.omega + gap.rise, self.omega, bath) for bath in baths]
+                return MeanField(np.array(shifted), mu + gap.rise)
+        mu = self._mu_for(wanted, mu, matsubara)
+        return MeanField(self._baths_at(mu, matsubara, retarded), mu)
+
+    def _mu_for(self, filling: float, start: float, sigma: Complex) -> float:
+        """The search widens from `start`, since each sum over k can be costly."""
+        excess = cache(lambda mu: self.filling(mu, sigma) - filling)
+        if abs(excess(start)) <= 1e-7:
+            return start
+        step = -excess(start) * (self.lattice.half_bandwidth + 4 * self.temperature)
+        while excess(start + step) * excess(start) > 0:
+            if abs(step) > 8 * self.scale + 100 * self.temperature:
+                raise HpcnrgError(f"no chemical potential gives lattice.filling = {filling:g}. Raise nrg.keep.")
+            start, step = start + step, 3 * step
+        precision = 1e-10 if self.lattice.densities or not self.lattice.goal else 1e-6
+        return float(scipy.optimize.brentq(excess, start, start + step, xtol=precision * self.scale))
+
+    def _baths_at(self, mu: float, matsubara: Complex, retarded: Complex) -> Real:
+        z = 1j * np.pi * self.temperature * self.multiples
+        data = by_spin(self.lattice.hybridization, self.zeta(z, mu, matsubara))[:-3]
+        # A band must neither fall between two points of the grid, nor be blurred beyond its width.
+        damping = min(1e-3 * self.temperature, 1e-2 * self.lattice.half_bandwidth) + self._unresolved
+        zeta = self.zeta(self.omega + 1j * damping, mu, causal(retarded))
+        shapes = -by_spin(self.lattice.sketched_hybridization, zeta).imag
+        return np.array(list(map(self._fitted, shapes.T * self._window(mu), data.T)))
+
+    @property
+    def _unresolved(self) -> float:
+        return max(float(np.diff(self.omega).max()) - self.lattice.half_bandwidth / 2, 0.0)
+
+    def _window(self, mu: float) -> Real:
+        """It fades beyond the Hubbard bands, where broadening leaves tails that would spoil the first truncations."""
+        reach = np.abs(np.diag(self.local.hartree_shift))[:, None] + self.lattice.half_bandwidth + self._unresolved
+        beyond = np.maximum(np.abs(self.omega + mu - self._centres[:, None]) / reach - 1, 0.0)
+        return np.asarray(np.exp(-((beyond / _FADING) ** 2)))
+
+    def _fitted(self, shape: Real, data: Complex) -> Real:
+        sizes = np.abs(data)
+        bath, _ = fit.fitted(
+            self.kernel, np.maximum(shape, _FLOOR * shape.max()), data, _FIT * (sizes + 0.1 * sizes.max())
+        )
+        return (bath + bath[::-1]) / 2 if np.abs(data.real).max() < 1e-7 * sizes.max() else bath
+
+    def change(self, old: MeanField, new: MeanField) -> float:
+        """Of the hybridization at Matsubara frequencies, over its largest value, or of mu over the bandwidth."""
+        before, after = old.baths @ self.kernel.T, new.baths @ self.kernel.T
+        relative = np.abs(after - before).max(axis=1) / np.abs(after).max(axis=1)
+        return max(float(relative.max()), abs(new.mu - old.mu) / self.lattice.half_bandwidth)
+
+
+def by_spin(function: Callable[[Complex], Complex], zeta: Complex) -> Complex:
+    """A function of the orbitals, for axes (z, flavour)."""
+    up, down = zeta[:, ::2], zeta[:, 1::2]
+    values = [function(up)] * 2 if np.array_equal(up, down) else [function(up), function(down)]
+    return np.stack(values, axis=2).reshape(zeta.shape)

@@ -1,0 +1,74 @@
+"""Where a DMFT loop begins: at a metal, or at the end of an earlier loop."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from hpcnrg.arrays import Real, digest
+from hpcnrg.config.lattice import LatticeTable
+from hpcnrg.config.model import ModelTable
+from hpcnrg.dmft.checkpoint import loop_paths, open_loop, read_history
+from hpcnrg.dmft.embedding import Embedding, MeanField
+from hpcnrg.dmft.history import History
+from hpcnrg.errors import InputError
+from hpcnrg.lattice.lattice import Lattice
+from hpcnrg.model.from_input import local_of
+from hpcnrg.store.formats import Settled
+
+_SEED = 1e-6  # of the metal's bath, so that a gap can close
+_SUMS = 0.2  # of the target, for the sums over k
+_SAME_START = 1e-2  # a change of the mean field
+
+
+@dataclass(frozen=True)
+class LatticeModel:
+    """The tables that define the loop's physics. Files are relative to `base`."""
+
+    model: ModelTable
+    lattice: LatticeTable
+    target: float | None
+    base: Path
+
+    def embedding(self, settled: Settled, omega: Real | None = None) -> Embedding:
+        """`omega` is the grid of a stored loop."""
+        assert self.model.T is not None
+        goal, temperature = _SUMS * min(max(self.target or 0.01, 1e-3), 0.01), self.model.T
+        lattice = Lattice.of(self.lattice, self.base, self.model.orbital_count, temperature, goal, settled.hoppings)
+        local, keys = local_of(self.model), self.model.model_dump(exclude_none=True, exclude={"hamiltonian"})
+        keys |= {"hamiltonian": digest(local.matrix)} if self.model.kind == "custom" else {}
+        return Embedding(lattice, local, temperature, self.lattice, keys, omega, settled.mu)
+
+
+def beginning(embedding: Embedding) -> History:
+    return History(embedding, embedding.first_field())
+
+
+def started_from(folder: Path, fresh: History) -> History:
+    embedding, own = fresh.embedding, fresh.field
+    if (record := open_loop(folder)) is None:
+        if any(map(Path.is_file, loop_paths(folder))):
+            raise InputError(f"dmft.start: the loop in {folder} is damaged. Name another folder.")
+        raise InputError(f"dmft.start: {folder} holds no DMFT loop. Name the output folder of one.")
+    earlier = read_history(record, embedding).field
+    if earlier.baths.shape != own.baths.shape:
+        raise InputError(f"dmft.start: {folder} has another number of orbitals. Name another folder.")
+    # The start gets the symmetries of the new model.
+    baths = np.array([earlier.baths[row].mean(axis=0) for row in (own.baths[:, None] == own.baths).all(axis=2)])
+    mu = own.mu
+    if np.array_equal(own.baths, own.baths[:, ::-1]):
+        baths = (baths + baths[:, ::-1]) / 2
+    elif embedding.table.filling is not None:
+        mu = earlier.mu + embedding.half_filling_mu - record.meta["centre"]
+    return replace(fresh, field=MeanField(baths + _SEED * own.baths, mu))
+
+
+def require_same_start(folder: Path, stored: History, root: Path) -> None:
+    """The loop that is `stored` in `root` must have begun at the one in `folder`, or have come to the same."""
+    embedding = stored.embedding
+    field = started_from(folder, beginning(embedding)).field
+    if min(embedding.change(field, other) for other in (stored.iterations[0].tried, stored.field)) > _SAME_START:
+        raise InputError(
+            f"dmft.start: {root} holds a loop that did not begin at {folder}, and may be in another phase. Nothing "
+            "was overwritten. Choose another --out, or remove dmft.start to go on with that loop."
+        )

@@ -1,0 +1,157 @@
+"""Solving the impurities of a `dmft.loop`. Each is an ordinary 2p calculation, in dmft/ of the output folder."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from hpcnrg.accuracy.choice import Choice, first_choice, next_choice
+from hpcnrg.accuracy.matsubara import Errors
+from hpcnrg.accuracy.needs import Demands, Needs
+from hpcnrg.accuracy.spectra import Spectra
+from hpcnrg.config.real_axis import WidthTable
+from hpcnrg.correlators.library import Library
+from hpcnrg.dmft.checkpoint import FOLDER, mend_loop
+from hpcnrg.dmft.history import History
+from hpcnrg.dmft.loop import Loop, LoopState
+from hpcnrg.dmft.start import LatticeModel, beginning
+from hpcnrg.driver.inventory import Inventory, held, opened
+from hpcnrg.driver.job import Job, Request
+from hpcnrg.driver.machine import one_thread_per_rank
+from hpcnrg.driver.progress import Reporter
+from hpcnrg.driver.stages import complete
+from hpcnrg.errors import Stopped, counted
+from hpcnrg.kernels.interface import Kernels
+from hpcnrg.parallel.stop import StopRequest
+from hpcnrg.post import Input
+from hpcnrg.spectra.propagator import Propagator
+from hpcnrg.store.folder import result_physics, stored_physics
+from hpcnrg.store.formats import Settled
+
+
+def _model(settings: Input, base: Path) -> LatticeModel:
+    assert settings.lattice is not None
+    return LatticeModel(settings.model, settings.lattice, settings.target, base)
+
+
+def first_history(settings: Input, base: Path) -> History:
+    return beginning(_model(settings, base).embedding(Settled()))
+
+
+def _for_iteration(request: Request) -> Request:
+    return replace(request, settings=request.settings.without(request.settings.outputs))
+
+
+def _demands(request: Request) -> Demands:
+    """The settings of an iteration are chosen as for a broadened spectral function, which shapes the next bath."""
+    sigma = (request.settings.spectrum_widths or WidthTable()).sigma
+    needs = Needs.of_spectrum(WidthTable(broadening="log-gaussian", sigma=sigma))
+    return replace(_for_iteration(request).demands, needs={"bath": needs})
+
+
+def _first_choice(request: Request) -> Choice | None:
+    return first_choice(_demands(request)) if request.settings.target else None
+
+
+def first_iteration(request: Request) -> Job:
+    return Job.chosen(_for_iteration(request), _first_choice(request), [])
+
+
+def _is_broadened(settings: Input) -> bool:
+    """The lattice's G and Sigma are like those of a spectrum, or else broadened only if a vertex is."""
+    if widths := settings.spectrum_widths:
+        return not widths.sharp
+    return any(needs.multipoint and not needs.multipoint.sharp for needs in settings.needs.values())
+
+
+@dataclass(frozen=True)
+class LatticeRun:
+    """`check` refuses a job that would not fit. Without `kernels`, the loop must be stored."""
+
+    settings: Input
+    base: Path
+    root: Path
+    reporter: Reporter
+    stop: StopRequest
+    kernels: Kernels | None
+    check: Callable[[Job], None]
+
+    @property
+    def _loop(self) -> Loop:
+        assert self.settings.dmft is not None
+        return Loop(
+            _model(self.settings, self.base), self.settings.dmft, self.settings.nrg, self.root, self.reporter.say
+        )
+
+    def _request(self, history: History) -> Request:
+        return Request(self.settings, self.base, history)
+
+    def final_job(self) -> Job:
+        """Collective. Iterates as far as is needed and allowed."""
+        comm, settings, root = self.reporter.comm, self.settings, self.root
+        with one_thread_per_rank():
+            state = comm.from_root(self._resumed)
+            if not state.history.converged and self.kernels:
+                self.check(Job.planned(self._request(state.history), None, comm))
+                with held(root, comm):
+                    while self._loop.goes_on(state.history):
+                        state = self._iterate(state, self.kernels)
+            elif self.kernels:
+                with held(root, comm):
+                    comm.from_root(lambda: mend_loop(root))
+        if not state.history.converged:
+            if state.choice:
+                chosen = Choice(**state.choice).applied(self._request(state.history).demands)
+                settings = settings.changed(nrg=chosen.nrg, psf=chosen.psf)
+            accuracy = settings.accuracy and settings.accuracy.model_copy(update={"target": None})
+            wasted = [output for output in settings.outputs if output.needs(settings).converged_bath]
+            settings = settings.without(wasted).changed(accuracy=accuracy)
+        history = replace(state.history, broadened=_is_broadened(self.settings))
+        job = Job.planned(Request(settings, self.base, history), root, comm)
+        earlier = comm.from_root(lambda: [stored_physics(root), result_physics(root)])
+        return replace(job, superseded=[*job.superseded, *(x for x in earlier if "dmft.converged" in x)])
+
+    def _resumed(self) -> LoopState:
+        state = self._loop.resumed(may_iterate=self.kernels is not None)
+        choice = None if state.history.iterations else _first_choice(self._request(state.history))
+        return replace(state, choice=asdict(choice)) if choice else state
+
+    def _iterate(self, state: LoopState, kernels: Kernels) -> LoopState:
+        comm, folder = self.reporter.comm, self.root / FOLDER
+        field, restarts = comm.from_root(state.history.proposal)
+        trial, earlier = replace(state.history, field=field), comm.from_root(lambda: stored_physics(folder))
+        request = replace(_for_iteration(self._request(trial)), stored=earlier)
+        job = Job.chosen(request, Choice(**state.choice) if state.choice else None, [])
+        self.check(job)
+        if not trial.iterations:
+            self.reporter.say(f"DMFT on {counted(comm.size, 'rank')}: {job.describe()}")
+        with opened(folder, job, self.reporter, [earlier]) as files:
+            inventory = Inventory(job, files, comm)
+            complete(inventory, kernels, self.stop, Reporter(comm, verbose=False))
+            library = inventory.library()
+            state = comm.from_root(lambda: self._recorded(job, restarts, library, state.start))
+        self.stop.step_done()
+        if not state.history.converged and any(comm.allgather(self.stop.pending(comm))):
+            raise Stopped(f"stopped after a DMFT iteration in {self.root}. Run the same command again to resume.")
+        return state
+
+    def _recorded(self, job: Job, restarts: bool, library: Library, start: str | None) -> LoopState:
+        loop, choice, shaping = self._loop, job.choice, self.settings.spectrum_broadening(job.input.nrg.spacing)
+        history = loop.renewed(job.history, restarts, Propagator(library, job.model, dyson=False), shaping)
+        if loop.meets_tolerance(history):
+            errors = Errors(job.calculation, library, [])
+            verdict, sharp = (
+                errors.sigma,
+                Spectra(job.calculation, library, errors).self_energy(history.embedding.omega),
+            )
+            refines = self.settings.target and self.settings.wants_errors
+            finer = next_choice(_demands(self._request(job.history)), choice, verdict) if choice and refines else None
+            history = replace(history, error=verdict.error, converged=not finer, refined=bool(finer), sharp=sharp)
+            if finer:
+                self.reporter.say(
+                    f"DMFT: the error of Sigma is {100 * verdict.error:.2g} %, above the target. Refining."
+                )
+                choice = finer
+            else:
+                history = loop.reconciled(history)
+        loop.keep(state := LoopState(history, asdict(choice) if choice else None, start))
+        return state

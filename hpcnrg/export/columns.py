@@ -1,0 +1,81 @@
+"""Plain text: one file per array and orbital component, with frequencies in the first columns and then values."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+import numpy as np
+
+from hpcnrg.arrays import Array
+from hpcnrg.export.destination import Destination
+from hpcnrg.outputs import OUTPUTS
+from hpcnrg.store.result import ORBITAL_AXES, Result, orbital_entries
+
+
+def write(result: Result, out: Destination) -> None:
+    with _created(out, "scalars", result, "name value") as file:
+        file.writelines(f"{path} {value:.17g}\n" for path, value in _scalars(result))
+    for path in result:
+        rest, grids = path.partition("/")[2], _grids(result, path)
+        if grids and rest not in (*grids, *grids.values()):
+            for entry in orbital_entries(result, path):
+                _write_array(result, path, entry, out)
+        elif path in ("lattice/q", "lattice/k"):
+            with _created(out, path, result, " ".join(rest + x for x in "xyz"[: result[path].shape[1]])) as file:
+                np.savetxt(file, result[path], "%.17g")
+
+
+def _grids(result: Result, path: str) -> dict[str, str]:
+    """For each axis of an array that has one, its grid in the same group. Only what the input asks for has any."""
+    group = path.partition("/")[0]
+    kinds = [kind for kind in OUTPUTS if kind.name == group and group in result.input]
+    names = {axis: kind.grids.get(axis, axis) for kind in kinds for axis in result.axes(path)}
+    return {axis: name for axis, name in names.items() if f"{group}/{name}".removesuffix("'") in result}
+
+
+def _scalars(result: Result) -> Iterator[tuple[str, float]]:
+    for path in result:
+        for entry in orbital_entries(result, path) if set(result.axes(path)) <= set(ORBITAL_AXES) else ():
+            value, name = result[path][entry], path + _orbital_label(entry, "/")
+            parts = {"/Re": value.real, "/Im": value.imag} if np.iscomplexobj(value) else {"": value}
+            yield from ((name + suffix, part) for suffix, part in parts.items())
+
+
+def _orbital_label(entry: tuple[int, ...], separator: str) -> str:
+    return separator + "".join(map(str, entry)) if entry else ""
+
+
+def _write_array(result: Result, path: str, entry: tuple[int, ...], out: Destination) -> None:
+    group, values = path.split("/")[0], result[path]
+    names = list(_grids(result, path).values())
+    grids = [result[f"{group}/{name}".removesuffix("'")] for name in names]
+    grids = [np.arange(len(grid)) if grid.ndim > 1 else grid for grid in grids]  # momenta go by their number
+    # A part of the vertex has the length 1 on an axis that it does not depend on.
+    grids = [grid if len(grid) == size else np.full(1, np.nan) for grid, size in zip(grids, values.shape, strict=False)]
+    indices = [
+        "".join(str(i + 1) for i in k) for k in np.ndindex(values.shape[len(names) : len(values.shape) - len(entry)])
+    ]
+    parts = ("Re", "Im") if values.dtype.kind == "c" else ("value",)
+    header = names + [f"{part}_{k}" if k else part for k in indices for part in parts]
+    with _created(out, path + _orbital_label(entry, "_"), result, " ".join(header)) as file:
+        for block in _blocks(grids, values, entry):
+            np.savetxt(file, block, "%.17g")
+            file.write("\n" if len(grids) > 1 else "")  # gnuplot's end of a scan line
+
+
+def _blocks(grids: list[Array], values: Any, entry: tuple[int, ...], fixed: tuple[float, ...] = ()) -> Iterator[Array]:
+    """The rows for each value of all grids but the last. `entry` picks the orbitals."""
+    if len(grids) > 1:
+        for place, frequency in enumerate(grids[0]):
+            yield from _blocks(grids[1:], values[place, ..., *entry], (), (*fixed, frequency))
+    else:
+        numbers = np.ascontiguousarray(values[..., *entry]).reshape(values.shape[0], -1).view(np.float64)
+        yield np.column_stack([np.tile(fixed, (len(numbers), 1)), grids[0], numbers])
+
+
+@contextmanager
+def _created(out: Destination, path: str, result: Result, header: str) -> Iterator[TextIO]:
+    settings = {name: result.input[name] for name in ("model", "nrg", "vertex")}
+    with out.text_file(f"{path.replace('/', '_')}.dat", result.version, settings) as file:
+        file.write(f"# {header}\n")
+        yield file

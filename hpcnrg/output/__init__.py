@@ -1,1 +1,0 @@
-"""Summaries, pictures and files for other programs."""

@@ -1,0 +1,188 @@
+"""The groups dmft/ and lattice/, but for the susceptibilities."""
+
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from hpcnrg.accuracy.spectra import local_spectrum
+from hpcnrg.arrays import Complex, Real, as_diagonal, causal, diagonal
+from hpcnrg.constants import TimeFit
+from hpcnrg.dmft.gap import gap_around_zero
+from hpcnrg.dmft.history import History
+from hpcnrg.errors import InputError
+from hpcnrg.lattice.lattice import Lattice, energy_range, propagators
+from hpcnrg.lattice.momenta import distances, momenta
+from hpcnrg.post import Automatic, Context, Cost, Input, Limit, Picture, Setup, advice, drawing
+from hpcnrg.post.drawing import NU, Figure
+from hpcnrg.post.path_plots import name_corners, path_map
+from hpcnrg.post.text import plus_minus
+from hpcnrg.store.result import Result
+
+_PATH_POINTS = 201
+_ANOTHER_SOLUTION = 0.1  # of checks/self_consistency
+_NEAR_FERMI_LEVEL = 10.0  # times T. No table asks for these spectra, so only this part of them can give a warning
+
+
+class LatticeOutput(Automatic):
+    name = "lattice"
+    limits = (
+        Limit(
+            "self_consistency",
+            2e-2,
+            "the impurity's G is not the lattice's",
+            "Raise {keep} and nrg.nz, with a new --out",
+        ),
+        Limit("local_momenta", 1e-2, "the sum over k in the local G has not converged", advice.MORE_MOMENTA),
+    )
+
+    @classmethod
+    def of(cls, settings: Input) -> Self | None:
+        return cls() if settings.lattice else None
+
+    def costs(self, setup: Setup) -> Iterator[Cost]:
+        yield Cost(operations=2 * TimeFit.second)
+
+    def write(self, context: Context) -> None:
+        history, out = context.history, context.out
+        embedding, mu = history.embedding, history.field.mu
+        out.put("dmft/change", [one.change for one in history.iterations], "iteration")
+        out.put("dmft/mu", [one.tried.mu for one in history.iterations], "iteration")
+        out.put("dmft/filling", [one.filling for one in history.iterations], "iteration")
+        solution = context.propagator().matsubara(embedding.multiples)
+        sigma, impurity = diagonal(solution.sigma), diagonal(solution.g)
+        out.put("lattice/mu", mu)
+        out.put("lattice/filling", embedding.filling(mu, sigma))
+        out.put_orbitals("lattice/levels", embedding.shifts(mu), "", 1)
+        local = embedding.local_matsubara(embedding.multiples, mu, sigma)
+        context.checks["dmft_change"] = history.iterations[-1].change
+        context.checks["self_consistency"] = float(np.abs(local - impurity).max() / np.abs(local).max())
+        if history.identity and context.checks["self_consistency"] > _ANOTHER_SOLUTION:
+            raise InputError(
+                "the DMFT loop that was done again has not found the bath of this folder's PSFs. Delete its folder "
+                "dmft/, and run again with the dmft.start that the lost loop had. Or choose another --out."
+            )
+        if embedding.lattice.bands:
+            coarser = embedding.rival.local_matsubara(embedding.multiples[:1], mu, sigma[:1])
+            context.checks["local_momenta"] = float(np.abs(coarser / local[:1] - 1).max())
+        if context.errors:
+            _write_errors(context, history, sigma)
+        if context.errors and history.converged:
+            context.checks["dmft_sigma_error"] = history.error
+        _write_spectra(context, history)
+
+    def warnings(self, context: Context) -> Iterator[str]:
+        history, change = context.history, context.history.iterations[-1].change
+        tolerance = (context.input.dmft and context.input.dmft.tolerance) or 0.0
+        yield from history.embedding.lattice.warnings
+        if not history.converged:
+            yield (
+                f"DMFT has not converged in {len(history.iterations)} iterations (checks/dmft_change = {change:.2g}, "
+                f"for a tolerance of {tolerance:g}), so this result has no vertex. The loop is stored: raise "
+                "dmft.max_iterations or dmft.tolerance, and run again."
+            )
+        elif change > tolerance:
+            yield (
+                f"this folder's DMFT loop ended at a change of {change:.2g}, above dmft.tolerance. "
+                "Name it as dmft.start, with a new --out."
+            )
+        yield from advice.of_side_error(context, "dmft_sigma_error", "Sigma in the DMFT loop")
+        yield from advice.of_resolution(context, "lattice_resolution", "the lattice's Im Sigma", "lattice/Sigma_error")
+
+    @classmethod
+    def summary(cls, result: Result) -> Iterator[str]:
+        found = result["lattice"]
+        values = (f"{x} = {found[x]:.6g}{plus_minus(found.get(f'{x}_error') or None)}" for x in ("mu", "filling"))
+        yield f"Lattice: {', '.join(values)}"
+        if "Sigma_error" in found:  # of the first orbital and spin
+            nu = found["nu"]
+            sigma, error = (found[f"{x}/up"][()].reshape(len(nu), -1)[:, 0] for x in ("Sigma", "Sigma_error"))
+            zero, worst = np.abs(nu).argmin(), error.argmax()
+            values = (f"{sigma[i].imag:.4g}{plus_minus(error[i])} at nu = {nu[i]:.3g}" for i in (zero, worst))
+            yield f"Lattice Im Sigma: {', and least certain '.join(values)}"
+
+    @classmethod
+    def pictures(cls) -> Iterator[Picture]:
+        yield Picture("dmft", "dmft", convergence)
+        yield Picture("lattice_spectrum", "lattice/A_k", lattice_spectrum)
+
+
+def _write_errors(context: Context, history: History, sigma: Complex) -> None:
+    """Of mu if the filling is given, and else of the filling."""
+    assert context.errors is not None
+    embedding, mu = history.embedding, history.field.mu
+    wanted, filling = embedding.table.filling, embedding.filling(mu, sigma)
+    of_sums = max(abs(embedding.rival.filling(mu, sigma) - filling), (embedding.lattice.goal or 0.0) / 50)
+    if gap := gap_around_zero(embedding.omega, history.field.baths, embedding.temperature):
+        of_mu, of_filling = gap.uncertainty, filling - round(filling)
+    else:  # mu - Sigma places the Fermi surface
+        step = embedding.temperature + 1e-2 * embedding.lattice.half_bandwidth
+        slope = max(abs(embedding.filling(mu + step, sigma) - filling) / step, of_sums / embedding.scale, 1e-300)
+        of_sigma = context.errors.of_sigma(np.array([1])).max()
+        of_mu, of_filling = np.hypot(of_sigma, of_sums / slope), filling - wanted if wanted else slope * of_sigma
+    context.out.put("lattice/mu_error", of_mu if wanted else 0.0)
+    context.out.put("lattice/filling_error", np.hypot(of_sums, of_filling))
+
+
+def _write_spectra(context: Context, history: History) -> None:
+    """From the last iteration, whose settings suit real frequencies. A loop that lacks them takes the final PSFs."""
+    embedding, lattice, out = history.embedding, history.embedding.lattice, context.out
+    omega, mu = embedding.omega, history.iterations[-1].tried.mu
+    sigma = history.sharp or context.spectra.self_energy(omega)
+    spectrum = local_spectrum(embedding, mu if history.sharp else history.field.mu, omega, sigma)
+    if history.broadened:
+        damped = causal(history.sigma) - 1e-3j * embedding.temperature
+        spectrum = spectrum.judging(
+            as_diagonal(embedding.local_retarded(omega, mu, damped)), as_diagonal(history.sigma)
+        )
+    sigma, a = spectrum.sigma, diagonal(spectrum.a)
+    out.put("lattice/nu", omega, "nu")
+    out.put_vector("lattice/Sigma", diagonal(sigma.values), "nu")
+    out.put_vector("lattice/A", a, "nu")
+    if context.errors:
+        out.put_vector("lattice/A_error", diagonal(spectrum.a_error), "nu")
+        out.put_vector("lattice/Sigma_error", diagonal(sigma.imag_error), "nu")
+        out.put_vector("lattice/Sigma_real_error", diagonal(sigma.real_error), "nu")
+        near = np.abs(omega) <= _NEAR_FERMI_LEVEL * embedding.temperature
+        context.check_worst("lattice_resolution", context.spectra.relative_errors(omega, spectrum)[near], omega[near])
+    zeta = embedding.zeta(omega + 1e-3j * embedding.temperature, mu, causal(diagonal(sigma.values)))
+    path, matrices = _path(lattice)
+    context.out.put("lattice/k", path, "k, direction")
+    zeta = zeta + 0.5j * np.gradient(omega)[:, None]  # or a sharp band would fall between the points
+    g = np.stack([[np.einsum("kaa->ka", propagators(matrices, x)) for x in zeta[:, s::2]] for s in (0, 1)], axis=-1)
+    out.put_vector("lattice/A_k", -g.reshape(len(omega), len(path), -1).imag / np.pi, "nu, k")
+
+
+def _path(lattice: Lattice) -> tuple[Real, Complex]:
+    """Momenta and H(k). Without bands, the energy stands for the momentum."""
+    if lattice.bands:
+        path = momenta(lattice, None, _PATH_POINTS)
+        return path, lattice.bands.at(path)
+    energies = np.linspace(*energy_range(lattice.densities[0]), _PATH_POINTS)
+    return energies[:, None], np.multiply.outer(energies, np.eye(len(lattice.levels), dtype=complex))
+
+
+def convergence(result: Result) -> Figure:
+    loop, (figure, (axes,)) = result["dmft"], drawing.panels(1, 3, "DMFT")
+    for panel, name in zip(axes, ("change", "filling", "mu"), strict=True):
+        values = np.round(loop[name], 12)
+        drawing.curves(panel, 1 + np.arange(len(values)), {name: values}, ("iteration", name), log=False)
+        drawing.whole_ticks(panel)
+    axes[0].axhline(result.input["dmft"]["tolerance"], color="grey", linestyle=":")
+    axes[0].set_yscale("log")
+    return figure
+
+
+def lattice_spectrum(result: Result) -> Figure:
+    """A(k, nu) summed over orbitals and spins, the local A, and Im Sigma."""
+    found, (figure, (axes,)) = result["lattice"], drawing.panels(1, 3, "Lattice spectral function", (5.0, 3.8))
+    nu, path, has_momenta = found["nu"], found["k"], result.input["lattice"]["kind"] not in ("bethe", "dos")
+    total = np.sum([values[()].reshape(len(nu), len(path), -1) for values in found["A_k"].values()], axis=(0, 3))
+    x, name = (distances(path), "k") if has_momenta else (path[:, 0], "ε")
+    path_map(figure, axes[0], x, nu, total, (name, NU, f"A({name}, {NU})"))
+    if has_momenta:
+        name_corners(axes[0], path)
+    functions = drawing.one_particle_curves(result, "lattice")
+    for panel, label in zip(axes[1:], ("A", "Im Σ"), strict=True):
+        drawing.curves(panel, nu, functions[label][0], (NU, f"{label}({NU})"), False, functions[label][1])
+    return figure

@@ -1,0 +1,87 @@
+"""The groups model/ and observables/."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcnrg.arrays import Real
+from hpcnrg.model.flavours import SPINS
+from hpcnrg.model.model import Model
+from hpcnrg.post import Automatic, Context
+from hpcnrg.post.text import listed, plus_minus
+from hpcnrg.store.result import Result, orbital_entries
+
+_MOST_COMPONENTS = 4  # in the summary
+
+
+class Observables(Automatic):
+    name = "observables"
+
+    def write(self, context: Context) -> None:
+        _write_model(context)
+        out, exchanges = context.out, context.model.flavours.exchanges
+        densities = np.mean([summary.local_density for summary in context.summaries], axis=0)
+        for group, density in zip(("observables", "observables/one_hole"), densities, strict=False):
+            for name, operators in _local_operators(context.model).items():
+                means = np.einsum("...ij,ji", operators, density)
+                means = np.mean([means[np.ix_(*[images] * means.ndim)] for images in exchanges], axis=0)
+                out.put_orbitals(f"{group}/{name}", means, "", means.ndim)
+        if context.model.local.emitters:
+            out.put("observables/threshold", context.threshold)
+        sigma = np.diag(context.propagator().matsubara(np.array([1])).sigma[0])
+        weights = 1 / (1 - sigma.imag / (np.pi * context.temperature))
+        out.put_vector("observables/Z", weights)
+        if context.errors:
+            out.put_vector("observables/Z_error", context.errors.of_quasiparticle_weight(weights))
+
+    @classmethod
+    def summary(cls, result: Result) -> Iterator[str]:
+        found, names = result["observables"], ("n_up", "n_dn", "double_occupancy", "Z/up", "one_hole/n_up")
+        errors = {"Z/up": plus_minus(found.get("Z_error/up"))}
+        yield "Observables: " + ", ".join(f"{x} = {listed(found[x])}{errors.get(x, '')}" for x in names if x in found)
+        if "lowest_vertex" in found:
+            yield _vertex(result)
+        if "threshold" in found:
+            yield f"Threshold, without eps_p: {found['threshold']:.6g}"
+
+
+def _write_model(context: Context) -> None:
+    flavours = context.model.flavours
+    context.out.put("model/spin_symmetric", int(context.model.spin_symmetric))
+    context.out.put_matrix("model/levels", context.model.local.levels)
+    if flavours.orbitals == 1:
+        return
+    stored: dict[str, list[list[int]]] = {}
+    for legs in sorted(legs for component in context.selected for legs in component.entries):
+        stored.setdefault(flavours.spin_name(legs), []).append(list(map(flavours.orbital, legs)))
+    for name, orbitals in stored.items():
+        context.out.put(f"model/components/{name}", orbitals, "component, leg")
+
+
+def _local_operators(model: Model) -> dict[str, Real]:
+    """With one or two orbital axes in front."""
+    d = np.array(model.local.annihilators).reshape(model.flavours.orbitals, -1, *model.local.matrix.shape)
+    n = d.swapaxes(2, 3) @ d
+    found = {f"n_{name}": n[:, spin] for spin, name in enumerate(SPINS[: model.flavours.spins])}
+    if model.flavours.spins == 2:
+        found["double_occupancy"] = n[:, 0] @ n[:, 1]
+    if model.flavours.orbitals > 1:
+        z, lowering = (n[:, 0] - n[:, 1]) / 2, d[:, 1].swapaxes(1, 2) @ d[:, 0]
+        raising = lowering.swapaxes(1, 2)
+        found["spin_correlation"] = z[:, None] @ z + (raising[:, None] @ lowering + lowering[:, None] @ raising) / 2
+    return found
+
+
+def _visible(value: complex) -> complex:
+    return value if abs(value.imag) > 1e-4 * abs(value.real) else value.real
+
+
+def _vertex(result: Result) -> str:
+    vertices = result["observables/lowest_vertex"]
+    name = max(vertices)  # up_dn, or the spinless up_up
+    values = [
+        f"F_{name}{list(entry) or ''} = {_visible(vertices[name][entry]):.5g}"
+        for entry in orbital_entries(result, f"observables/lowest_vertex/{name}")
+    ]
+    error = plus_minus(result["observables"].get("lowest_vertex_error"))
+    return f"Vertex at omega = 0, nu = -nu' = pi T: {', '.join(values[:_MOST_COMPONENTS])}{error}"

@@ -1,0 +1,164 @@
+"""The group spectral/."""
+
+from collections.abc import Iterator
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field
+
+from hpcnrg.accuracy.spectra import LOW_FREQUENCIES, Spectra, Spectrum, Susceptibility
+from hpcnrg.arrays import Real, diagonal
+from hpcnrg.calculation import Calculation
+from hpcnrg.config.base import Positive, RealGrid, Span, grid_points
+from hpcnrg.config.real_axis import WidthTable, broadening_name, spectrum_widths
+from hpcnrg.constants import TimeFit
+from hpcnrg.correlators.broadening import LogGaussian
+from hpcnrg.post import Context, Cost, Input, Limit, Needs, Output, Picture, Requests, Setup, advice, drawing
+from hpcnrg.post.drawing import OMEGA, Figure
+from hpcnrg.spectra import response
+from hpcnrg.store.result import Result
+
+
+class Spectral(Output):
+    name = "spectral"
+    limits = (
+        Limit(
+            "spectral_weight_error",
+            2e-2,
+            "the spectral function does not integrate to 1",
+            "It may have a line without width, as outside the band. Give or raise spectral.gamma, or raise {keep}",
+        ),
+        Limit("positive_im_sigma", 1e-3, "Im Sigma is positive somewhere", "Raise {keep}, or spectral.sigma"),
+        Limit(
+            "spectral_spacing_over_width",
+            0.7,
+            "[spectral] is sharper than the grid",
+            "Raise spectral.sigma or spectral.gamma",
+        ),
+    )
+
+    omega: RealGrid | None = None
+    broadening: Literal["sharp", "log-gaussian"] | None = None
+    sigma: Annotated[float, Field(ge=0, le=5)] | None = None
+    gamma: Positive | None = None
+
+    def completed(self, settings: Input) -> Self:
+        return self.model_copy(
+            update={"broadening": broadening_name(self, self.name, self.broadening, settings.has_continuum)}
+        )
+
+    def needs(self, settings: Input) -> Needs:
+        return Needs.of_spectrum(WidthTable(broadening=self.broadening, sigma=self.sigma, gamma=self.gamma))
+
+    def resolved(self, calculation: Calculation) -> Self:
+        unit, temperature = calculation.grid_unit, calculation.temperature
+        lowest = 1e-6 if calculation.model.half_bandwidth == 1 else min(1e-6 * unit, temperature)
+        widths = {} if self.broadening == "sharp" else spectrum_widths(temperature, calculation.nrg.spacing)
+        return self.with_defaults(omega=Span(min=lowest, max=2 * unit, points=200, scale="log"), **widths)
+
+    def requests(self, setup: Setup) -> Requests:
+        return response.susceptibility_requests(setup.model)
+
+    def costs(self, setup: Setup) -> Iterator[Cost]:
+        yield Cost(operations=3 * TimeFit.second)
+
+    def write(self, context: Context) -> None:
+        spectra, omega, names = context.spectra, grid_points(self.omega), list(response.densities(context.model))
+        if self.broadening == "sharp":
+            spectrum, chis = spectra.spectrum(omega), {name: spectra.susceptibility(name, omega) for name in names}
+            weights = spectra.weights()
+        else:
+            broadening = LogGaussian(self.sigma or 0.0, self.gamma or 0.0)
+            context.check_resolution("spectral", broadening, context.library.fine_grid, np.abs(omega).max())
+            spectrum = context.broadened_spectrum(omega, broadening)
+            chis = {name: _broadened_chi(context, name, omega, broadening) for name in names}
+            weights = _broadened_weights(context, broadening)
+        context.out.put("spectral/omega", omega, "omega")
+        context.out.put_matrix("spectral/A", spectrum.a, "omega")
+        context.put_spectrum("spectral", spectrum, "omega")
+        for name, chi in chis.items():
+            context.out.put(f"spectral/chi/{name}", chi.values, "omega")
+        context.checks["spectral_weight_error"] = float(np.abs(weights - 1).max())
+        gains = diagonal(spectrum.sigma.values.imag) * np.abs(diagonal(spectrum.g))
+        context.checks["positive_im_sigma"] = max(0.0, gains.max())
+        if context.has_real_errors:
+            _write_errors(context, omega, spectrum, chis)
+
+    def warnings(self, context: Context) -> Iterator[str]:
+        yield from advice.of_real_table(context, self.name, "Im Sigma of [spectral]", "spectral/Sigma_error")
+        subject = "A, Im Sigma or chi of [spectral]"
+        yield from advice.of_resolution(
+            context, "spectral_resolution", subject, "spectral/*_error", advice.OVER_LARGEST
+        )
+
+    @classmethod
+    def pictures(cls) -> Iterator[Picture]:
+        yield Picture("spectral_functions", "spectral", spectral_functions)
+        yield Picture("susceptibilities", "spectral", susceptibilities)
+
+
+def _write_errors(context: Context, omega: Real, spectrum: Spectrum, chis: dict[str, Susceptibility]) -> None:
+    spectra = context.spectra
+    context.out.put_matrix("spectral/A_error", spectrum.a_error, "omega")
+    for name, chi in chis.items():
+        context.out.put(f"spectral/chi_error/{name}", chi.error, "omega")
+        context.out.put(f"spectral/chi_imag_error/{name}", chi.imag_error, "omega")
+    low = np.abs(omega) <= LOW_FREQUENCIES * context.temperature * (1 + 1e-9)
+    if low.any():
+        context.check_worst("spectral_error", spectra.relative_errors(omega, spectrum)[low], omega[low])
+    else:
+        zero = np.zeros(1)
+        context.check_worst("spectral_error", spectra.relative_errors(zero, spectra.spectrum(zero)), zero)
+    context.check_worst("spectral_resolution", _over_largest(spectra, omega, spectrum, chis), omega)
+
+
+def _over_largest(spectra: Spectra, omega: Real, spectrum: Spectrum, chis: dict[str, Susceptibility]) -> Real:
+    """At each omega, the worst error of any function, over that function's largest value anywhere."""
+    shares = list(spectra.over_largest(omega, spectrum))
+    for name, chi in chis.items():
+        largest = np.abs(spectra.susceptibility(name, spectra.axis[::2]).values).max()
+        shares.append(chi.error / max(largest, 1e-10 / spectra.axis[-1]))  # a conserved density has only round-off
+    return np.asarray(np.max(shares, axis=0))
+
+
+def _broadened_chi(context: Context, name: str, omega: Real, broadening: LogGaussian) -> Susceptibility:
+    operators, relaxes = response.densities(context.model)[name], context.model.relaxes
+    chis = [response.retarded_susceptibility(context.library, o, omega, broadening, relaxes) for o in operators]
+    chi = np.mean(chis, axis=0)
+    if not context.has_real_errors:
+        return Susceptibility(chi, np.zeros(len(omega)), np.zeros(len(omega)))
+    sharp = context.spectra.susceptibility(name, omega)
+    bias = chi - sharp.values
+    return Susceptibility(chi, np.abs(bias) + sharp.error, np.abs(bias.imag) + sharp.imag_error)
+
+
+def _broadened_weights(context: Context, broadening: LogGaussian) -> Real:
+    """The integral of each flavour's A."""
+    grid, propagator = context.library.fine_grid, context.propagator(real_axis=True)
+    position = np.linspace(-1, 1, 2 * grid.above + 1) * (grid.step * grid.above + 3 * broadening.sigma)
+    everywhere = diagonal(propagator.retarded(grid.temperature * np.sinh(position), broadening).g).T
+    return np.asarray(np.trapezoid(-everywhere.imag / np.pi * grid.temperature * np.cosh(position), position))
+
+
+def spectral_functions(result: Result) -> Figure:
+    """A and the retarded Sigma. A logarithmic grid gets a second row, on its own scale."""
+    omega, functions = result["spectral/omega"], drawing.one_particle_curves(result, "spectral")
+    scales = [False, True] if drawing.is_logarithmic(omega) else [False]
+    figure, axes = drawing.panels(len(scales), 3, "Spectral function and retarded self-energy")
+    for row, log in zip(axes, scales, strict=True):
+        for panel, (name, (lines, errors)) in zip(row, functions.items(), strict=True):
+            drawing.curves(panel, omega, lines, (OMEGA, f"{name}({OMEGA})"), log, errors)
+    return figure
+
+
+def susceptibilities(result: Result) -> Figure:
+    """The retarded ones, and their imaginary parts on logarithmic axes."""
+    found, omega, chi = result["spectral"], result["spectral/omega"], result["spectral/chi"]
+    figure, (axes,) = drawing.panels(1, len(chi) + 1, "Retarded susceptibilities")
+    errors = {part: found[name] for part, name in (("Re", "chi_error"), ("Im", "chi_imag_error")) if name in found}
+    for panel, (name, values) in zip(axes, chi.items(), strict=False):
+        own = {part: each[name] for part, each in errors.items()}
+        drawing.curves(panel, omega, drawing.parts(values), (OMEGA, f"χ_{name}({OMEGA})"), errors=own)
+    lines = {name: values.imag for name, values in chi.items()}
+    drawing.log_curves(axes[-1], omega, lines, (OMEGA, f"Im χ({OMEGA})"), errors=dict(errors.get("Im", {})))
+    return figure

@@ -1,0 +1,255 @@
+"""The susceptibilities in lattice/: chi(q) with vertex corrections, on both axes."""
+
+from collections.abc import Iterator
+from math import inf
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field
+
+from hpcnrg.accuracy.lattice_response import matsubara_error, retarded
+from hpcnrg.accuracy.vertices import RealVertex
+from hpcnrg.arrays import Array, Complex, Mask, Real
+from hpcnrg.config.base import IndexGrid, RealGrid, bosonic_indices, grid_points
+from hpcnrg.config.lattice import Momenta
+from hpcnrg.constants import MemoryFit, TimeFit
+from hpcnrg.errors import InputError
+from hpcnrg.ladders import dual
+from hpcnrg.ladders.lattice_response import LatticeResponse, RetardedResponse
+from hpcnrg.lattice.momenta import distances, from_zero, momenta
+from hpcnrg.lattice.pairs import orbital_pairs
+from hpcnrg.post import Context, Cost, Input, Limit, Needs, Picture, Requests, Setup, advice, drawing, vertex_cost
+from hpcnrg.post.drawing import OMEGA, Axes, Figure
+from hpcnrg.post.multipoint import Multipoint, grid_limit
+from hpcnrg.post.path_plots import name_corners, path_map
+from hpcnrg.post.text import listed, plus_minus
+from hpcnrg.spectra import response
+from hpcnrg.store.result import Result
+
+_LAMBDAS = ((1.1, 6.0), (4.2, 4.0), (inf, 3.0))  # a ladder averages the ripple that a vertex adds up
+_RESOLUTIONS = (6.0, 12.0, 20.0)  # of the sum over nu
+_CONSERVED_FROM = 10.0  # times T
+_NEAR_POLE = 0.9
+_SHORTEST_Q = 0.1  # nearer to zero, the weight lies below any usual grid of frequencies
+_CUTS = 3
+_ROUGH = "Trust it to no better than that. More points in omega help, and so does removing a broadening"
+
+
+class SusceptibilityOutput(Multipoint):
+    name = "susceptibility"
+    needs_lattice = True
+    limits = (
+        Limit("lattice_box", 1e-2, "the sum over nu in chi(q) has not converged", "lattice/box_error says where"),
+        Limit("lattice_momenta", 1e-2, "the sum over k in chi(q) has not converged", advice.MORE_MOMENTA),
+        Limit(
+            "lattice_real_box",
+            2e-2,
+            "the integral over nu in chi(q, omega) misses sharp peaks",
+            "Give or raise susceptibility.gamma",
+        ),
+        Limit(
+            "susceptibility_uniform",
+            5e-2,
+            "the retarded chi at q = 0 should vanish, and all that is left of it is error",
+            "Do not use it. The Matsubara chi has the static response",
+        ),
+        Limit("lattice_conservation", 5e-2, "the retarded chi at q = 0 does not vanish", _ROUGH),
+        Limit("lattice_kramers_kronig", 5e-2, "Im chi(q, omega) does not add up to the static chi(q)", _ROUGH),
+        grid_limit(name),
+    )
+
+    q: Momenta | None = None
+    points: Annotated[int, Field(ge=2, le=10**5)] | None = None
+    m: IndexGrid = Field(default_factory=lambda: [0])
+    omega: RealGrid | None = None
+
+    def completed(self, settings: Input) -> Self:
+        if settings.vertex.estimator == "none":
+            raise InputError('[susceptibility] needs a vertex, but vertex.estimator is "none". Change one of them.')
+        if self.omega is None:
+            self.forbid(self.name, {"sigma", "b", "gamma"}, "without susceptibility.omega")
+            return self
+        if settings.model.orbital_count > 1 or settings.model.has_core_hole:
+            raise InputError("susceptibility.omega takes one orbital, and no core hole. Remove it, and use m.")
+        return super().completed(settings)
+
+    def needs(self, settings: Input) -> Needs:
+        if self.omega:
+            return self.real_needs(lambdas=_LAMBDAS, vertex=True)
+        mixes = settings.lattice is not None and settings.lattice.kind == "wannier"
+        return Needs(vertex=True, converged_bath=True, densities_only=not mixes)
+
+    def _momenta(self, setup: Setup) -> Real:
+        return momenta(setup.history.embedding.lattice, self.q, self.points)
+
+    def requests(self, setup: Setup) -> Requests:
+        setup.model.require_equal_spins("[susceptibility]")
+        self._momenta(setup)  # which refuses bad ones
+        pairs, given = orbital_pairs(setup.history.embedding.lattice), setup.input.vertex.components
+        for orbitals in ([*x, *y] for x in pairs for y in pairs):
+            if given and orbitals not in given and setup.model.flavours.quadruples([orbitals]):
+                raise InputError(f"[susceptibility] needs the component {orbitals}. Add it to vertex.components.")
+        return dual.requests(setup.model)
+
+    def costs(self, setup: Setup) -> Iterator[Cost]:
+        momenta_count, momenta_key = len(self._momenta(setup)), "points" if self.points else "q"
+
+        def on_axis(key: str, count: int, points: int, seconds_per_q: float, memory: float) -> Cost:
+            keys = f"susceptibility.{key} and susceptibility.{momenta_key}"
+            vertex = vertex_cost.of_ladder(setup, keys, count, points, real=key == "omega")
+            operations = vertex.operations + momenta_count * seconds_per_q * TimeFit.second
+            memory += vertex.memory + count * (momenta_count * MemoryFit.ladder_point + MemoryFit.ladder_plane)
+            return vertex._replace(operations=operations, stored=7 * 16.0 * count * momenta_count, memory=memory)
+
+        count = len(bosonic_indices(self.m))
+        yield on_axis("m", count, vertex_cost.LADDER_POINTS // 2, 0.15 + 0.03 * count, 0.0)
+        if self.omega:
+            count = len(grid_points(self.omega))
+            yield on_axis("omega", count, vertex_cost.LADDER_POINTS, 0.3 * count, MemoryFit.momenta)
+
+    def write(self, context: Context) -> None:
+        history, out, checks = context.history, context.out, context.checks
+        q, m = self._momenta(context), bosonic_indices(self.m)
+        out.put("lattice/q", q, "q, direction")
+        out.put("lattice/m", m, "m")
+        # The checks need q = 0 and m = 0, so both are appended.
+        q, (distinct, places) = np.vstack([q, 0 * q[:1]]), np.unique(np.append(np.abs(m), 0), return_inverse=True)
+        solver = LatticeResponse(history.embedding, history.field.mu, context.propagator(), context.components, q)
+        for resolution in _RESOLUTIONS:
+            found = solver.matsubara(2 * distinct, resolution)
+            sizes = np.maximum(np.abs(found.chi), np.abs(found.chi).max(axis=(1, 2), keepdims=True) / 10)
+            # Past an instability, its poles would hide how well the sums do elsewhere.
+            judged = found.eigenvalue < (_NEAR_POLE if found.eigenvalue.max() > 1 else 1.0)
+            checks["lattice_box"] = np.where(judged, found.box_error / sizes, 0.0).max()
+            checks["lattice_momenta"] = np.where(judged, found.momentum_error / sizes, 0.0).max()
+            if checks["lattice_box"] <= (context.input.target or 0.01) / 3:
+                break
+        static = places[-1]
+        leading = found.eigenvalue[:, static]
+        checks["leading_eigenvalue"] = leading[:, :-1].max()
+        channel, place = np.unravel_index(leading[:, :-1].argmax(), leading[:, :-1].shape)
+        context.places["leading_eigenvalue"] = (
+            f"{list(dual.SPIN_SIGNS)[channel]} channel at q = {q[place].round(4).tolist()}"
+        )
+        # A state that is unstable to a field has no linear response to it, at any frequency.
+        if_stable = np.where(leading < 1, 1.0, np.nan)[:, None]
+        arrays = {name: getattr(found, name) for name in ("bubble", "eigenvalue")}
+        arrays |= {name: if_stable * getattr(found, name) for name in ("chi", "box_error")}
+        if context.errors:
+            arrays["chi_error"] = if_stable * matsubara_error(found, context.errors, history.error)
+        for name, values in arrays.items():
+            for spins, own in zip(dual.SPIN_SIGNS, values[:, places[:-1], :-1], strict=True):
+                out.put(f"lattice/{name}/{spins}", np.where(m[:, None] < 0, own.conj(), own), "m, q")
+        if self.omega:
+            _write_retarded(context, self, solver, found.chi[:, static].real, if_stable)
+
+    def warnings(self, context: Context) -> Iterator[str]:
+        if not (eigenvalue := context.checks["leading_eigenvalue"]) < 1:
+            yield (
+                f"the lattice is past an instability in the {context.places['leading_eigenvalue']} "
+                f"(checks/leading_eigenvalue = {eigenvalue:.3g}, above 1). chi is NaN wherever lattice/eigenvalue "
+                "exceeds 1, and the rest is that of the unstable, unordered state. Raise model.T."
+            )
+        subject = "the retarded chi(q) of [susceptibility]"
+        yield from advice.of_real_table(context, self.name, subject, "lattice/chi_retarded_error")
+
+    @classmethod
+    def summary(cls, result: Result) -> Iterator[str]:
+        found = result["lattice"]
+        chi, errors = found["chi/spin"], found.get("chi_error/spin")
+        if unstable := np.isnan(chi).any(axis=0).sum():
+            yield f"Susceptibility: chi/spin is past an instability at {unstable} of {chi.shape[1]} momenta"
+        else:
+            m, q = np.unravel_index(np.abs(chi).argmax(), chi.shape)
+            value = f"{chi[m, q].real:.5g}{plus_minus(None if errors is None else errors[m, q])}"
+            yield f"Susceptibility: largest chi/spin = {value} at m = {found['m'][m]}, q = {listed(found['q'][q])}"
+
+    @classmethod
+    def pictures(cls) -> Iterator[Picture]:
+        yield Picture("lattice_susceptibilities", "lattice/chi", susceptibilities)
+        yield Picture("lattice_structure_factor", "lattice/chi_retarded", structure_factor)
+
+
+def _write_retarded(
+    context: Context, table: SusceptibilityOutput, solver: LatticeResponse, static: Real, if_stable: Real
+) -> None:
+    """`if_stable` is 1 or NaN, with axes (channel, 1, q)."""
+    vertex, library = RealVertex(context.spectra, context.components, "keldysh", table, in_ladder=True), context.library
+    omega, formalism, reach = grid_points(table.omega), vertex.formalism, solver.embedding.scale
+    context.check_resolution("susceptibility", formalism.broadening, library.grid, reach)
+    bands = solver.embedding.lattice.bands
+    even_in_q = bands is None or not bands.matrices.imag.any()
+    mirrored = (omega < 0) & even_in_q
+    distinct, places = np.unique(np.where(mirrored, -omega, omega), return_inverse=True)
+    found, error = retarded(solver, vertex, distinct, static, context.advance)
+    chi, bubble, box_error = found
+    context.out.put("lattice/omega", omega, "omega")
+    arrays: dict[str, Array] = {"chi_retarded": if_stable * chi, "bubble_retarded": bubble}
+    arrays |= {} if error is None else {"chi_retarded_error": if_stable * error}
+    for name, values in arrays.items():
+        for channel, own in zip(dual.SPIN_SIGNS, values[:, places, :-1], strict=True):
+            context.out.put(f"lattice/{name}/{channel}", np.where(mirrored[:, None], own.conj(), own), "omega, q")
+    if error is not None:
+        context.floors["susceptibility"] = vertex.floor
+        _check_errors(context, distinct, solver.q, found, error, if_stable == 1)
+    context.checks["lattice_real_box"] = box_error.max() / np.abs(bubble).max()
+    spin = response.densities(context.model)["spin"]
+    beyond = np.geomspace(max(distinct[-1], solver.embedding.temperature), 10 * max(reach, distinct[-1]), 60)
+    local, tail = (response.susceptibilities(library, formalism, spin, x)[:, 0, 0] for x in (distinct, beyond))
+    if (high := distinct > _CONSERVED_FROM * context.temperature).any():
+        context.checks["lattice_conservation"] = np.abs(chi[1, high, -1] / local[high]).max()
+    far = (from_zero(solver.q) >= _SHORTEST_Q) & (if_stable[1, 0] == 1)
+    if far.any() and even_in_q and len(distinct) >= 8 and distinct[-1] >= reach / 2:
+        sums = _kramers_kronig(distinct, chi[1][:, far]) + 2 / np.pi * np.trapezoid(tail.imag / beyond, beyond)
+        context.checks["lattice_kramers_kronig"] = np.abs(sums / static[1, far] - 1).max()
+
+
+def _check_errors(context: Context, omega: Real, q: Real, found: RetardedResponse, error: Real, stable: Mask) -> None:
+    """Over each channel's largest value. At q = 0 the true chi vanishes, which would hide how well the rest does."""
+    uniform = from_zero(q) == 0
+    sizes = np.abs(np.where(uniform | ~stable, found.bubble, found.chi)[..., :-1]).max(axis=(1, 2), keepdims=True)
+    shares, uniform = ((stable * error)[..., :-1] / sizes).max(axis=0), uniform[:-1]
+    for check, chosen in (("susceptibility_error", ~uniform), ("susceptibility_uniform", uniform)):
+        if chosen.any():
+            context.check_worst(check, shares[:, chosen].max(axis=1), omega)
+
+
+def _kramers_kronig(omega: Real, chi: Complex) -> Real:
+    """The integral of 2 Im chi / (pi omega) up to the last frequency. Below the first, Im chi is linear."""
+    chi, omega = chi[omega > 0], omega[omega > 0]
+    return np.asarray(2 / np.pi * (chi[0].imag + np.trapezoid(chi.imag, np.log(omega), axis=0)))
+
+
+def susceptibilities(result: Result) -> Figure:
+    """At the Matsubara frequency nearest to zero, beside the bubble, and the leading eigenvalues."""
+    found, place = result["lattice"], np.abs(result["lattice/m"]).argmin()
+    figure, (axes,) = drawing.panels(1, 3, f"Lattice susceptibilities at m = {found['m'][place]}")
+    lines = {f"χ_{name}": {x: found[f"{x}/{name}"][place].real for x in ("chi", "bubble")} for name in found["chi"]}
+    lines["leading eigenvalue"] = {name: values[place] for name, values in found["eigenvalue"].items()}
+    for panel, (label, own) in zip(axes, lines.items(), strict=True):
+        error = found.get(f"chi_error/{label.removeprefix('χ_')}")
+        bands = {} if error is None else {"chi": error[place]}
+        drawing.curves(panel, distances(found["q"]), own, ("q", label), False, bands)
+        name_corners(panel, found["q"])
+    return figure
+
+
+def structure_factor(result: Result) -> Figure:
+    """Im chi(q, omega), with and without vertex corrections, and at a few momenta with its error."""
+    found, (figure, axes) = result["lattice"], drawing.panels(2, 3, f"Im χ(q, {OMEGA})", (5.0, 3.5))
+    for row, channel in zip(axes, ("spin", "charge"), strict=True):
+        for panel, name in zip(row, ("chi", "bubble"), strict=False):
+            values = found[f"{name}_retarded/{channel}"].imag * np.sign(found["omega"])[:, None]
+            path_map(figure, panel, distances(found["q"]), found["omega"], values, ("q", OMEGA, f"{channel}: {name}"))
+            name_corners(panel, found["q"])
+        _cuts(row[2], found, channel)
+    return figure
+
+
+def _cuts(axes: Axes, found: Result, channel: str) -> None:
+    places = np.unique(((np.arange(_CUTS) + 0.5) / _CUTS * len(found["q"])).astype(int))
+    labels = {f"q = ({', '.join(f'{x:.2g}' for x in found['q'][i])})": i for i in places}
+    lines = {label: found[f"chi_retarded/{channel}"][:, i].imag for label, i in labels.items()}
+    error = found.get(f"chi_retarded_error/{channel}")
+    errors = {} if error is None else {label: error[:, i] for label, i in labels.items()}
+    drawing.curves(axes, found["omega"], lines, (OMEGA, f"Im χ_{channel}"), errors=errors)

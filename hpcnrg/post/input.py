@@ -1,0 +1,137 @@
+"""The whole input, as frozen objects that hold every default. docs/input.md describes the keys."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Self
+
+from pydantic import create_model
+
+from hpcnrg.accuracy.needs import Needs
+from hpcnrg.config.base import Table
+from hpcnrg.config.bath import Baths, BathTable, completed_baths
+from hpcnrg.config.lattice import DmftTable, LatticeTable
+from hpcnrg.config.model import ModelTable
+from hpcnrg.config.numerics import AccuracyTable, CheckpointTable, NrgTable, ParallelTable, PsfTable, VertexTable
+from hpcnrg.config.real_axis import WidthTable, spectrum_widths
+from hpcnrg.correlators.broadening import LogGaussian
+from hpcnrg.errors import InputError
+from hpcnrg.post.output import Automatic, Output
+
+
+class Input(Table):
+    """The tables that all outputs share. `with_outputs` adds theirs."""
+
+    bath: Baths | None = None
+    lattice: LatticeTable | None = None
+    dmft: DmftTable | None = None
+    nrg: NrgTable = NrgTable()
+    psf: PsfTable = PsfTable()
+    parallel: ParallelTable = ParallelTable()
+    checkpoint: CheckpointTable = CheckpointTable()
+    model: ModelTable = ModelTable()
+    accuracy: AccuracyTable | None = None
+    vertex: VertexTable = VertexTable()
+    kinds: ClassVar[Sequence[type[Output]]] = ()
+
+    @classmethod
+    def with_outputs(cls, kinds: Sequence[type[Output]]) -> type[Self]:
+        tables: dict[str, Any] = {kind.name: (kind | None, None) for kind in kinds if not issubclass(kind, Automatic)}
+        whole = create_model("Input", __base__=cls, **tables)
+        whole.kinds = kinds
+        return whole
+
+    @property
+    def outputs(self) -> list[Output]:
+        return [output for kind in self.kinds if (output := kind.of(self))]
+
+    @property
+    def needs(self) -> dict[str, Needs]:
+        return {output.name: output.needs(self) for output in self.outputs}
+
+    def changed(self, outputs: Iterable[Output] = (), **tables: Any) -> Self:
+        """With these tables in the place of its own."""
+        return self.model_copy(update=tables | {x.name: x for x in outputs if not isinstance(x, Automatic)})
+
+    def without(self, outputs: Iterable[Output]) -> Self:
+        """Without these outputs, and without a vertex."""
+        gone: dict[str, Any] = {output.name: None for output in outputs if not isinstance(output, Automatic)}
+        return self.changed(**gone, vertex=VertexTable(estimator="none"))
+
+    @property
+    def baths(self) -> list[BathTable]:
+        """For each orbital. A lattice has none."""
+        if self.bath is None:
+            return []
+        return self.bath if isinstance(self.bath, list) else [self.bath] * self.model.orbital_count
+
+    @property
+    def baths_are_finite(self) -> bool:
+        return not self.lattice and all(bath.is_finite for bath in self.baths)
+
+    @property
+    def has_continuum(self) -> bool:
+        """On every orbital. A finite bath has sharp lines, which must be broadened to be seen."""
+        return not any(bath.is_finite for bath in self.baths)
+
+    @property
+    def temperature(self) -> float:
+        assert self.model.T is not None
+        return self.model.T
+
+    @property
+    def target(self) -> float | None:
+        return self.accuracy.target if self.accuracy else None
+
+    @property
+    def wants_errors(self) -> bool:
+        return self.accuracy is None or self.accuracy.estimate
+
+    @property
+    def wants_vertex(self) -> bool:
+        return any(needs.vertex for needs in self.needs.values())
+
+    @property
+    def sharp_tables(self) -> list[str]:
+        """The names of the real-frequency tables that are free of broadening."""
+        return [name for name, needs in self.needs.items() if needs.sharp_lambdas]
+
+    @property
+    def spectrum_widths(self) -> WidthTable | None:
+        """Those of G and Sigma, if an output gives them."""
+        return next((needs.spectrum for needs in self.needs.values() if needs.spectrum), None)
+
+    def spectrum_broadening(self, spacing: float) -> LogGaussian:
+        """For G and Sigma, where they cannot be sharp. `spacing` is that of the levels."""
+        widths = (self.spectrum_widths or WidthTable()).with_defaults(**spectrum_widths(self.temperature, spacing))
+        return LogGaussian(widths.sigma or 0.0, widths.gamma or 0.0)
+
+    def completed(self) -> Self:
+        """With the defaults that depend on other keys, after checking that the keys fit together."""
+        awaits_file = any(bath.kind == "matsubara" and bath.file for bath in self.baths)
+        model = self.model.completed(bool(self.lattice), awaits_file)
+        nrg, count = self.nrg.completed(model.orbital_count), model.orbital_count
+        settings = self.changed(model=model, accuracy=self.accuracy and self.accuracy.completed())
+        settings = settings._on_lattice(self.lattice) if self.lattice else settings._with_baths()
+        settings = settings.changed([output.completed(settings) for output in settings.outputs])
+        for component in self.vertex.components or ():
+            if max(component) >= count:
+                raise InputError(
+                    f"vertex.components has {component}, but orbitals count from 0 to {count - 1}. Change it."
+                )
+        with_vertex = [needs for needs in settings.needs.values() if needs.vertex or needs.composites]
+        if count > 1 and with_vertex and all(needs.densities_only for needs in with_vertex):
+            densities = [[a, a, c, c] for a in range(count) for c in range(count)]
+            settings = settings.changed(vertex=self.vertex.with_defaults(components=densities))
+        return settings if settings.target else settings.changed(nrg=nrg)  # a target chooses the defaults of [nrg]
+
+    def _with_baths(self) -> Self:
+        for name in ("dmft", *(output.name for output in self.outputs if output.needs_lattice)):
+            if getattr(self, name):
+                raise InputError(f"[{name}] needs a lattice. Write [lattice] in place of [bath], or remove the table.")
+        return self.changed(bath=completed_baths(self.bath, self.model.orbital_count, not self.model.has_impurity))
+
+    def _on_lattice(self, lattice: LatticeTable) -> Self:
+        if self.bath is not None:
+            raise InputError("[lattice] and [bath] are both given, but DMFT finds the bath. Remove one.")
+        self.model.require_impurity("lattice", "Use another kind")
+        dmft = (self.dmft or DmftTable()).with_defaults(tolerance=(self.target or 0.01) / 50)
+        return self.changed(lattice=lattice.completed(self.model.orbital_count), dmft=dmft)

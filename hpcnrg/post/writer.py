@@ -1,0 +1,61 @@
+"""From flavours to the paths and axes of result.h5: spins are part of the path, and orbitals are the last axes."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from hpcnrg.arrays import Array
+from hpcnrg.model.flavours import SPINS, Flavours, Legs
+from hpcnrg.store.result import ORBITAL_AXES, ResultWriter
+
+
+@dataclass(frozen=True)
+class FlavourWriter:
+    """One orbital gets no orbital axes. Components that are not stored read as `missing`."""
+
+    file: ResultWriter
+    flavours: Flavours
+    missing: float = 0.0
+
+    def put(self, path: str, values: Any, axes: str = "") -> None:
+        """`axes` names the array's axes, separated by commas."""
+        self.file.put(path, values, axes)
+
+    def put_orbitals(self, path: str, values: Array, axes: str, count: int) -> None:
+        """The last `count` axes are orbitals."""
+        several = self.flavours.orbitals > 1
+        self.file.put(path, values if several else values.reshape(values.shape[:-count]), self._axes(axes, count))
+
+    def put_vector(self, path: str, values: Array, axes: str = "") -> None:
+        """The last axis is the flavour."""
+        for spin in self._spins:
+            self.put_orbitals(f"{path}/{SPINS[spin]}", values[..., spin :: self.flavours.spins], axes, 1)
+
+    def put_matrix(self, path: str, values: Array, axes: str = "") -> None:
+        """The last two axes are flavours."""
+        step = self.flavours.spins
+        for s, t in product(self._spins, repeat=2):
+            if s == t or self.flavours.spins_mix:
+                self.put_orbitals(f"{path}/{self.flavours.spin_name((s, t))}", values[..., s::step, t::step], axes, 2)
+
+    def put_component(
+        self, path: str, legs: Legs, values: Array, axes: str = "", layer: tuple[int, int] | None = None
+    ) -> None:
+        """With `layer` = (index, count), one of the entries along the first of the `axes`."""
+        path, orbitals = f"{path}/{self.flavours.spin_name(legs)}", self.flavours.orbitals
+        if orbitals == 1 and not layer:
+            return self.file.put(path, values, axes)
+        index, count = ([layer[0]], [layer[1]]) if layer else ([], [])
+        own = [self.flavours.orbital(f) for f in legs] if orbitals > 1 else []
+        shape = (*count, *values.shape, *[orbitals] * len(own))
+        place: tuple[Any, ...] = (*index, *[slice(None)] * values.ndim, *own)
+        return self.file.put_part(path, shape, place, values, self._axes(axes, 4), self.missing)
+
+    @property
+    def _spins(self) -> list[int]:
+        return np.unique([self.flavours.spin(f) for f in self.flavours.distinct]).tolist()
+
+    def _axes(self, axes: str, count: int) -> str:
+        return ", ".join(filter(None, (axes, *ORBITAL_AXES[:count]))) if self.flavours.orbitals > 1 else axes

@@ -1,0 +1,100 @@
+"""The history of the stored files, in today's terms. No other module knows what an earlier release wrote."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpcnrg.arrays import Real
+from hpcnrg.parallel.comm import unflatten
+from hpcnrg.store.records import Record
+
+if TYPE_CHECKING:  # `load` needs no solver
+    from hpcnrg.nrg.diagonalize import Sectors
+    from hpcnrg.symmetry.symmetry import Irrep
+
+Physics = Mapping[str, Any]  # input key -> value, for all that the PSFs depend on
+
+
+@dataclass(frozen=True)
+class Settled:
+    """What an input leaves open, and a folder has settled when it was begun. The defaults are those of a new folder."""
+
+    charge_symmetry: str = "auto"
+    tolerance: float | None = None
+    keeps_tails: bool = False  # the faint ones of a table
+    ignores_scatter: tuple[int, ...] = ()  # the orbitals whose fit of Matsubara data does so
+    levels: tuple[float, ...] = ()  # those of a G0 are rounded to these, and to the field
+    field: float = 0.0
+    mu: float | None = None
+    hoppings: str | None = None  # a digest, which tells whether a _wsvec.dat was used
+
+    @classmethod
+    def of(cls, physics: Physics) -> "Settled":
+        """A key that came with a later release is written only where it applies, so its absence is the old way."""
+        if not physics:
+            return cls()
+        baths = [key.removesuffix(".kind") for key in sorted(physics) if key[:4] == "bath" and key.endswith(".kind")]
+        return cls(
+            charge_symmetry=physics.get("nrg.charge_symmetry", "u1"),
+            tolerance=physics.get("psf.tolerance"),
+            keeps_tails=physics.get("bath.kind") == "table" and "bath.tails" not in physics,
+            ignores_scatter=tuple(a for a, name in enumerate(baths) if f"{name}.noise" not in physics),
+            levels=tuple(np.ravel(physics.get("model.eps_d", [])).tolist()),
+            field=physics.get("model.field", 0.0),
+            mu=physics.get("lattice.mu"),
+            hoppings=physics.get("lattice.file (its values)"),
+        )
+
+
+def shell_matrices(record: Record, n: int, sectors: "Sectors") -> list[Real]:
+    """The eigenvectors and the density matrix of each sector, in turn. Format 1 has both in one array."""
+    if f"{n}/0" not in record.pieces:
+        keys = (f"{n}/{i}/{kind}" for i in range(len(sectors)) for kind in ("vectors", "density"))
+        return list(record.read(keys).values())
+    flats = record.read(f"{n}/{i}" for i in range(len(sectors))).values()
+    shapes = ({"vectors": (len(s),) * 2, "density": (s.kept,) * 2} for s in sectors.values())
+    return [matrix for flat, own in zip(flats, shapes, strict=True) for matrix in unflatten(flat, own).values()]
+
+
+def sweep_meta(meta: dict[str, Any], composites: Mapping[str, tuple["Irrep", int]]) -> dict[str, Any]:
+    """Format 1 has only the composites and the sums of a forward pass. The steps before that are taken again."""
+    if "stacks" in meta:
+        return meta
+    stacks = {
+        name: {
+            "irrep": irrep,
+            "shell": meta["next_shell"] - 1,
+            "members": members,
+            "slices": meta[name]["slices"],
+            "blocks": [(pair, (rows, members, columns)) for pair, rows, columns in meta[name]["blocks"]],
+        }
+        for name, (irrep, members) in composites.items()
+    }
+    return {"next_step": 0, "next_shell": meta["next_shell"], "has_terms": True, "stacks": stacks}
+
+
+def choice_fields(fields: dict[str, Any]) -> dict[str, Any]:
+    """Of accuracy.json. The second release chose nothing for real frequencies."""
+    return {"real": fields["target"], "missed_real": [], "sharp_tables": []} | fields
+
+
+def loop_meta(meta: dict[str, Any]) -> dict[str, Any]:
+    """The second release did not store where a DMFT loop began, and could not do a lost one again."""
+    return {"start": None, "knows_start": "start" in meta, "identity": {}, "grid_sizes": {}} | meta
+
+
+def is_spin_symmetric(result: Mapping[str, Any], given: Mapping[str, Any]) -> bool:
+    """For a result of the first release, that follows from its input."""
+    if "model/spin_symmetric" in result:
+        return bool(result["model/spin_symmetric"])
+    model, bath = given["model"], given["bath"]
+    return model["kind"] != "mahan" and not model["field"] and not bath.keys() & {"column_dn", "values_dn"}
+
+
+def shell_hoppings(result: Mapping[str, Any]) -> Real:
+    """The largest hopping that each shell adds. A result of the first release has only those of its chains."""
+    if "nrg/hoppings" in result:
+        return np.asarray(result["nrg/hoppings"])
+    return np.asarray(np.max([np.abs(chains[-1]) for chains in result["bath/hoppings"].values()], axis=0))
