@@ -27,10 +27,8 @@ __all__ = [
 ]
 
 # Imported on first use, so that the command line starts at once and `load` compiles nothing.
-_HOMES = {
-    "run": "api.run",
-    "ImpuritySolver": "api.solver",
-    "StoredVertex": "api.stored",
+_HOMES = {"run": "api.run", "ImpuritySolver": "api.solver", "StoredVertex": "api.stored"}
+_HOMES |= {
     "LocalSystem": "model.algebra",
     "Operator": "model.algebra",
     "Result": "store.result",

@@ -89,11 +89,16 @@ class Calculation:
         return Impurity.of(self.model.local, self.conserved, bool(self.nrg.interleave))
 
     @cached_property
+    def chains_by_flavour(self) -> list[list[Chain]]:
+        """[flavour][z]"""
+        flavours = self.model.flavours
+        return [self.discretized.of_flavour(flavours.orbital(f), flavours.spin(f)) for f in range(len(flavours))]
+
+    @cached_property
     def chains(self) -> list[list[Chain]]:
         """[z][channel]. They lack their first site if that is the local orbital."""
-        flavours, skipped = self.model.flavours, 1 if self.model.local.in_band else 0
-        channels = range(0, len(flavours), 2 if self.model.conserved.spin == "su2" else 1)
-        by_z = zip(*(self.discretized.of_flavour(flavours.orbital(f), flavours.spin(f)) for f in channels), strict=True)
+        skipped, step = 1 if self.model.local.in_band else 0, 2 if self.model.conserved.spin == "su2" else 1
+        by_z = zip(*self.chains_by_flavour[::step], strict=True)
         return [[Chain(chain.energies[skipped:], chain.hoppings[skipped:]) for chain in chains] for chains in by_z]
 
     @property
@@ -132,13 +137,10 @@ class Calculation:
     def physics(self) -> dict[str, Any]:
         """What every file of the output folder is marked with. Keys that one orbital has no use for are left out."""
         nrg, conserved = self.nrg, self.model.conserved
-        tables: dict[str, dict[str, Any]] = {
-            "model": self.table.model_dump(exclude_none=True, exclude={"hamiltonian"}),
-            **_bath_keys([bath.keys for bath in self.model.baths]),
-            "nrg": self.discretized.keys
-            | nrg.model_dump(include={"symmetry", "keep", "keep_multiplets", "interleave"}, exclude_none=True),
-            "psf": self.psf.model_dump(),
-        }
+        given = nrg.model_dump(include={"symmetry", "keep", "keep_multiplets", "interleave"}, exclude_none=True)
+        tables = {"model": self.table.model_dump(exclude_none=True, exclude={"hamiltonian"})}
+        tables |= _bath_keys([bath.keys for bath in self.model.baths])
+        tables |= {"nrg": self.discretized.keys | given, "psf": self.psf.model_dump()}
         if nrg.truncation == "adaptive":
             tables["nrg"]["truncation"] = nrg.truncation
         if self.conserved.isospin:

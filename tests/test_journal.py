@@ -101,7 +101,7 @@ def halfway(post, unbroken, tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Journal, "keep", signal_in_the_vertex)
         assert post(out).code == 75
-    assert {"checks", "psf", "matsubara"} < set(steps(out)) and not (out / "result.h5").exists()
+    assert {"checks", "psfs", "matsubara"} < set(steps(out)) and not (out / "result.h5").exists()
     return out
 
 
@@ -157,7 +157,7 @@ def test_a_kill_loses_only_what_came_after_the_last_checkpoint(post, unbroken, t
 
 @pytest.mark.parametrize("damage", [truncate, flip_a_bit])
 def test_damaged_steps_are_computed_again(post, halfway, unbroken, damage):
-    victims = [path for name, path in steps(halfway).items() if name in ("psf", "matsubara") or name.startswith("4p")]
+    victims = [path for name, path in steps(halfway).items() if name in ("psfs", "matsubara") or name.startswith("4p")]
     for path in victims:
         damage(path)
     outcome = post(halfway)

@@ -87,7 +87,7 @@ def momentum_grid(q=(0, 0), points=60):
 
 def test_local_propagators_have_their_closed_forms(tmp_path):
     def local(z, **table):
-        return Lattice.of(LatticeTable(**table).completed(1), tmp_path, 1).local(np.array([[z]])).item()
+        return Lattice.of(LatticeTable(**table).completed(1), tmp_path, 1, 0.01, 1e-3).local(np.array([[z]])).item()
 
     for height in (0.05, 2.0):
         exact = -2j / np.pi / np.hypot(height, 4) * ellipk(16 / (16 + height**2))
@@ -234,7 +234,7 @@ def test_two_orbitals_without_interaction_between_them_are_two_lattices():
 
 
 def test_a_path_has_its_corners_and_its_number_of_points():
-    lattice = Lattice.of(LatticeTable(kind="square").completed(1), None, 1)
+    lattice = Lattice.of(LatticeTable(kind="square").completed(1), None, 1, 0.01, 1e-3)
     path = momenta(lattice, ["Gamma", "x", "M", "\N{GREEK CAPITAL LETTER GAMMA}"], 100).tolist()
     assert len(path) == 100 and path[0] == path[-1] == [0, 0] and [0.5, 0] in path and [0.5, 0.5] in path
 

@@ -57,7 +57,7 @@ def test_a_sweep_takes_the_predicted_memory_on_a_device():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     loads = [ShellLoad.of(sectors, calculation) for sectors in shells.levels]
-    assert 0.5 < SweepCost(calculation, loads, task).memory(on_device=True) / peak < 2
+    assert 0.5 < SweepCost(calculation, loads, task, (1, 1), Machine()).memory(on_device=True) / peak < 2
 
 
 def test_sweeps_beyond_the_memory_of_the_gpu_are_refused_before_any_work(tmp_path, monkeypatch):

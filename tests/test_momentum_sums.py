@@ -46,7 +46,9 @@ def test_one_band_has_its_van_hove_singularities(table, exact, singular, T):
 
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_orbitals_that_mix_have_them_too(tmp_path, dimension):
-    lattice = Lattice.of(LatticeTable(**write_hr(tmp_path / "hr.dat", free.two_bands(dimension))), tmp_path, 2, 1e-3)
+    lattice = Lattice.of(
+        LatticeTable(**write_hr(tmp_path / "hr.dat", free.two_bands(dimension))), tmp_path, 2, 1e-3, 1e-3
+    )
     z = np.array([1.2, 1.23]) - 2 * (dimension == 3) + 1e-3j * np.pi
     exact = (free.rectangle if dimension == 2 else free.cuboid)(z, 1.3, 0.7)
     np.testing.assert_allclose(lattice.local(np.outer(z, [1, 1])), np.outer(exact, [1, 1]), rtol=3e-3)
@@ -127,7 +129,7 @@ def folded(tmp_path):
 )
 def test_hoppings_are_shared_among_the_vectors_of_a_wsvec_file(tmp_path, folded, header, second):
     write_wsvec(tmp_path / "chain_wsvec.dat", folded[1], header)
-    k, lattice = np.linspace(0, 0.5, 7), Lattice.of(folded[0], tmp_path, 1)
+    k, lattice = np.linspace(0, 0.5, 7), Lattice.of(folded[0], tmp_path, 1, 0.01, 1e-3)
     expected = -2 * (1 - second) * np.cos(2 * np.pi * k) - 2 * second * np.cos(4 * np.pi * k)
     np.testing.assert_allclose(lattice.bands.at(np.outer(k, [1, 0, 0])).ravel(), expected, atol=1e-12)
 
@@ -153,12 +155,12 @@ def test_a_folder_that_was_begun_without_the_wsvec_file_goes_on_so_and_warns(tmp
 def test_a_wsvec_file_of_another_run_is_refused(tmp_path, folded, change, cause):
     write_wsvec(tmp_path / "chain_wsvec.dat", {R: x for R, x in (folded[1] | change).items() if x})
     with pytest.raises(InputError, match=cause):
-        Lattice.of(folded[0], tmp_path, 1)
+        Lattice.of(folded[0], tmp_path, 1, 0.01, 1e-3)
 
 
 @pytest.mark.parametrize(("size", "orbitals"), [(2, 1), (6, 3), (4, 3)])
 def test_a_file_of_spinors_gets_advice_that_can_be_followed(tmp_path, size, orbitals):
     table = LatticeTable(**write_hr(tmp_path / "hr.dat", {(0, 0, 0): np.eye(size)}))
     with pytest.raises(InputError, match="without spinors") as refusal:
-        Lattice.of(table, tmp_path, orbitals)
+        Lattice.of(table, tmp_path, orbitals, 0.01, 1e-3)
     assert ("model.orbitals" in str(refusal.value)) == (size == 2)

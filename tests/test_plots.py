@@ -9,7 +9,8 @@ from matplotlib.image import imread
 import hpcnrg
 from hpcnrg.driver.report import drawers, plot
 from hpcnrg.outputs import chains, real_vertex, xray
-from hpcnrg.post import drawing, vertex_plots
+from hpcnrg.post import drawing
+from hpcnrg.post.vertex_plots import vertex_picture
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.filterwarnings("ignore:.*checks/:UserWarning")]
 
@@ -64,7 +65,7 @@ def test_vertex_maps_have_nu_across_and_the_transfer_frequency_nearest_zero():
     result = hpcnrg.run({**ATOM, "keldysh": real, "matsubara": {"n": [0], "m": [3]}})
     plane = result["keldysh/F/up_dn"][1]
     assert abs(plane[0, 2, 0, 1, 1, 1] - plane[2, 0, 0, 1, 1, 1]) > 1e-3
-    panel = panel_titled(vertex_plots.vertex(result, "keldysh"), "Im F ↑↓, k = 1222")
+    panel = panel_titled(vertex_picture(result, "keldysh"), "Im F ↑↓, k = 1222")
     assert shown_at(panel, 0.4, 0.1) == plane[0, 2, 0, 1, 1, 1].imag
     assert (panel.get_xlabel(), panel.get_ylabel()) == (drawing.NU, drawing.NU_PRIME)
     assert panel.collections[0].norm(0.0) == 0.5  # white

@@ -64,7 +64,7 @@ def lattice(request, tmp_path_factory):
     hoppings = kinds[request.param]
     folder, orbitals = tmp_path_factory.mktemp("bands"), len(next(iter(hoppings.values())))
     table = LatticeTable(**write_hr(folder / "model_hr.dat", hoppings)).completed(orbitals)
-    return bands(hoppings, 150), currents_of(Lattice.of(table, folder, orbitals), 1.0), orbitals
+    return bands(hoppings, 150), currents_of(Lattice.of(table, folder, orbitals, 0.01, 1e-3), 1.0), orbitals
 
 
 @settings(max_examples=5, derandomize=True, deadline=None)

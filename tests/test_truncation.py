@@ -18,7 +18,7 @@ from hpcnrg.model.conserved import Conserved
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.density import thermalize
 from hpcnrg.nrg.diagonalize import diagonalize
-from hpcnrg.nrg.sites import steps
+from hpcnrg.nrg.sites import additions
 from hpcnrg.nrg.truncation import Truncation
 from tests.commands import ROOT, call, tokens
 
@@ -105,7 +105,7 @@ def test_free_electrons_are_right_if_the_spins_have_baths_of_different_scales(do
 @settings(max_examples=50, derandomize=True, deadline=None)
 @given(st.lists(st.lists(st.floats(1e-6, 1), max_size=6), min_size=1, max_size=3))
 def test_every_coupled_site_is_added_once_and_in_its_order(hoppings):
-    order = steps([Chain(np.zeros(6), np.pad(t, (0, 6 - len(t)))) for t in hoppings])
+    order = additions([Chain(np.zeros(6), np.pad(t, (0, 6 - len(t)))) for t in hoppings])
     assert [[step.sites[f][1] for step in order if step.sites[f]] for f in range(len(hoppings))] == hoppings
     assert [step.scale for step in order] == sorted((step.scale for step in order), reverse=True)
 

@@ -66,9 +66,8 @@ class Choice:
         nrg = self.applied(demands).nrg
         few = _is_free(demands, "nrg.nz") and nrg.nz < _shifts_for_real_tables(demands, nrg.Lambda, self)
         if not demands.finite_baths and (few or nrg.Lambda > max(_lambdas(demands, self))):
-            text += (
-                "\nThis folder's settings were chosen without the real-frequency tables. A new --out gets finer ones."
-            )
+            text += "\nThis folder's settings were chosen without the real-frequency tables. "
+            text += "A new --out gets finer ones."
         return text
 
 

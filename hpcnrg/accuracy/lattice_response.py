@@ -7,7 +7,7 @@ from hpcnrg.accuracy.vertices import RealVertex
 from hpcnrg.arrays import Real
 from hpcnrg.constants import LadderFit
 from hpcnrg.correlators.evaluate import scaled
-from hpcnrg.ladders.dual import SPIN_SIGNS
+from hpcnrg.ladders.dual import CHANNELS
 from hpcnrg.ladders.lattice_response import LatticeResponse, MatsubaraResponse, RetardedResponse
 from hpcnrg.lattice.momenta import from_zero
 from hpcnrg.vertex.dense import Advance
@@ -33,7 +33,7 @@ def retarded(
     both = solver.retarded(with_zero, vertex.formalism, scaled(advance, 0.6))
     found, at_zero = RetardedResponse._make(x[:, places[:-1]] for x in both), both.chi[:, places[-1:]]
     rival = solver.retarded(omega, vertex.rival, scaled(advance, 0.4), _RIVAL_FINENESS)
-    local = np.array([vertex.spectra.susceptibility(name, omega).values for name in SPIN_SIGNS])[:, :, None]
+    local = np.array([vertex.spectra.susceptibility(name, omega).values for name in CHANNELS])[:, :, None]
     size = np.abs(found.chi)
 
     # The ladder magnifies the errors of its rungs as it magnifies chi.

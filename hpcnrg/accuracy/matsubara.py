@@ -66,8 +66,10 @@ class Errors:
     def _split_sigma(self, library: Library, nu: Integers) -> tuple[Complex, Real]:
         """The dynamic part and the Hartree term, as matrices in all flavours."""
         flavours = self.model.flavours
-        blocks = [OneParticle.of(library, Matsubara(), self.model.local, b, nu[:, None]) for b in flavours.blocks]
-        return flavours.matrix([one.dynamic[:, 0] for one in blocks]), flavours.matrix([one.hartree for one in blocks])
+        subsets = [OneParticle.of(library, Matsubara(), self.model.local, b, nu[:, None]) for b in flavours.subsets]
+        return flavours.matrix([one.dynamic[:, 0] for one in subsets]), flavours.matrix(
+            [one.hartree for one in subsets]
+        )
 
     def of_sigma(self, nu: Integers) -> Real:
         """At these multiples of pi T."""
@@ -76,7 +78,9 @@ class Errors:
     @cached_property
     def is_huge(self) -> bool:
         """Whether round-off in powers of the interaction swamps the symmetric estimators."""
-        return any(interaction_is_huge(self.library, self.model.local, block) for block in self.model.flavours.blocks)
+        return any(
+            interaction_is_huge(self.library, self.model.local, subset) for subset in self.model.flavours.subsets
+        )
 
     @cached_property
     def follows_propagator(self) -> bool:
@@ -94,19 +98,16 @@ class Errors:
         size = np.where(np.eye(len(hartree)), np.minimum(np.abs(hartree), 3 * empty_or_full), np.abs(hartree))
         static = 2 * rate * size + np.ptp(by_z, axis=0) / (2 * len(by_z) ** 2)
         fading = 1 / (1 + np.pi * library.grid.temperature * (np.abs(nu)[:, None, None] - 1) / (3 * self.rates.reach))
-        allowed = flavours.matrix([np.ones((len(block),) * 2) for block in flavours.blocks])
+        allowed = flavours.matrix([np.ones((len(subset),) * 2) for subset in flavours.subsets])
         return np.asarray(rate * (0.1 + 0.9 * fading) * np.abs(dynamic) + static + fading * self.rates.offset * allowed)
 
     def _by_propagator(self, nu: Integers) -> Real:
         """The error of 1/G: the same rate, and how far Dyson's equation on the chains is from the estimator."""
-        library, flavours = self.library, self.model.flavours
+        library = self.library
         z, found = np.asarray(1j * np.pi * library.grid.temperature * nu, complex), []
         for shift in library.shifts:
             solution = Propagator(library.only(shift), self.model, False).matsubara(nu)
-            chains = [
-                self.calculation.discretized.of_flavour(flavours.orbital(f), flavours.spin(f))[shift]
-                for f in range(len(flavours))
-            ]
+            chains = [by_z[shift] for by_z in self.calculation.chains_by_flavour]
             free = as_diagonal(z[:, None] - np.transpose([chain.hybridization(z) for chain in chains]))
             inverse = np.linalg.inv(solution.direct)
             found.append([inverse, free - self.model.local.levels - solution.sigma - inverse])

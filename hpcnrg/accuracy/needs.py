@@ -1,7 +1,7 @@
 """What an output asks of a run, and all that accuracy.target has to meet."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 from hpcnrg.calculation import Calculation
@@ -10,9 +10,8 @@ from hpcnrg.config.numerics import NrgTable, PsfTable
 from hpcnrg.config.real_axis import WidthTable
 from hpcnrg.correlators.broadening import Broadening
 
-Lambdas = Sequence[
-    tuple[float, float]
-]  # up to each sharpness, which is 0.01 over the error aimed at: the largest Lambda
+# Up to each sharpness, which is 0.01 over the error aimed at: the largest Lambda
+Lambdas = Sequence[tuple[float, float]]
 SPECTRAL_LAMBDAS = ((2.1, 4.0), (8.0, 3.0), (inf, 2.5))
 
 
@@ -37,14 +36,8 @@ class Needs:
     @classmethod
     def of_spectrum(cls, widths: WidthTable) -> "Needs":
         """With so many values of z, the default sigma is about 1/2."""
-        return cls(
-            real_frequencies=True,
-            largest_lambda=4.0,
-            sharp_lambdas=SPECTRAL_LAMBDAS if widths.sharp else (),
-            shifts_per_ln_lambda=2.8,
-            spectrum=widths,
-            sigma=widths.sigma,
-        )
+        needs = cls(real_frequencies=True, largest_lambda=4.0, shifts_per_ln_lambda=2.8, spectrum=widths)
+        return replace(needs, sharp_lambdas=SPECTRAL_LAMBDAS) if widths.sharp else replace(needs, sigma=widths.sigma)
 
 
 @dataclass(frozen=True)

@@ -94,8 +94,8 @@ def _truncation(calculation: Calculation, library: Library) -> tuple[float, floa
     nu, model = ladder(10 * reach(calculation), calculation.temperature)[:, None], calculation.model
     rate = offset = 0.0
     factor = MatsubaraFit.bulla_one_orbital if len(model.baths) == 1 else MatsubaraFit.bulla_several_orbitals
-    for block in model.flavours.blocks:
-        chains = [OneParticle.of(library.only(z), Matsubara(), model.local, block, nu) for z in library.shifts]
+    for subset in model.flavours.subsets:
+        chains = [OneParticle.of(library.only(z), Matsubara(), model.local, subset, nu) for z in library.shifts]
         differences = np.array([np.abs(one.sigma - one.sigma_left).max(axis=(1, 2, 3)) for one in chains])
         size = np.mean([np.abs(one.dynamic).max(axis=(1, 2, 3)) for one in chains], axis=0)
         largest_above = np.maximum(np.maximum.accumulate(size[::-1])[::-1], negligible(calculation))
@@ -126,13 +126,13 @@ def _lost_weight(calculation: Calculation, library: Library) -> float:
 def orbital_asymmetry(calculation: Calculation, library: Library) -> float:
     """How far interleaving moves the self-energies of equal orbitals from their mean, relative to the largest above."""
     nu, model = ladder(10 * reach(calculation), calculation.temperature)[:, None], calculation.model
-    blocks = [OneParticle.of(library, Matsubara(), model.local, block, nu).dynamic for block in model.flavours.blocks]
-    mean = model.flavours.matrix(blocks)
-    largest_above = np.maximum.accumulate(np.abs(mean).max(axis=(1, 2, 3))[::-1])[::-1]
-    differences = [
-        np.abs(own - submatrix(mean, block)).max(axis=(1, 2, 3))
-        for block, own in zip(model.flavours.blocks, blocks, strict=True)
+    subsets = [
+        OneParticle.of(library, Matsubara(), model.local, subset, nu).dynamic for subset in model.flavours.subsets
     ]
+    mean = model.flavours.matrix(subsets)
+    largest_above = np.maximum.accumulate(np.abs(mean).max(axis=(1, 2, 3))[::-1])[::-1]
+    differences = [own - submatrix(mean, subset) for subset, own in zip(model.flavours.subsets, subsets, strict=True)]
+    differences = [np.abs(difference).max(axis=(1, 2, 3)) for difference in differences]
     return float(np.max(differences / np.maximum(largest_above, negligible(calculation))))
 
 

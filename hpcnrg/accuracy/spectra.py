@@ -135,9 +135,8 @@ class Spectra:
     def susceptibility(self, name: str, omega: Real) -> Susceptibility:
         values, spread = np.mean([one.at(omega) for one in self.responses(name)], axis=0)
         of_fits, rate = RealFit.chi_spread * spread.real, self.rate(RealFit.chi_discretization, RealFit.chi_truncation)
-        return Susceptibility(
-            values, np.hypot(of_fits, rate * np.abs(values)), np.hypot(of_fits / np.sqrt(2), rate * values.imag)
-        )
+        imag_error = np.hypot(of_fits / np.sqrt(2), rate * values.imag)
+        return Susceptibility(values, np.hypot(of_fits, rate * np.abs(values)), imag_error)
 
     @cached_property
     def axis(self) -> Real:
@@ -164,10 +163,7 @@ class Spectra:
     def in_gap(self, omega: Real, spectrum: Spectrum) -> Mask:
         """Axes (omega, flavour): where neither A nor the bath has weight, so that Im Sigma means little."""
         model, temperature = self.calculation.model, self.calculation.temperature
-        bath, whole_bath = (
-            np.transpose([-model.hybridization(f, x + 1e-9j * temperature).imag for f in range(len(model.flavours))])
-            for x in (omega, self.axis)
-        )
+        bath, whole_bath = (-model.hybridizations(x + 1e-9j * temperature).imag for x in (omega, self.axis))
         no_bath = bath < _GAP * whole_bath.max(axis=0)
         return np.asarray(no_bath & (diagonal(spectrum.a) < _GAP * diagonal(self.everywhere.a).max(axis=0)))
 

@@ -5,7 +5,7 @@ for more values of z. Arrays have the axes (S or T chi, temperature).
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil, log
 from typing import Any
 
@@ -23,10 +23,7 @@ from hpcnrg.nrg.thermodynamics import entropy_and_susceptibility
 from hpcnrg.nrg.truncation import Truncation
 
 _LARGEST_LAMBDA = 4.0
-_SPACING, _SPACING_OF_SEVERAL = (
-    0.35,
-    0.6,
-)  # of the levels of all z in ln(energy), by the orbitals: 1e-4 of ripple is left
+_SPACING, _SPACING_OF_SEVERAL = 0.35, 0.6  # of the levels of all z in ln(energy), for one orbital and for several
 _PER_PERIOD, _PERIODS_BELOW, _END_BELOW = 6, 2, 30.0  # the ladder of temperatures, and how far the chains go beyond it
 _FERMI_LIQUID = 0.1  # the largest relative change of the slope over a period
 _FERMI_LIQUID_ENDS = (0.05, 0.01)  # S and T chi are linear in T up to these
@@ -77,18 +74,15 @@ class Thermodynamics:
     def _ladder(self) -> Real:
         """Ascending temperatures. Near a fixed point, all artifacts repeat after a period, which is a factor Lambda."""
         step = log(self.calculation.nrg.Lambda) / _PER_PERIOD
-        lowest = max(
-            self.temperatures.min() / np.exp(step * _PER_PERIOD * _PERIODS_BELOW), self.calculation.temperature
-        )
+        lowest = self.temperatures.min() / np.exp(step * _PER_PERIOD * _PERIODS_BELOW)
+        lowest = max(lowest, self.calculation.temperature)
         highest = max(self.temperatures.max(), self.calculation.grid.energies[-1])
         return np.asarray(lowest * np.exp(step * np.arange(ceil(log(highest / lowest) / step) + 3 * _PER_PERIOD)))
 
     def _nearby(self, on_ladder: Real) -> Real:
         """The largest size within half a period of each temperature, over T too. A difference may vanish by chance."""
-        plain, over_T = (
-            scipy.ndimage.maximum_filter1d(np.abs(x), _PER_PERIOD + 1, axis=1)
-            for x in (on_ladder, on_ladder / self._ladder)
-        )
+        largest_nearby = partial(scipy.ndimage.maximum_filter1d, size=_PER_PERIOD + 1, axis=1)
+        plain, over_T = largest_nearby(np.abs(on_ladder)), largest_nearby(np.abs(on_ladder / self._ladder))
         sizes = np.minimum(plain, over_T * self._ladder)
         return np.array([np.interp(self.temperatures, self._ladder, row) for row in sizes])
 
@@ -111,7 +105,10 @@ class Thermodynamics:
         impurity, chains, growth = self.calculation.impurity, self.calculation.chains[z], Growth()
         for _ in grow(growth, impurity, chains, truncation):
             self.steps.comm.poll()
-        order, conserves_spin = sites.steps(chains, impurity.turns), self.calculation.model.conserved.spin != "charge"
+        order, conserves_spin = (
+            sites.additions(chains, impurity.turns),
+            self.calculation.model.conserved.spin != "charge",
+        )
         entropy, chi = entropy_and_susceptibility(impurity, growth.levels, order, temperatures, conserves_spin)
         return np.array([entropy, temperatures * chi])
 
@@ -142,7 +139,5 @@ def _without_offset(temperatures: Real, ladder: Real, values: Real, artifacts: R
         offset, offset_error = 0 * offset, np.abs(offsets).max()
     fading = 1 / (1 + abs(slope) * temperatures / end)  # above the Fermi liquid, the offset is another one
     is_linear = temperatures < anchor
-    return Estimate(
-        np.where(is_linear, slope * temperatures, values - fading * offset),
-        np.where(is_linear, uncertainty * temperatures, offset_error + (1 - fading) * fading * np.abs(offset)),
-    )
+    errors = np.where(is_linear, uncertainty * temperatures, offset_error + (1 - fading) * fading * np.abs(offset))
+    return Estimate(np.where(is_linear, slope * temperatures, values - fading * offset), errors)

@@ -85,7 +85,7 @@ def of_dot(spectra: Spectra) -> Coefficients:
         half = np.diff(edges)[:, None] / 2
         nu = (edges[:-1, None] + half * (1 + nodes)).ravel()
         z = nu + 1e-12j * temperature
-        baths = np.transpose([model.hybridization(f, z).imag for f in range(len(model.flavours))])
+        baths = model.hybridizations(z).imag
         phis = [np.sum(baths * diagonal(dyson(model, z, sigma)).imag, axis=1) for sigma in _varied(spectra, nu)]
         return nu, (half * weights).ravel() * _window(nu, 0.0, temperature), phis
 
@@ -188,11 +188,8 @@ class LatticeTransport:
             if abs(scalars(fewer_k)[0] / scalars(central)[0] - 1) < self.goal and fineness >= (1 if omega else 2):
                 break
         others = [fewer_k, central + _ROUND_OFF, *(central + x - rough for x in varied)]
-        return {
-            "nu": nu,
-            "distribution": np.array(_estimate(central, others)),
-            "scalars": np.array(_estimate(scalars(central), list(map(scalars, [*others, _every_third(central)])))),
-        }
+        coefficients = _estimate(scalars(central), list(map(scalars, [*others, _every_third(central)])))
+        return {"nu": nu, "distribution": np.array(_estimate(central, others)), "scalars": np.array(coefficients)}
 
     def _zetas(self, nu: Real) -> list[Complex]:
         z = nu + 1e-12j * self.embedding.scale

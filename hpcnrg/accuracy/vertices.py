@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcnrg.accuracy import real_frequency
 from hpcnrg.accuracy.matsubara import Errors
+from hpcnrg.accuracy.rates import ladder, negligible
 from hpcnrg.accuracy.spectra import Spectra
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.config.real_axis import WidthTable
@@ -19,14 +20,17 @@ from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.points import Frequencies
-from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
+from hpcnrg.correlators.real_frequency import Continued, Keldysh, ZeroTemperature
 from hpcnrg.correlators.sharp import Sharp
 from hpcnrg.spectra import response
 from hpcnrg.spectra.formalisms import RealFormalisms
 from hpcnrg.vertex.dense import Advance
 from hpcnrg.vertex.estimators import Component
 from hpcnrg.vertex.parts import Parts, asymptotic_parts, time_ordered, total, vertex_parts
-from hpcnrg.vertex.selection import rivals
+from hpcnrg.vertex.selection import probed, rivals
+
+_FULLY_RETARDED = np.array([3, -1, -1, -1])  # every transfer frequency is 2
+_STATIC = np.array([[1, -1, -1, 1], [1, -1, 1, -1]])
 
 
 @dataclass(frozen=True)
@@ -126,6 +130,28 @@ class RealVertex:
             return self.error(planes[j], part, part - others[i][j][name] if others else None)
 
         return Solved(parts, error if judged else None)
+
+    def continuation(self) -> tuple[Real, Real]:
+        """Transfer frequencies, and how far F with its kernel, continued to them, is from the Matsubara one.
+
+        These are points of the fully retarded vertex. Zero is the static limit, which a conserved moment lacks.
+        """
+        calculation, library = self.spectra.calculation, self.spectra.library
+        rungs = ladder(library.grid.energies[-1] / 10, calculation.temperature, per_decade=2)
+        static = _STATIC if calculation.model.relaxes else _STATIC[:0]
+        points = np.concatenate([static, np.outer(rungs, _FULLY_RETARDED)])
+        components, planes = probed(calculation.model, self.components), [list(points.T[:, :, None])]
+
+        def vertices(kernel: Formalism, pair: FirstPair | None) -> Complex:
+            found = zip(components, vertex_parts(library, kernel, components, planes, pair), strict=True)
+            return np.array([one.entry(total(parts), legs).ravel() for one, (parts,) in found for legs in one.entries])
+
+        continued = Continued(self.formalism.broadening, self.formalism.bosonic)
+        exact, broadened = vertices(Matsubara(), None), vertices(continued, self.first_pair)
+        sizes = np.maximum(np.abs(exact).max(axis=0), negligible(calculation))
+        sizes[: len(static)] = sizes[: len(static)].max(initial=0.0)
+        transfers = np.concatenate([np.zeros(len(static)), 2 * np.pi * calculation.temperature * rungs], dtype=float)
+        return transfers, np.abs(broadened - exact).max(axis=0) / sizes
 
     @cached_property
     def rate(self) -> float:

@@ -15,11 +15,9 @@ from hpcnrg.post import Limit, advice
 from hpcnrg.psf.grid import Grid
 
 _UNRESOLVED = "NRG does not resolve this correlator at some of these frequencies"
-_LIMITS = [limit for kind in OUTPUTS for limit in kind.limits] + [
-    Limit(
-        "continuation_spread", 3e-2, _UNRESOLVED, "Raise nrg.nz and {keep}, or give sigma and gamma to see it broadened"
-    )
-]
+_REMEDY = "Raise nrg.nz and {keep}, or give sigma and gamma to see it broadened"
+_LIMITS = {check: limit for kind in OUTPUTS for check, limit in kind.limits.items()}
+_LIMITS["continuation_spread"] = Limit(3e-2, _UNRESOLVED, _REMEDY)
 
 
 def warn_of(calculation: Calculation, comm: Comm, checks: Mapping[str, float], depth: int) -> None:

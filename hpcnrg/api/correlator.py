@@ -54,4 +54,4 @@ class Correlator:
                 values = [evaluate.few_point(source, formalism, row, connected=False) for row in legs]
             for layer, value in zip(total, values, strict=True):
                 layer += value / len(by_z)
-        return total.reshape(shape + indices * (formalism.indices > 1))
+        return total.reshape(shape + indices if formalism.indices > 1 else shape)

@@ -49,6 +49,7 @@ def run(
         finally:
             if out is None and ranks.rank == 0:
                 shutil.rmtree(root, ignore_errors=True)
-    for message in result.warnings if ranks.rank == 0 else ():
-        warnings.warn(message, stacklevel=2)
+    if ranks.rank == 0:
+        for message in result.warnings:
+            warnings.warn(message, stacklevel=2)
     return result

@@ -33,7 +33,7 @@ from hpcnrg.post.setup import baths_of
 from hpcnrg.store.folder import Folder, result_physics
 from hpcnrg.store.formats import Physics, Settled
 from hpcnrg.store.result import Result, load
-from hpcnrg.vertex.dense import Advance, DenseVertices, OnPlanes
+from hpcnrg.vertex.dense import Advance, ByNumbers, DenseVertices
 from hpcnrg.vertex.estimators import leg_frequencies
 from hpcnrg.vertex.parts import total
 
@@ -106,9 +106,8 @@ class StoredVertex:
             raise InputError(f"part must be one of {', '.join(names)}, but is {part!r}.{why}")
         if part == "F_error" and not self._spectra.errors:
             with self._comm.shared_fate(), one_thread_per_rank():
-                self._spectra = replace(
-                    self._spectra, errors=Errors(self._calculation, self._library, self._components)
-                )
+                errors = Errors(self._calculation, self._library, self._components)
+                self._spectra = replace(self._spectra, errors=errors)
         return self._spectra
 
     def _at(self, vertex: Vertex, given: list[Array], part: str) -> dict[str, Array]:
@@ -116,9 +115,7 @@ class StoredVertex:
         plane, stacked = as_planes(leg_frequencies(table.convention, *given)[:3])
         evaluate = partial(self._evaluate, vertex, part)
         with self._comm.shared_fate(), one_thread_per_rank():
-            dense = DenseVertices(
-                self._library, vertex.formalism, flavours, self._components, stacked, evaluate=evaluate
-            )
+            dense = DenseVertices(self._library, vertex.formalism, flavours, self._components, stacked, evaluate)
             found = [dense[index] for index in range(len(stacked))]
         count, vertices = flavours.orbitals, {}
         for name in found[0]:
@@ -138,7 +135,7 @@ class StoredVertex:
             computed[tuple(map(flavours.orbital, legs))] = True
         return computed
 
-    def _evaluate(self, vertex: Vertex, part: str, planes: Sequence[Frequencies], advance: Advance) -> OnPlanes:
+    def _evaluate(self, vertex: Vertex, part: str, planes: Sequence[Frequencies], advance: Advance) -> ByNumbers:
         if part not in ("F", "F_error", "core"):
             parts = vertex.asymptotics(planes, part).parts
             return lambda i, j: parts[i][j].get(part, 0 * parts[i][j]["bare"])

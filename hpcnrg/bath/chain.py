@@ -80,10 +80,8 @@ def _is_symmetric(levels: Real, couplings: Real) -> bool:
     if levels.size % 2 and middle:
         scale[middle] = scale[middle + 1]  # a level at zero has no scale of its own
     tolerance = _ROUND_OFF * levels.size  # the round-off of a generated grid grows with its length
-    return bool(
-        np.all(np.abs(levels + levels[::-1]) <= tolerance * scale)
-        and np.all(np.abs(couplings - couplings[::-1]) <= tolerance * couplings)
-    )
+    levels_mirror = np.all(np.abs(levels + levels[::-1]) <= tolerance * scale)
+    return bool(levels_mirror and np.all(np.abs(couplings - couplings[::-1]) <= tolerance * couplings))
 
 
 def _decades(values: Real) -> int:

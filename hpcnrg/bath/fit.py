@@ -111,9 +111,8 @@ class Fit:
         width = widths[np.argmin([trial.score for trial in trials])]
         for _ in range(3):
             omega, bath, constant, residual, _ = _from_gaussian(nu, data, noise, temperature, width, has_level)
-            noise = np.hypot(
-                least, _STIFFNESS * np.sqrt(np.abs(scipy.ndimage.uniform_filter1d(np.abs(residual) ** 2, 9)) / 2)
-            )
+            variance = np.abs(scipy.ndimage.uniform_filter1d(np.abs(residual) ** 2, 9)) / 2
+            noise = np.hypot(least, _STIFFNESS * np.sqrt(variance))
         if (misfit := _bias(residual) / np.abs(data).max()) > MISFIT_LIMIT:
             demand = "G0, which falls as 1/(i nu)" if has_level else _HYBRIDIZATION
             raise InputError(
@@ -153,6 +152,5 @@ def _from_gaussian(nu: Real, data: Complex, noise: Real, temperature: float, wid
 def _bias(residual: Complex) -> float:
     """The largest mean over an octave of frequencies, less three times its standard error."""
     octaves = np.split(residual, 2 ** np.arange(int(np.log2(len(residual)))))
-    return max(
-        0.0, *(abs(run.mean()) - 3 * np.sqrt(np.sum(np.abs(np.diff(run)) ** 2) / 2) / len(run) for run in octaves)
-    )
+    excesses = (abs(run.mean()) - 3 * np.sqrt(np.sum(np.abs(np.diff(run)) ** 2) / 2) / len(run) for run in octaves)
+    return max(0.0, *excesses)

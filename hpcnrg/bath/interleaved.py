@@ -22,15 +22,13 @@ def interleaved_chains(hybridization: Hybridization, Lambda: float, nz: int, lag
     shifts = (np.arange(1, nz + 1) / nz - 1 / 8 - lag - _LOWEST_SHIFT) % 1 + _LOWEST_SHIFT
     z0 = max(float(shifts.min()) - 0.5 / nz, 0.0)
     energies, weights = np.stack([wilson_star(hybridization, Lambda, z, sites, False, z0) for z in shifts], axis=1)
-    return [
-        star_to_chain(levels.ravel(), np.sqrt(squares.ravel() / np.pi), sites)
-        for levels, squares in zip(_fitted(hybridization, energies, weights), weights, strict=True)
-    ]
+    stars = zip(_fitted(hybridization, energies, weights), weights, strict=True)
+    return [star_to_chain(levels.ravel(), np.sqrt(squares.ravel() / np.pi), sites) for levels, squares in stars]
 
 
 def _fitted(hybridization: Hybridization, energies: Real, weights: Real) -> Real:
     """Axes (z, side, interval)."""
-    sizes = np.abs(energies) * (weights > 0)
+    sizes = np.where(weights > 0, np.abs(energies), 0.0)
     outermost, heights = sizes == sizes.max(axis=2, keepdims=True), np.geomspace(0.03, 3, 24)
     z = 1j * sizes.max() * heights
     exact = hybridization.transform(z)
@@ -45,8 +43,5 @@ def _fitted(hybridization: Hybridization, energies: Real, weights: Real) -> Real
         return np.concatenate([terms.real, terms.imag, 0.01 * moves])
 
     start = np.zeros(len(energies) * (1 if hybridization.symmetric else 2))
-    return moved(
-        scipy.optimize.least_squares(
-            misfits, start, "3-point", (-_LARGEST_MOVE, _LARGEST_MOVE), xtol=1e-13, ftol=1e-13
-        ).x
-    )
+    bounds = -_LARGEST_MOVE, _LARGEST_MOVE
+    return moved(scipy.optimize.least_squares(misfits, start, "3-point", bounds, xtol=1e-13, ftol=1e-13).x)

@@ -24,9 +24,7 @@ def listing() -> list[str]:
 
 def write(name: str, folder: Path) -> list[Path]:
     """An example, with the data files that share its number."""
-    names = {
-        path: (path.name, path.stem, path.name[:2], path.name[:2].lstrip("0"), path.stem[3:]) for path in _runnable()
-    }
+    names = {x: (x.name, x.stem, x.name[:2], x.name[:2].lstrip("0"), x.stem[3:]) for x in _runnable()}
     numbers = {path.name[:2] for path, known in names.items() if name in (*known, "all")}
     if not numbers:
         raise InputError(f"there is no example {name!r}. `hpcnrg example` lists them.")

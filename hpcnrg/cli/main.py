@@ -37,11 +37,9 @@ def _count(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="hpcnrg",
-        description="Multipoint NRG: correlators, vertices and x-ray spectra of quantum impurity models.",
-        epilog="Exit codes: 0 done, 2 bad input, 75 stopped at a checkpoint (run it again), 1 anything else.",
-    )
+    purpose = "Multipoint NRG: correlators, vertices and x-ray spectra of quantum impurity models."
+    codes = "Exit codes: 0 done, 2 bad input, 75 stopped at a checkpoint (run it again), 1 anything else."
+    parser = _Parser(prog="hpcnrg", description=purpose, epilog=codes)
     parser.add_argument("--version", action="version", version=f"hpcnrg {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -51,9 +49,8 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument("code", type=int, metavar="CODE", help="the exit code of srun")
         if reads_input:
             command.add_argument("input", type=Path, metavar="INPUT.toml")
-            command.add_argument(
-                "--set", action="append", default=[], metavar="table.key=value", help="override a key of the input"
-            )
+            overriding = "override a key of the input"
+            command.add_argument("--set", action="append", default=[], metavar="table.key=value", help=overriding)
         elif name not in ("example", "srun-options"):
             command.add_argument("folder", type=Path, metavar="DIR", help="the output folder of a run")
         return command
@@ -65,14 +62,12 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--out", type=Path, metavar="DIR", help="the output folder (default: results/INPUT)")
         command.add_argument("--no-plot", action="store_true", help="do not draw the pictures")
     for command in (run, requeue):
-        command.add_argument(
-            "--walltime", type=_duration, metavar="HH:MM:SS", help="stop at a checkpoint before this time is up"
-        )
+        stopping = "stop at a checkpoint before this time is up"
+        command.add_argument("--walltime", type=_duration, metavar="HH:MM:SS", help=stopping)
         command.add_argument("--backend", choices=("numpy", "cupy"), default="numpy", help="where the sweeps run")
     add("srun-options", "in a SLURM script: print the options that srun needs", False)
-    add("estimate", "predict time, memory per rank and disk", True).add_argument(
-        "--ranks", type=_count, default=1, metavar="P"
-    )
+    estimate = add("estimate", "predict time, memory per rank and disk", True)
+    estimate.add_argument("--ranks", type=_count, default=1, metavar="P")
     add("status", "show how far a run has come", False)
     add("plot", "draw pictures of a result", False)
     export = add("export", "write a result for another program", False)

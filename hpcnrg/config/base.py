@@ -57,9 +57,8 @@ def form(value: Any) -> str:
 
 
 RealGrid = Annotated[Annotated[Numbers, Tag("[list]")] | Annotated[Span, Tag("[other]")], Discriminator(form)]
-IndexGrid = Annotated[
-    Annotated[Indices, Tag("[list]")] | Annotated[int, Field(ge=0, le=MAX_POINTS), Tag("[other]")], Discriminator(form)
-]
+_Reach = Annotated[int, Field(ge=0, le=MAX_POINTS)]
+IndexGrid = Annotated[Annotated[Indices, Tag("[list]")] | Annotated[_Reach, Tag("[other]")], Discriminator(form)]
 
 
 def bosonic_indices(grid: list[int] | int) -> Integers:

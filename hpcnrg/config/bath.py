@@ -7,9 +7,8 @@ from pydantic import Discriminator, Field, Tag
 from hpcnrg.config.base import MAX_POINTS, Number, Numbers, Positive, Table, form
 from hpcnrg.errors import InputError, counted
 
-ComplexNumbers = Annotated[
-    list[Annotated[list[Number], Field(min_length=2, max_length=2)]], Field(max_length=MAX_POINTS)
-]
+_Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
+ComplexNumbers = Annotated[list[_Pair], Field(max_length=MAX_POINTS)]
 
 
 def _is_nested(values: object) -> bool:
@@ -60,9 +59,8 @@ class BathTable(Table):
         when = f'for bath.kind = "{self.kind}"'
         self.forbid("bath", set(type(self).model_fields) - _BATH_KEYS[self.kind] - {"kind"}, when)
         if shape_only:
-            self.forbid(
-                "bath", {"Delta", "column_dn", "values_dn"}, 'for "mahan", whose bath gives only the band shape'
-            )
+            why = 'for "mahan", whose bath gives only the band shape'
+            self.forbid("bath", {"Delta", "column_dn", "values_dn"}, why)
             if self.kind == "none":
                 raise InputError('bath.kind = "none" leaves the "mahan" model with no electrons. Choose a band.')
         if self.kind in ("box", "semicircle"):
@@ -74,9 +72,8 @@ class BathTable(Table):
                 self.require("bath", "file", when)
                 self.forbid("bath", {"values_dn"}, "with bath.file (use bath.column_dn)")
             else:
-                self.forbid(
-                    "bath", {"file", "column", "column_dn", "dataset", "orbital"}, "with bath.nu and bath.values"
-                )
+                of_files = {"file", "column", "column_dn", "dataset", "orbital"}
+                self.forbid("bath", of_files, "with bath.nu and bath.values")
                 self._same_length("nu", "values", *(["values_dn"] if self.values_dn else []))
                 self._check_pairs()
             return self.with_defaults(convention="Delta") if self.kind == "table" else self
@@ -87,11 +84,9 @@ class BathTable(Table):
     def _check_pairs(self) -> None:
         for key in ("values", "values_dn"):
             if (values := getattr(self, key)) and _is_nested(values) != (self.kind == "matsubara"):
-                raise InputError(
-                    f"bath.{key} must be complex, or pairs [Re, Im]. Give both parts."
-                    if self.kind == "matsubara"
-                    else f'bath.{key} is complex. Give its imaginary part, or use bath.kind = "matsubara".'
-                )
+                if self.kind == "matsubara":
+                    raise InputError(f"bath.{key} must be complex, or pairs [Re, Im]. Give both parts.")
+                raise InputError(f'bath.{key} is complex. Give its imaginary part, or use bath.kind = "matsubara".')
 
     def _same_length(self, first: str, *others: str) -> None:
         for key in (first, *others):
@@ -100,10 +95,8 @@ class BathTable(Table):
                 raise InputError(f"bath.{key} and bath.{first} differ in length. Give as many of one as of the other.")
 
 
-Baths = Annotated[
-    Annotated[list[BathTable], Field(min_length=1), Tag("[list]")] | Annotated[BathTable, Tag("[other]")],
-    Discriminator(form),
-]
+_Several = Annotated[list[BathTable], Field(min_length=1), Tag("[list]")]
+Baths = Annotated[_Several | Annotated[BathTable, Tag("[other]")], Discriminator(form)]
 
 
 def completed_baths(given: Baths | None, orbitals: int, shape_only: bool) -> Baths:

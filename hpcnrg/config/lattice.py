@@ -18,12 +18,9 @@ def _form(momenta: object) -> str:
 
 
 _Vector = Annotated[list[Annotated[float, Field(ge=-1e3, le=1e3)]], Field(min_length=1, max_length=3)]
-Momenta = Annotated[
-    Annotated[list[_Vector], Field(min_length=1, max_length=10**5), Tag("[vectors]")]
-    | Annotated[list[str], Tag("[words]")]
-    | Annotated[str, Tag("[word]")],
-    Discriminator(_form),
-]
+_Vectors = Annotated[list[_Vector], Field(min_length=1, max_length=10**5), Tag("[vectors]")]
+_Names = Annotated[list[str], Tag("[words]")] | Annotated[str, Tag("[word]")]
+Momenta = Annotated[_Vectors | _Names, Discriminator(_form)]
 
 
 class LatticeTable(Table):

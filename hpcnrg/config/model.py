@@ -9,10 +9,8 @@ from hpcnrg.errors import InputError, counted
 
 MAX_ORBITALS = 3
 Levels = Annotated[Annotated[Numbers, Tag("[list]")] | Annotated[Number, Tag("[other]")], Discriminator(form)]
-Orbitals = Annotated[
-    Annotated[list[str], Field(min_length=1), Tag("[list]")] | Annotated[int, Field(ge=1), Tag("[other]")],
-    Discriminator(form),
-]
+_Names = Annotated[list[str], Field(min_length=1), Tag("[list]")]
+Orbitals = Annotated[_Names | Annotated[int, Field(ge=1), Tag("[other]")], Discriminator(form)]
 
 
 class Kind(NamedTuple):

@@ -65,7 +65,7 @@ def _clean(columns: Columns, convention: str, table: str) -> tuple[Real, Real]:
     delta = _non_negative(values, convention, place, table)
     _check_steps(nu, delta, place)
     if not np.any((np.diff(nu) != 0) & (delta[:-1] + delta[1:] > 0)):
-        no_bath = ', or use bath.kind = "none" for no bath' * (table == "bath")
+        no_bath = ', or use bath.kind = "none" for no bath' if table == "bath" else ""
         raise InputError(f"{where} has no weight; check {table}.column{no_bath}")
     return nu[::direction].copy(), delta[::direction].copy()
 

@@ -21,8 +21,8 @@ from hpcnrg.psf.catalog import Irreps
 _ROUND_OFF = 1e-13
 
 
-class Member(NamedTuple):
-    """Its PSF is the group's, times `signs[x]`."""
+class OneOrder(NamedTuple):
+    """Its PSF is that of its class, times `signs[x]`."""
 
     correlator: int
     order: Order
@@ -30,39 +30,39 @@ class Member(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Group:
+class Orders:
     """`choices[x]` are four operators in their order, and `weights[irreps][invariant, x]` make their PSFs."""
 
     choices: list[tuple[Real, ...]]
     weights: dict[Irreps, Real]
-    members: list[Member]
+    each: list[OneOrder]
 
     @property
     def orders(self) -> list[Order]:
-        return sorted({member.order for member in self.members})
+        return sorted({one.order for one in self.each})
 
 
 def choices_of(legs: Sequence[Leg], order: Order) -> list[tuple[Real, ...]]:
     return list(product(*(legs[i].operators for i in order)))
 
 
-def groups(library: Library, correlators: Sequence[Sequence[Leg]], first_pair: FirstPair | None) -> list[Group]:
+def classes(library: Library, correlators: Sequence[Sequence[Leg]], first_pair: FirstPair | None) -> list[Orders]:
     """Orders whose PSFs vanish are in none."""
-    found: dict[tuple, list[tuple[Real, Group]]] = {}
+    found: dict[tuple, list[tuple[Real, Orders]]] = {}
     for i, order in product(range(len(correlators)), permutations(range(4))):
         legs, choices = correlators[i], choices_of(correlators[i], order)
         if not (weights := _weights(library, choices)):
             continue
         marks = np.concatenate([*weights.values(), *_pair_marks(library, choices, first_pair)])
         kind = (*weights, marks.shape, *((legs[j].width, legs[j].fermionic) for j in order))
-        for known, group in found.setdefault(kind, []):
+        for known, alike in found.setdefault(kind, []):
             signs = np.where(np.sum(known * marks, axis=0) < 0, -1.0, 1.0)
             if np.all(np.abs(signs * known - marks) <= _ROUND_OFF * np.abs(known).max(axis=0)):
-                group.members.append(Member(i, order, signs))
+                alike.each.append(OneOrder(i, order, signs))
                 break
         else:
-            found[kind].append((marks, Group(choices, weights, [Member(i, order, np.ones(len(choices)))])))
-    return [group for candidates in found.values() for _, group in candidates]
+            found[kind].append((marks, Orders(choices, weights, [OneOrder(i, order, np.ones(len(choices)))])))
+    return [alike for candidates in found.values() for _, alike in candidates]
 
 
 def _weights(library: Library, choices: Sequence[Sequence[Real]]) -> dict[Irreps, Real]:

@@ -107,10 +107,8 @@ class LogGaussian:
         That holds wherever its nodes begin, so neighbouring energies share them.
         """
         depth = min(self.sigma, 1.2)
-        step, centres = (
-            depth / 5,
-            np.log(energies) + self.sigma**2 * ((0.5 if self.centered else 0.25) - 0.5 * self.relaxing),
-        )
+        shift = (0.5 if self.centered else 0.25) - (0.5 if self.relaxing else 0.0)
+        step, centres = depth / 5, np.log(energies) + self.sigma**2 * shift
         count = int(np.ceil(5.7 * self.sigma / step))
         pieces = []
         for part in np.array_split(centres, 1 + len(centres) // _SHARING_ENERGIES):

@@ -63,9 +63,8 @@ def _is_fermionic(library: Library, pair: Sequence[Real]) -> bool:
 def _refined(grid: Grid, source: Grid) -> tuple[Real, tuple[Integers, Real, Integers, Real]]:
     """The map from `source` to a grid between it and `grid`, and how that one's energies and their sums spread."""
     factor = 1 if source == grid else _REFINEMENT
-    between = replace(
-        grid, bins_per_decade=factor * grid.bins_per_decade, below=factor * grid.below, above=factor * grid.above
-    )
+    below, above = factor * grid.below, factor * grid.above
+    between = replace(grid, bins_per_decade=factor * grid.bins_per_decade, below=below, above=above)
     between = min(between, source, key=len)
     singles, sums = grid.share(np.zeros(1), between.energies), grid.share(-between.energies, between.energies)
     coarsen = between.weights(np.zeros(1), source.energies)[0]

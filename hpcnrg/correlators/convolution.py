@@ -66,15 +66,14 @@ class _Level(NamedTuple):
     leaves: Integers
 
 
+Products = Sequence[Sequence[AxisKernel]]
+
+
 class Convolution:
     """`products[t][axis]` has the values of `axes[axis]`. Where products share a kernel object, they share its work."""
 
     def __init__(
-        self,
-        histogram: Real,
-        axes: Sequence[Axis],
-        products: Sequence[Sequence[AxisKernel]],
-        tolerance: float = RANK_TOLERANCE,
+        self, histogram: Real, axes: Sequence[Axis], products: Products, tolerance: float = RANK_TOLERANCE
     ) -> None:
         self._order, work = _cheapest_order(axes, len(histogram))
         if len(axes) == 3 and len(products) * work > 3 * len(histogram) ** 4:
@@ -139,9 +138,8 @@ def _cheapest_order(axes: Sequence[Axis], size: int) -> tuple[tuple[int, ...], f
     for i, j in combinations(range(3), 2):
         pairs[i, j] = pairs[j, i] = _count(axes[i].index * counts[j] + axes[j].index, counts[i] * counts[j])
     # The last axis of the histogram makes for many small matrices.
-    costs = {
-        o: (0.5, 0.6, 1.0)[o[0]] * counts[o[0]] * size**3 + pairs[o[0], o[1]] * size**2 for o in permutations(range(3))
-    }
+    first = [share * counts[axis] * size**3 for axis, share in enumerate((0.5, 0.6, 1.0))]
+    costs = {order: first[order[0]] + pairs[order[0], order[1]] * size**2 for order in permutations(range(3))}
     best = min(costs, key=costs.__getitem__)
     return best, costs[best] + len(axes[0].index) * size
 
@@ -215,9 +213,7 @@ def _later_sum(table: Complex, rows: Integers, above: Complex, parents: Integers
     return out
 
 
-def _compressed(
-    histogram: Real, products: Sequence[Sequence[AxisKernel]], tolerance: float
-) -> tuple[Real, Sequence[Sequence[AxisKernel]]]:
+def _compressed(histogram: Real, products: Products, tolerance: float) -> tuple[Real, Products]:
     """K S = (K L) (R S) on each axis. The frequencies of a box resolve fewer directions than the grid has points."""
     reduced = {}
     for axis, column in enumerate(zip(*products, strict=True)):

@@ -10,13 +10,13 @@ from hpcnrg.correlators import alike
 from hpcnrg.correlators.connected import FirstPair, subtract_disconnected
 from hpcnrg.correlators.convolution import Chunk, Chunks
 from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.legs import Dressing, Leg, Order
+from hpcnrg.correlators.legs import Dressing, Leg, OnPlanes, Order
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.points import Axis, Points
 from hpcnrg.correlators.steps import Tally
 from hpcnrg.psf.catalog import Irreps
 
-_UNIT_VALUES = 2**19  # a group with more values of PSFs at points is cut into several units of work
+_UNIT_VALUES = 2**19  # a class with more values of PSFs at points is cut into several units of work
 _MOST_WAYS = 32
 
 
@@ -31,7 +31,7 @@ def orders(choices: Sequence[Sequence[Real]]) -> Iterator[tuple[Real, ...]]:
         yield from permutations(operators)
 
 
-def points_of(planes: Sequence[Sequence[Leg]]) -> Points:
+def points_of(planes: OnPlanes) -> Points:
     return Points([[leg.frequency for leg in legs] for legs in planes])
 
 
@@ -50,12 +50,7 @@ def few_point(library: Library, formalism: Formalism, legs: Sequence[Leg], conne
 
 
 def few_point_at(
-    library: Library,
-    formalism: Formalism,
-    planes: Sequence[Sequence[Leg]],
-    points: Points,
-    chosen: Integers | None,
-    connected: bool = True,
+    library: Library, formalism: Formalism, planes: OnPlanes, points: Points, chosen: Integers | None, connected: bool
 ) -> Complex:
     """The same at the `chosen` points of several planes, or at all. Axes (point, k' of each leg)."""
     legs, vectors = planes[0], formalism.vectors(len(planes[0]))
@@ -65,30 +60,31 @@ def few_point_at(
     for order in permutations(range(len(legs))):
         choices, sums = alike.choices_of(legs, order), [axes[order[0]], -axes[order[-1]]][: len(legs) - 1]
         psf = np.stack([library.few_point(o, connected, fine=len(legs) == 2).mean(axis=0) for o in choices], axis=-1)
-        for chunk in _convolve(library, formalism, psf, legs, order, sums)(0, 1) if psf.any() else ():
-            dressing.add(out, chunk, order, vectors, np.ones(len(choices)))
+        if psf.any():
+            for chunk in _convolve(library, formalism, psf, legs, order, sums)(0, 1):
+                dressing.add(out, chunk, order, vectors, np.ones(len(choices)))
     return out.reshape(-1, *dressing.outputs)
 
 
 def four_point(
     library: Library,
     formalism: Formalism,
-    correlators: Sequence[Sequence[Sequence[Leg]]],
+    correlators: Sequence[OnPlanes],
     connected: bool = True,
     first_pair: FirstPair | None = None,
     advance: Callable[[float], None] = lambda _: None,
 ) -> list[list[Complex]]:
     """Collective. `correlators[i][j]` are the legs of correlator i on plane j. Axes as for `few_point`.
 
-    All correlators have the same frequencies. The ranks assemble one task at a time, and share out the groups of
-    orders that it serves. `advance` is told this rank's share of the whole work.
+    All correlators have the same frequencies. The ranks assemble one task at a time, and share out the classes of
+    alike orders that it serves. `advance` is told this rank's share of the whole work.
     """
     work = _FourPoint(library, formalism, correlators, connected, first_pair)
     tally = Tally(library.steps, f"4p {connected} {first_pair is None} {label(library, formalism, correlators)}")
     tally.sums |= work.missing(tally.sums)
-    groups = alike.groups(library, [planes[0] for planes in correlators], first_pair)
-    units = [(irreps, group, way) for group in groups for irreps in group.weights for way in range(work.ways(group))]
-    costs = [work.cost(group) / work.ways(group) for _, group, _ in units]
+    classes = alike.classes(library, [planes[0] for planes in correlators], first_pair)
+    units = [(irreps, same, way) for same in classes for irreps in same.weights for way in range(work.ways(same))]
+    costs = [work.cost(same) / work.ways(same) for _, same, _ in units]
     for task in sorted({irreps for irreps, _, _ in units}):
         own = {unit: costs[unit] for unit, (irreps, _, _) in enumerate(units) if irreps == task}
         if not tally.done.issuperset(own):
@@ -98,35 +94,28 @@ def four_point(
                 advance(costs[unit] / sum(costs))
             work.unload()
     sums, planes = tally.total(), range(len(correlators[0]))
-    return [
-        [work.points.on_plane(sums[str(i)].reshape(-1, *dressing.outputs), j) for j in planes]
-        for i, dressing in enumerate(work.dressings)
-    ]
+    by_point = [sums[str(i)].reshape(-1, *dressing.outputs) for i, dressing in enumerate(work.dressings)]
+    return [[work.points.on_plane(values, j) for j in planes] for values in by_point]
 
 
 class _FourPoint:
-    """Holds one task's invariants, and the convolution of the group that is under way."""
+    """Holds one task's invariants, and the convolution of the class that is under way."""
 
     def __init__(
-        self,
-        library: Library,
-        formalism: Formalism,
-        correlators: Sequence[Sequence[Sequence[Leg]]],
-        connected: bool,
-        first_pair: FirstPair | None,
+        self, library: Library, formalism: Formalism, legs: Sequence[OnPlanes], connected: bool, pair: FirstPair | None
     ) -> None:
-        self._library, self._formalism, self._connected, self._first_pair = library, formalism, connected, first_pair
-        self.points, self._vectors = points_of(correlators[0]), formalism.vectors(4)
-        self.dressings = [Dressing(planes, self.points.entries, formalism.indices) for planes in correlators]
+        self._library, self._formalism, self._connected, self._first_pair = library, formalism, connected, pair
+        self.points, self._vectors = points_of(legs[0]), formalism.vectors(4)
+        self.dressings = [Dressing(planes, self.points.entries, formalism.indices) for planes in legs]
         self.unload()
 
-    def cost(self, group: alike.Group) -> float:
+    def cost(self, same: alike.Orders) -> float:
         """Sorting and dressing a point cost as much as a few of its values."""
-        return len(self.points) * len(group.orders) * len(self._vectors) * (len(group.choices) + 4)
+        return len(self.points) * len(same.orders) * len(self._vectors) * (len(same.choices) + 4)
 
-    def ways(self, group: alike.Group) -> int:
+    def ways(self, same: alike.Orders) -> int:
         """It must not depend on the ranks, since a checkpoint lists the units that are done."""
-        return min(_MOST_WAYS, 1 + int(self.cost(group)) // _UNIT_VALUES)
+        return min(_MOST_WAYS, 1 + int(self.cost(same)) // _UNIT_VALUES)
 
     def missing(self, sums: dict[str, Complex]) -> dict[str, Complex]:
         return {str(i): dressing.empty() for i, dressing in enumerate(self.dressings) if str(i) not in sums}
@@ -137,36 +126,36 @@ class _FourPoint:
 
     def unload(self) -> None:
         self._invariants, self._psf = np.empty(0), np.empty(0)
-        self._begun: tuple[alike.Group, Chunks] | None = None
+        self._begun: tuple[alike.Orders, Chunks] | None = None
 
-    def add(self, sums: dict[str, Complex], group: alike.Group, way: int) -> None:
-        if not self._begun or self._begun[0] is not group:
+    def add(self, sums: dict[str, Complex], same: alike.Orders, way: int) -> None:
+        if not self._begun or self._begun[0] is not same:
             self._begun = None
-            self._begun = group, self._prepare(group)
+            self._begun = same, self._prepare(same)
         sums |= self.missing(sums)  # a checkpoint moves this rank's part to rank 0
-        for points, rows, values in self._begun[1](way, self.ways(group)):
+        for points, rows, values in self._begun[1](way, self.ways(same)):
             slots, points = np.divmod(points, len(self.points))
-            for slot, order in enumerate(group.orders):
+            for slot, order in enumerate(same.orders):
                 mine = np.flatnonzero(slots == slot)
                 chunk = Chunk(points[mine], rows[mine], values)
-                for i, _, signs in (member for member in group.members if member.order == order and len(mine)):
+                for i, _, signs in (one for one in same.each if one.order == order and len(mine)):
                     self.dressings[i].add(sums[str(i)], chunk, order, self._vectors, signs)
 
-    def _prepare(self, group: alike.Group) -> Chunks:
-        """The group's PSF, at the frequencies of all its orders, one after another."""
-        weights, shape = group.weights[self._irreps], (*self._invariants.shape[:3], len(group.choices))
+    def _prepare(self, same: alike.Orders) -> Chunks:
+        """Their PSF, at the frequencies of all its orders, one after another."""
+        weights, shape = same.weights[self._irreps], (*self._invariants.shape[:3], len(same.choices))
         if self._psf.shape != shape:  # fresh memory costs more than filling it
             self._psf = np.empty(shape)
         np.matmul(self._invariants.reshape(-1, len(weights)), weights, out=self._psf.reshape(-1, shape[3]))
-        if self._connected and self._irreps == min(group.weights):
-            subtract_disconnected(self._psf, self._library, group.choices, self._first_pair)
+        if self._connected and self._irreps == min(same.weights):
+            subtract_disconnected(self._psf, self._library, same.choices, self._first_pair)
         axes, pair_sum = self.points.axes, self.points.pair_sum
-        each = [(axes[order[0]], pair_sum(*order[:2]), -axes[order[3]]) for order in group.orders]
-        sums, (i, order, _) = [Axis.joined(column) for column in zip(*each, strict=True)], group.members[0]
+        each = [(axes[order[0]], pair_sum(*order[:2]), -axes[order[3]]) for order in same.orders]
+        sums, (i, order, _) = [Axis.joined(column) for column in zip(*each, strict=True)], same.each[0]
         return _convolve(self._library, self._formalism, self._psf, self.dressings[i].legs, order, sums)
 
 
-def label(library: Library, formalism: Formalism, correlators: Sequence[Sequence[Sequence[Leg]]]) -> str:
+def label(library: Library, formalism: Formalism, correlators: Sequence[OnPlanes]) -> str:
     """Tells apart the evaluations of one input. The legs' matrices follow from the rest."""
     operators = [np.array(leg.operators) for planes in correlators for leg in planes[0]]
     frequencies = [leg.frequency for plane in correlators[0] for leg in plane]

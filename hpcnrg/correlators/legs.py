@@ -36,6 +36,9 @@ class Leg:
         return len(self.operators) * indices if self.matrices is None else self.matrices[0].shape[2]
 
 
+OnPlanes = Sequence[Sequence[Leg]]  # for each plane, the legs of one correlator
+
+
 class Dressing:
     """For one correlator's legs on several planes. `entries[point, leg]` counts through that leg's frequencies."""
 
@@ -45,9 +48,8 @@ class Dressing:
         tables = [_matrices(alike, indices) for alike in zip(*planes, strict=True)]
         starts = np.cumsum([0, *(table.size for table in tables)])
         self._matrices = np.concatenate([table.ravel() for table in tables], dtype=complex)
-        self._layout = np.array(
-            [(i, starts[i], t[0].size * (len(t) > 1), *t.shape[1:3]) for i, t in enumerate(tables)], np.int64
-        )
+        strides = [table[0].size if len(table) > 1 else 0 for table in tables]
+        self._table = np.array([(i, starts[i], strides[i], *t.shape[1:3]) for i, t in enumerate(tables)], np.int64)
 
     def empty(self) -> Complex:
         """Axes (point, all k')."""
@@ -57,8 +59,8 @@ class Dressing:
         """The chunk's x runs over the operators at each place of the order, and is still to be given its `signs`."""
         swaps = sum(i > j for i, j in combinations([i for i in order if self.legs[i].fermionic], 2))
         columns = np.arange(out.shape[1]).reshape(self.outputs).transpose(order).flatten()
-        layout = self._layout[list(order)]
-        _dress(out, columns, *chunk, (-1.0) ** swaps * signs, vectors, self._matrices, layout, self._entries)
+        table = self._table[list(order)]
+        _dress(out, columns, *chunk, (-1.0) ** swaps * signs, vectors, self._matrices, table, self._entries)
 
 
 def _matrices(planes: Sequence[Leg], indices: int) -> Array:
@@ -123,21 +125,21 @@ def _dress(
     signs: Real,
     vectors: Real,
     matrices: Complex,
-    layout: Integers,
+    table: Integers,
     entries: Integers,
 ) -> None:
-    """`layout[place]` is (leg, start in `matrices`, stride of an entry, operators, outputs)."""
-    sizes = layout[:, 3] * layout[:, 4] * vectors.shape[2]
-    largest, ones = np.prod(np.maximum(layout[:, 3], layout[:, 4])), np.ones(sizes.max())
+    """`table[place]` is (leg, start in `matrices`, stride of an entry, operators, outputs)."""
+    sizes = table[:, 3] * table[:, 4] * vectors.shape[2]
+    largest, ones = np.prod(np.maximum(table[:, 3], table[:, 4])), np.ones(sizes.max())
     old, new = np.zeros((largest, 2 * _LANES)), np.zeros((largest, 2 * _LANES))
     total, factors = np.zeros((len(columns), 2 * _LANES)), np.zeros((len(ones), 2 * _LANES))
-    gathered, flat = np.zeros((len(layout), len(ones), 2 * _LANES)), values.ravel()
+    gathered, flat = np.zeros((len(table), len(ones), 2 * _LANES)), values.ravel()
     for first in range(0, len(points), _LANES):
         starts = np.empty(min(_LANES, len(points) - first), np.int64)
         # Each point's matrices go into its lane.
-        for place in range(len(layout)):
+        for place in range(len(table)):
             for i in range(len(starts)):
-                starts[i] = layout[place, 1] + layout[place, 2] * entries[points[first + i], layout[place, 0]]
+                starts[i] = table[place, 1] + table[place, 2] * entries[points[first + i], table[place, 0]]
             _gather(gathered[place], matrices, starts, ones[: sizes[place]])
         # For each term, one leg after another is attached: the first index o goes, and its k' becomes the last.
         total[:] = 0.0
@@ -146,8 +148,8 @@ def _dress(
                 starts[i] = (term * values.shape[1] + rows[first + i]) * len(signs)
             _gather(old, flat, starts, signs)
             size = len(signs)
-            for place in range(len(layout)):
-                operators, outputs = layout[place, 3], layout[place, 4]
+            for place in range(len(table)):
+                operators, outputs = table[place, 3], table[place, 4]
                 _combine(factors, gathered[place], vectors[term, place], operators * outputs)
                 _attach(new, old, factors, operators, size // operators, outputs)
                 old, new, size = new, old, size // operators * outputs

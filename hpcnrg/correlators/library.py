@@ -1,6 +1,6 @@
 """The computed PSFs of all values of z, addressed by operators."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from functools import cached_property, reduce
 from itertools import product
@@ -23,13 +23,7 @@ class Library:
     """2p and 3p PSFs are small, and are held for each z. 4p PSFs are assembled on demand, one task at a time."""
 
     def __init__(
-        self,
-        catalog: Catalog,
-        grids: tuple[Grid, Grid],
-        densities: Real,
-        tasks: Iterable[Task],
-        read: Reader,
-        comm: Comm,
+        self, catalog: Catalog, grids: list[Grid], densities: Real, tasks: list[Task], read: Reader, comm: Comm
     ) -> None:
         self.catalog, self.comm, self._read = catalog, comm, read
         self.grid, self.fine_grid = grids

@@ -47,9 +47,8 @@ class SumRule:
     @property
     def nodes(self) -> Integers:
         low, high = sorted((0, -self.omega))
-        return np.concatenate(
-            [low - 1 - 2 * self.offsets[::-1], low + 1 + 2 * self._between, high + 1 + 2 * self.offsets]
-        )
+        below, above = low - 1 - 2 * self.offsets[::-1], high + 1 + 2 * self.offsets
+        return np.concatenate([below, low + 1 + 2 * self._between, above])
 
     @property
     def weights(self) -> Real:

@@ -50,9 +50,9 @@ class ZeroTemperature:
             # All orders and operators of a plane ask for the same few tables.
             key = (broadening, grid, multiple, len(z), (omega + 0.0).tobytes())  # the sum turns -0.0 into 0.0
             table = self._tables.pop(key, None)
-            self._tables[key] = table = (
-                grid.unbiased(broadening.retarded(omega, grid, multiple, among=z)) if table is None else table
-            )
+            if table is None:
+                table = grid.unbiased(broadening.retarded(omega, grid, multiple, among=z))
+            self._tables[key] = table
             while len(self._tables) > _CACHED_KERNELS or sum(t.size for t in self._tables.values()) > _CACHED_NUMBERS:
                 del self._tables[next(iter(self._tables))]
             return table.conj() if advanced else table

@@ -19,7 +19,7 @@ class Steps:
     """These remember nothing, and never stop. Every method is collective unless it says otherwise."""
 
     def __init__(self, comm: Comm) -> None:
-        self.comm = comm
+        self.comm, self.seconds_saving = comm, 0.0
 
     def due(self) -> bool:
         """Not collective: whether this rank should head for the next safe point."""
@@ -87,8 +87,8 @@ class Tally:
 
     def _sum(self) -> None:
         comm = self._steps.comm
-        layouts = comm.allgather({key: (values.shape, values.dtype) for key, values in self.sums.items()})
-        for key, (shape, kind) in {key: form for layout in layouts for key, form in layout.items()}.items():
+        forms = comm.allgather({key: (values.shape, values.dtype) for key, values in self.sums.items()})
+        for key, (shape, kind) in {key: form for own in forms for key, form in own.items()}.items():
             self.sums[key] = comm.sum(self.sums[key] if key in self.sums else np.zeros(shape, kind))
 
     def _state(self) -> Arrays:

@@ -54,12 +54,8 @@ def write_history(root: Path, history: History, meta: Mapping[str, Any]) -> None
     if sharp := history.sharp:
         arrays["sharp"] = np.array([sharp.values.real, sharp.values.imag, sharp.imag_error, sharp.real_error])
     facts = {name: getattr(history, name) for name in _FACTS}
-    facts |= {
-        "iterations": len(iterations),
-        "change": iterations[-1].change,
-        "mu": history.field.mu,
-        "centre": history.embedding.half_filling_mu,
-    }
+    facts |= {"iterations": len(iterations), "change": iterations[-1].change}
+    facts |= {"mu": history.field.mu, "centre": history.embedding.half_filling_mu}
     for path in loop_paths(root):
         records.write(path, {**meta, **facts}, arrays)
 

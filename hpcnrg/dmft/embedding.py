@@ -196,9 +196,8 @@ class Embedding:
 
     def _fitted(self, shape: Real, data: Complex) -> Real:
         sizes = np.abs(data)
-        bath, _ = fit.fitted(
-            self.kernel, np.maximum(shape, _FLOOR * shape.max()), data, _FIT * (sizes + 0.1 * sizes.max())
-        )
+        noise = _FIT * (sizes + 0.1 * sizes.max())
+        bath, _ = fit.fitted(self.kernel, np.maximum(shape, _FLOOR * shape.max()), data, noise)
         return (bath + bath[::-1]) / 2 if np.abs(data.real).max() < 1e-7 * sizes.max() else bath
 
     def change(self, old: MeanField, new: MeanField) -> float:

@@ -57,9 +57,8 @@ class History:
         recent, embedding = self.iterations[start:], self.embedding
         sizes = np.abs(recent[0].found.baths @ embedding.kernel.T).max(axis=1, keepdims=True)
         units = np.append(np.sqrt(np.abs(embedding.kernel[0])) / sizes, 1 / embedding.lattice.half_bandwidth)
-        tried, found = (
-            [units * np.append(f.baths, f.mu) for f in fields] for fields in list(zip(*recent, strict=True))[:2]
-        )
+        tried = [units * np.append(one.tried.baths, one.tried.mu) for one in recent]
+        found = [units * np.append(one.found.baths, one.found.mu) for one in recent]
         mixed = _mixed(tried[0], found)
         if not (mixed - tried[-1]) @ (found[-1] - tried[-1]) > 0:
             return self.field, True

@@ -79,10 +79,8 @@ class Loop:
         found = replace(found, baths=found.baths[alike])
         last = Iteration(tried, found, embedding.change(tried, found), embedding.filling(tried.mu, matsubara), restarts)
         weight = 1 / (1 - matsubara[0].imag.min() / (np.pi * embedding.temperature))
-        self.say(
-            f"DMFT {len(trial.iterations) + 1:3}: change = {last.change:.1e}, mu = {tried.mu:.6g}, "
-            f"filling = {last.filling:.6g}, Z = {weight:.4g}"
-        )
+        values = f"change = {last.change:.1e}, mu = {tried.mu:.6g}, filling = {last.filling:.6g}, Z = {weight:.4g}"
+        self.say(f"DMFT {len(trial.iterations) + 1:3}: {values}")
         return History(embedding, found, [*trial.iterations, last], retarded)
 
     def keep(self, state: LoopState) -> None:

@@ -53,19 +53,13 @@ def _lift_depth(rows: Real, load: ShellLoad) -> Real:
 
 
 class SweepCost:
-    """One task on one chain, done by a team of `block_groups` times `slice_groups` ranks."""
+    """One task on one chain, done by a `team` of so many block groups and slice groups."""
 
     def __init__(
-        self,
-        calculation: Calculation,
-        loads: Sequence[ShellLoad],
-        task: Task,
-        block_groups: int = 1,
-        slice_groups: int = 1,
-        machine: Machine | None = None,
+        self, calculation: Calculation, loads: Sequence[ShellLoad], task: Task, team: tuple[int, int], machine: Machine
     ) -> None:
-        self.loads, self.blocks, self.slices = loads, block_groups, slice_groups
-        self.machine, self.points, self.bins = machine or Machine(), len(task.irreps), len(calculation.grid)
+        self.loads, (self.blocks, self.slices) = loads, team
+        self.machine, self.points, self.bins = machine, len(task.irreps), len(calculation.grid)
         symmetry: Symmetry = calculation.impurity.symmetry
         members = [len(m) for m in task.members]
         self.first, self.last, self.middle = members[0], members[-1], prod(members[1:-1])
@@ -227,8 +221,6 @@ def diagonalization_cost(loads: Sequence[ShellLoad], machine: Machine) -> tuple[
 def diagonalization_memory(loads: Sequence[ShellLoad], ranks: int) -> float:
     """On each of a chain's ranks: shells that wait to be saved, the eigensolver's matrices, and the kept blocks."""
     shells = [8 * float(load.size @ load.size) / ranks for load in loads]
-    at_work = max(
-        3 * load.size.max() ** 2 + float((load.size @ load.kept if ranks > 1 else 0) + 4 * load.kept @ load.kept)
-        for load in loads
-    )
+    kept_columns = [load.size @ load.kept if ranks > 1 else 0.0 for load in loads]
+    at_work = max(3 * x.size.max() ** 2 + 4 * x.kept @ x.kept + y for x, y in zip(loads, kept_columns, strict=True))
     return MemoryFit.idle + min(sum(shells), UNSAVED_BYTES + max(shells)) + 8 * at_work

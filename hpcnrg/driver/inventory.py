@@ -95,7 +95,7 @@ class Inventory:
                 f"{', ...' if len(names) > 3 else ''}. `hpcnrg run` will add them, and reuse the others."
             )
 
-    def spectra(self, z: int) -> list[dict[Irrep, Sector]]:
+    def levels(self, z: int) -> list[dict[Irrep, Sector]]:
         return read_sectors(self.folder.good[self.folder.shells(z)])
 
     def checkpoint(self, work: Work) -> Record | None:
@@ -114,5 +114,5 @@ class Inventory:
             return np.concatenate(list(record.read(keys).values()))
 
         densities = np.array([summary.local_density[0] for summary in self.summaries()])
-        grids = self.calculation.grid, self.calculation.fine_grid
+        grids = [self.calculation.grid, self.calculation.fine_grid]
         return Library(self.catalog, grids, densities, self.tasks, read, self.comm)

@@ -98,14 +98,9 @@ class Job(Workload):
         settings, calculation = self.input, self.calculation
         model, sites = calculation.model, max(len(chain.hoppings) for chain in calculation.chains[0])
         orbitals = f"{len(model.baths)} orbitals {'interleaved' if settings.nrg.interleave else 'on whole sites'}"
-        facts = [
-            f"{settings.model.kind} model",
-            orbitals if len(model.baths) > 1 else "",
-            f"{settings.nrg.symmetry} symmetry",
-            calculation.conserved.describe(),
-            f"{len(calculation.chains)} chains of {sites} sites",
-            f"{len(calculation.grid)} grid points",
-        ]
+        facts = [f"{settings.model.kind} model", orbitals if len(model.baths) > 1 else ""]
+        facts += [f"{settings.nrg.symmetry} symmetry", calculation.conserved.describe()]
+        facts += [f"{len(calculation.chains)} chains of {sites} sites", f"{len(calculation.grid)} grid points"]
         text = "\n".join([", ".join(filter(None, facts)), *calculation.notes])
         if self.choice:
             text += f"\n{self.choice.describe(self.request.demands)}"

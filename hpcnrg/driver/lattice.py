@@ -78,9 +78,8 @@ class LatticeRun:
     @property
     def _loop(self) -> Loop:
         assert self.settings.dmft is not None
-        return Loop(
-            _model(self.settings, self.base), self.settings.dmft, self.settings.nrg, self.root, self.reporter.say
-        )
+        model = _model(self.settings, self.base)
+        return Loop(model, self.settings.dmft, self.settings.nrg, self.root, self.reporter.say)
 
     def _request(self, history: History) -> Request:
         return Request(self.settings, self.base, history)
@@ -138,18 +137,13 @@ class LatticeRun:
         loop, choice, shaping = self._loop, job.choice, self.settings.spectrum_broadening(job.input.nrg.spacing)
         history = loop.renewed(job.history, restarts, Propagator(library, job.model, dyson=False), shaping)
         if loop.meets_tolerance(history):
-            errors = Errors(job.calculation, library, [])
-            verdict, sharp = (
-                errors.sigma,
-                Spectra(job.calculation, library, errors).self_energy(history.embedding.omega),
-            )
+            errors, omega = Errors(job.calculation, library, []), history.embedding.omega
+            verdict, sharp = errors.sigma, Spectra(job.calculation, library, errors).self_energy(omega)
             refines = self.settings.target and self.settings.wants_errors
             finer = next_choice(_demands(self._request(job.history)), choice, verdict) if choice and refines else None
             history = replace(history, error=verdict.error, converged=not finer, refined=bool(finer), sharp=sharp)
             if finer:
-                self.reporter.say(
-                    f"DMFT: the error of Sigma is {100 * verdict.error:.2g} %, above the target. Refining."
-                )
+                loop.say(f"DMFT: the error of Sigma is {100 * verdict.error:.2g} %, above the target. Refining.")
                 choice = finer
             else:
                 history = loop.reconciled(history)

@@ -10,7 +10,7 @@ from hpcnrg.arrays import Real
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import MemoryFit
 from hpcnrg.nrg.shell import Sector
-from hpcnrg.nrg.sites import Step, steps
+from hpcnrg.nrg.sites import Addition, additions
 from hpcnrg.nrg.truncation import LARGEST_GROWTH
 from hpcnrg.psf.layout import active_rows
 from hpcnrg.psf.stack import NOWHERE, hull
@@ -65,37 +65,35 @@ class ShellLoad:
 def guessed_loads(calculation: Calculation) -> list[ShellLoad]:
     """For when nothing has been diagonalized yet. The spread over the sectors settles after two rounds of cuts."""
     impurity, grid, truncation = calculation.impurity, calculation.grid, calculation.truncation
-    symmetry, order = impurity.symmetry, steps(calculation.chains[-1], impurity.turns)
+    symmetry, order = impurity.symmetry, additions(calculation.chains[-1], impurity.turns)
     counts = Counter({q: len(states) for q, states in impurity.space.multiplets.items()})
     loads, share, cuts = [], 1.0, 0
-    for step in [*order, None]:
+    for added in [*order, None]:
         sizes = share * np.array(list(counts.values()), float)
         held = sizes @ list(map(symmetry.charge_states if truncation.multiplets else symmetry.dimension, counts))
-        allowed = len(impurity.hole_counts) * truncation.count * min(step.rise, LARGEST_GROWTH) if step else 0.0
-        if truncation.adaptive and (
-            cuts > 2 * impurity.turns or impurity.turns == 1
-        ):  # several orbitals first need all
+        allowed = len(impurity.hole_counts) * truncation.count * min(added.rise, LARGEST_GROWTH) if added else 0.0
+        # Several orbitals need all the allowed states in their first shells.
+        if truncation.adaptive and (cuts > 2 * impurity.turns or impurity.turns == 1):
             allowed *= MemoryFit.adaptive_share
-        part, hopping = min(allowed / held, 1.0), step.hopping if step else 0.0
+        part, hopping = min(allowed / held, 1.0), added.hopping if added else 0.0
         thermal = hopping < calculation.temperature
-        active = np.where(
-            list(map(impurity.holes, counts)), 0.0, sizes * (1.0 if thermal else MemoryFit.active_share * part)
-        )
+        has_hole = list(map(impurity.holes, counts))
+        active = np.where(has_hole, 0.0, sizes * (1.0 if thermal else MemoryFit.active_share * part))
         upward = grid.reach(hopping, 40 * max(hopping, calculation.temperature)) if part < 1 else NOWHERE
         reach = Reach(upward, range(upward.stop) if thermal else NOWHERE, upward)
         size, kept, active = np.rint([sizes, part * sizes, active])[:, sizes > 0.5]
         loads.append(ShellLoad(size, kept, active, reach))
         cuts += 1 if part < 1 else 0
-        if step and cuts <= 2 * impurity.turns:
-            counts, share = _with_site(calculation, counts, step), share * part
-        elif step:
-            share *= part * 2 ** (impurity.flavours_per_channel * sum(map(bool, step.sites)))
+        if added and cuts <= 2 * impurity.turns:
+            counts, share = _with_site(calculation, counts, added), share * part
+        elif added:
+            share *= part * 2 ** (impurity.flavours_per_channel * sum(map(bool, added.sites)))
     return loads
 
 
-def _with_site(calculation: Calculation, counts: Counter[Irrep], step: Step) -> Counter[Irrep]:
+def _with_site(calculation: Calculation, counts: Counter[Irrep], added: Addition) -> Counter[Irrep]:
     impurity, grown = calculation.impurity, Counter[Irrep]()
-    for site, copies in Counter(q for q, _ in impurity.site(step.sublattices).multiplets).items():
+    for site, copies in Counter(q for q, _ in impurity.site(added.sublattices).multiplets).items():
         for old, count in counts.items():
             grown.update(dict.fromkeys(impurity.symmetry.fuse(site, old), copies * count))
     return grown

@@ -38,13 +38,13 @@ def make_kernels(backend: str, comm: Comm) -> Kernels:
 
 def _node_memory() -> float:
     limits = [float(psutil.virtual_memory().total)]
-    groups = [Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")]
+    roots = {"": Path("/sys/fs/cgroup/memory.max"), "memory": Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")}
+    groups = list(roots.values())
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controller, name = line.split(":", 2)
             group = Path(name.lstrip("/"))
-            if controller in ("", "memory"):
-                root = groups[controller == "memory"]
+            if root := roots.get(controller):
                 groups += [root.parent / folder / root.name for folder in (group, *group.parents)]
     for path in groups:
         with suppress(OSError, ValueError):

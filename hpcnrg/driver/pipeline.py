@@ -10,6 +10,7 @@ from typing import Any
 from hpcnrg.accuracy.matsubara import Errors, Verdict
 from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.correlators.library import Library
+from hpcnrg.correlators.steps import Steps
 from hpcnrg.driver import budget
 from hpcnrg.driver.inventory import Inventory, opened
 from hpcnrg.driver.job import Job, Request
@@ -61,6 +62,7 @@ class _Run:
     start: float
     seconds_saving: float = 0.0
     seconds_iterating: float = 0.0
+    seconds_solving: float = 0.0
 
     def attempt(self, job: Job) -> Job | None:
         """Writes the result, or returns the job that is to come closer to the target."""
@@ -76,12 +78,12 @@ class _Run:
             if self.kernels:
                 comm.from_root(lambda: job.store(root))
                 self.seconds_saving += complete(inventory, self.kernels, self.stop, self.reporter)
-            solved, library, journal = time.monotonic(), inventory.library(), self._journal(inventory)
-            library.steps = journal
+            self.seconds_solving, library = time.monotonic() - self.start, inventory.library()
+            library.steps = journal = self._journal(inventory)
             errors = Errors(job.calculation, library, job.components) if job.input.wants_errors else None
             refined, obstacle = self._refine(job, inventory, errors.verdict) if errors else (None, "")
             if refined is None:
-                refined = self._write(job, inventory, library, journal, errors, obstacle, solved)
+                refined = self._write(job, inventory, library, errors, obstacle)
             journal.clear()
             return refined
 
@@ -131,27 +133,19 @@ class _Run:
         paths = [folder.psf(z, task.name) for z in inventory.shifts for task in inventory.tasks]
         tokens = [folder.good[path].token for path in [*paths, *map(folder.shells, inventory.shifts)]]
         tables = settings.model_dump(exclude_none=True, exclude={"parallel", "checkpoint"})
-        source = inventory.comm.from_root(
-            lambda: fingerprint([VERSION, REVISION, tables, inventory.calculation.physics, tokens])
-        )
+        sources = [VERSION, REVISION, tables, inventory.calculation.physics, tokens]
+        source = inventory.comm.from_root(lambda: fingerprint(sources))
         interval = settings.checkpoint.interval
         return Journal(self.root, source, inventory.comm, self.stop, interval, self.reporter.say)
 
     def _write(
-        self,
-        job: Job,
-        inventory: Inventory,
-        library: Library,
-        journal: Journal,
-        errors: Errors | None,
-        obstacle: str,
-        solved: float,
+        self, job: Job, inventory: Inventory, library: Library, errors: Errors | None, obstacle: str
     ) -> Job | None:
         """Only the result itself tells the errors at real frequencies. If they call for a finer job, it is dropped."""
         comm, refined = inventory.comm, None
         size = int(sum(cost.stored for cost in budget.costs_of(job))) + 2**20
         with suppress(_Dropped), writing_result(self.root, size, comm.rank == 0) as file:
-            context = Context(job, library, inventory.summaries(), inventory.spectra, errors, file)
+            context = Context(job, library, inventory, errors, file)
             with self.reporter.stage("Post-processing") as advance:
                 _write_outputs(job, context, advance)
             misses = comm.broadcast(advice.missed_targets(context))
@@ -160,24 +154,17 @@ class _Run:
                 raise _Dropped
             context.obstacle = obstacle
             _finish(context, file)
-            file.annotate(run=self._usage(comm, journal, solved))
+            file.annotate(run=self._usage(comm, library.steps))
         return refined
 
-    def _usage(self, comm: Comm, journal: Journal, solved: float) -> dict[str, Any]:
+    def _usage(self, comm: Comm, journal: Steps) -> dict[str, Any]:
         """Collective."""
-        seconds = {
-            "total": time.monotonic() - self.start,
-            "psfs": solved - self.start,
-            "dmft": self.seconds_iterating,
-            "checkpoints": max(comm.allgather(self.seconds_saving)) + journal.seconds_saving,
-        }
+        seconds = {"total": time.monotonic() - self.start, "psfs": self.seconds_solving}
+        seconds["dmft"] = self.seconds_iterating
+        seconds["checkpoints"] = max(comm.allgather(self.seconds_saving)) + journal.seconds_saving
         operations = self.kernels.operations if isinstance(self.kernels, CpuKernels) else 0
-        return {
-            "ranks": comm.size,
-            "seconds": seconds,
-            "peak_bytes_per_rank": max(comm.allgather(peak_memory())),
-            "operations": sum(comm.allgather(operations)),
-        }
+        peak, operations = max(comm.allgather(peak_memory())), sum(comm.allgather(operations))
+        return {"ranks": comm.size, "seconds": seconds, "peak_bytes_per_rank": peak, "operations": operations}
 
 
 def _write_outputs(job: Job, context: Context, advance: Callable[[float], None]) -> None:

@@ -15,6 +15,7 @@ from hpcnrg.post import Setup
 from hpcnrg.psf.catalog import Task
 
 Work = tuple[int, Task]  # z, task
+Loads = Mapping[int, Sequence[ShellLoad]]  # by z
 _MAX_BLOCK_GROUPS = 8  # a few sectors hold most of the work
 
 
@@ -54,26 +55,20 @@ def _shapes(wanted: ParallelTable, ranks: int, sweeps: int) -> Iterator[tuple[in
 
 
 def best_plan(
-    setup: Setup,
-    loads: Mapping[int, Sequence[ShellLoad]],
-    works: Mapping[Work, int],
-    ranks: int,
-    memory_limit: float,
-    machine: Machine,
+    setup: Setup, loads: Loads, works: Mapping[Work, int], ranks: int, memory_limit: float, machine: Machine
 ) -> Plan:
     """The fastest plan that fits in memory, or else the smallest. `works` gives each work's first unfinished shell."""
 
     def cost(work: Work, blocks: int = 1, slices: int = 1) -> SweepCost:
-        return SweepCost(setup.calculation, loads[work[0]], work[1], blocks, slices, machine)
+        return SweepCost(setup.calculation, loads[work[0]], work[1], (blocks, slices), machine)
 
     small = {work: cost(work) for work in works if len(work[1].irreps) < 4}
     small_steps = {work: c.seconds() for work, c in small.items()}
     small_memory = max((c.memory() for c in small.values()), default=0.0)
     # One sweep serves a 2p task and its mirror image.
-    mirrors = {(z, task.irreps[::-1]): (z, task) for z, task in small if task.irreps < task.irreps[::-1]}
-    leaders = {
-        (z, task): mirrors.get((z, task.irreps), (z, task)) if len(task.irreps) == 2 else (z, task) for z, task in small
-    }
+    pairs = [(z, task) for z, task in small if len(task.irreps) == 2]
+    mirrors = {(z, task.irreps[::-1]): (z, task) for z, task in pairs if task.irreps < task.irreps[::-1]}
+    leaders = {(z, task): mirrors.get((z, task.irreps), (z, task)) for z, task in small}
     led = dict.fromkeys(leaders.values(), 0.0)
     for work, leader in leaders.items():
         led[leader] += float(small_steps[work].sum())
@@ -90,14 +85,11 @@ def best_plan(
         for work, rank in owners.items():
             busy[rank] += small_steps[work].sum()
         memory = MemoryFit.idle + max([small_memory, *(c.memory() for c in large.values())])
-        on_device = (
-            max(c.memory(on_device=True) for c in (small | large).values()) if device_limit < inf and works else 0.0
-        )
+        on_gpu = (small | large).values() if device_limit < inf else []
+        on_device = max((c.memory(on_device=True) for c in on_gpu), default=0.0)
         plans.append(Plan(blocks, slices, teams, owners, steps | small_steps, max(busy), memory, on_device))
     fitting = [p for p in plans if p.memory <= memory_limit and p.device_memory <= device_limit]
     # Ranks in a team wait for each other at every shell, which the model does not see.
-    return (
-        min(fitting, key=lambda p: p.seconds * (1.04 if p.team_size > 1 else 1))
-        if fitting
-        else min(plans, key=lambda p: max(p.memory / memory_limit, p.device_memory / device_limit))
-    )
+    if fitting:
+        return min(fitting, key=lambda p: p.seconds * (1.04 if p.team_size > 1 else 1))
+    return min(plans, key=lambda p: max(p.memory / memory_limit, p.device_memory / device_limit))

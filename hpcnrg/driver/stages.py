@@ -44,7 +44,7 @@ def complete(inventory: Inventory, kernels: Kernels, stop: StopRequest, reporter
 
 def _loads(inventory: Inventory) -> dict[int, list[ShellLoad]]:
     calculation = inventory.calculation
-    return {z: [ShellLoad.of(sectors, calculation) for sectors in inventory.spectra(z)] for z in inventory.shifts}
+    return {z: [ShellLoad.of(sectors, calculation) for sectors in inventory.levels(z)] for z in inventory.shifts}
 
 
 def _catch_up(
@@ -70,10 +70,8 @@ def _catch_up(
 
 def _announce(inventory: Inventory, plan: Plan, starts: dict[Work, int], reporter: Reporter) -> None:
     if teams := len(set(plan.teams.values())):
-        reporter.say(
-            f"Layout: {len(plan.teams)} 4p sweeps on {counted(teams, 'team')} of "
-            f"{plan.block_groups} block x {plan.slice_groups} slice groups"
-        )
+        groups = f"{plan.block_groups} block x {plan.slice_groups} slice groups"
+        reporter.say(f"Layout: {len(plan.teams)} 4p sweeps on {counted(teams, 'team')} of {groups}")
     for (z, task), start in starts.items():
         if start:
             reporter.say(f"Resuming {inventory.folder.sweep(z, task.name).stem} at shell {start}")

@@ -28,13 +28,9 @@ def status(root: Path) -> str:
             details.append(f"{kind} {path.stem} resumes at shell {record.meta['next_shell']}")
         else:
             good.add(str(path.relative_to(root)))
-    wanted, done = (
-        Counter(Path(name).stem.split("_")[1] for name in names) for names in (expected, good & set(expected))
-    )
-    lines = [
-        f"{'Diagonalized chains' if kind == 'shells' else kind + ' PSFs'}: {done[kind]} of {count}"
-        for kind, count in wanted.items()
-    ]
+    wanted, done = (Counter(Path(x).stem.split("_")[1] for x in names) for names in (expected, good & set(expected)))
+    titles = {kind: "Diagonalized chains" if kind == "shells" else f"{kind} PSFs" for kind in wanted}
+    lines = [f"{titles[kind]}: {done[kind]} of {count}" for kind, count in wanted.items()]
     if loop := open_loop(root, lambda damage: details.append(f"Warning: {damage}")):
         ending = "converged" if loop.meta["converged"] else "not converged"
         lines.insert(0, f"DMFT: {loop.meta['iterations']} iterations, {ending}, change {loop.meta['change']:.1e}")

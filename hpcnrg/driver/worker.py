@@ -18,7 +18,7 @@ from hpcnrg.driver.schedule import Plan, Work
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.nrg.density import cool, summarize
 from hpcnrg.nrg.diagonalize import grow
-from hpcnrg.nrg.sites import steps
+from hpcnrg.nrg.sites import additions
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.parallel.team import ALONE, Team
@@ -29,6 +29,7 @@ from hpcnrg.psf.three_point import ThreePointSweep
 from hpcnrg.psf.two_point import TwoPointSweep
 from hpcnrg.psf.view import SolvedChain
 from hpcnrg.store import records
+from hpcnrg.store.formats import sweep_tasks
 from hpcnrg.store.records import Pieces, Record
 from hpcnrg.store.shells import ChainDraft, stored_shells
 from hpcnrg.store.sweeps import pack_sweep, read_sweep
@@ -79,7 +80,7 @@ class Worker:
         calculation, impurity, path = self.calculation, self.calculation.impurity, self.folder.shells(z)
         draft = ChainDraft(self.folder.good.get(path), group, partial(self._save, path))
         growth, cooling, pace = draft.growth, draft.cooling, self._pace(group, draft.save)
-        length = 1 + len(steps(calculation.chains[z], impurity.turns))
+        length = 1 + len(additions(calculation.chains[z], impurity.turns))
         for vectors in grow(growth, impurity, calculation.chains[z], calculation.truncation, group):
             draft.add_vectors(vectors)
             advance(0.9 / length)
@@ -97,9 +98,7 @@ class Worker:
 
     def compute(self, plan: Plan, starts: dict[Work, int], advance: Callable[[float], None]) -> None:
         comm, size = self.comm, plan.team_size
-        total = sum(
-            plan.steps[work][start:].sum() * (size if work in plan.teams else 1) for work, start in starts.items()
-        )
+        total = sum(plan.steps[x][start:].sum() * (size if x in plan.teams else 1) for x, start in starts.items())
         with ExitStack() as stack:
             members = stack.enter_context(comm.split(comm.rank // size))
             team = stack.enter_context(Team.form(members, plan.block_groups if members.size == size else 1))
@@ -119,15 +118,15 @@ class Worker:
         families = list(map(self.catalog.families, tasks))
         if len(families[0]) == 2:
             return TwoPointSweep(chain, families, self.calculation.fine_grid)
-        return (
-            ThreePointSweep(chain, families[0]) if len(families[0]) == 3 else FourPointSweep(chain, families[0], team)
-        )
+        if len(families[0]) == 3:
+            return ThreePointSweep(chain, families[0])
+        return FourPointSweep(chain, families[0], team)
 
     def _resumed(self, z: int, tasks: list[Task], sweep: Sweep) -> SweepState:
         record, names = self.inventory.checkpoint((z, tasks[0])), [task.name for task in tasks]
-        return (
-            read_sweep(sweep, record) if record and record.meta.get("tasks", names) == names else sweep.initial_state()
-        )
+        if record and sweep_tasks(record.meta, names) == names:
+            return read_sweep(sweep, record)
+        return sweep.initial_state()
 
     def _sweep(
         self, z: int, chain: SolvedChain, convoy: Convoy, team: Team, seconds: Real, done: Callable[[float], None]

@@ -116,7 +116,7 @@ def _two_particle(box: MatsubaraBox, out: Destination) -> None:
         file["worm-last"] = file["worm-001"]  # the name that its symmetrize.py reads
     if not symmetric:
         flips = " and ".join(f"{_number(box, (0,) * 4, spins):05}" for spins in _SPIN_FLIP)
-        flips += " and their like" * (box.orbitals > 1)
+        flips += " and their like" if box.orbitals > 1 else ""
         warn(
             f"{out.folder / _TWO_PARTICLE} lacks the spin-flip components {flips}, which follow from G4 only "
             "with spin symmetry. AbinitioDGA's magnetic channel needs them."

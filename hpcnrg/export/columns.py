@@ -34,8 +34,8 @@ def _grids(result: Result, path: str) -> dict[str, str]:
 
 
 def _scalars(result: Result) -> Iterator[tuple[str, float]]:
-    for path in result:
-        for entry in orbital_entries(result, path) if set(result.axes(path)) <= set(ORBITAL_AXES) else ():
+    for path in (path for path in result if set(result.axes(path)) <= set(ORBITAL_AXES)):
+        for entry in orbital_entries(result, path):
             value, name = result[path][entry], path + _orbital_label(entry, "/")
             parts = {"/Re": value.real, "/Im": value.imag} if np.iscomplexobj(value) else {"": value}
             yield from ((name + suffix, part) for suffix, part in parts.items())
@@ -52,9 +52,8 @@ def _write_array(result: Result, path: str, entry: tuple[int, ...], out: Destina
     grids = [np.arange(len(grid)) if grid.ndim > 1 else grid for grid in grids]  # momenta go by their number
     # A part of the vertex has the length 1 on an axis that it does not depend on.
     grids = [grid if len(grid) == size else np.full(1, np.nan) for grid, size in zip(grids, values.shape, strict=False)]
-    indices = [
-        "".join(str(i + 1) for i in k) for k in np.ndindex(values.shape[len(names) : len(values.shape) - len(entry)])
-    ]
+    keldysh_shape = values.shape[len(names) : len(values.shape) - len(entry)]
+    indices = ["".join(str(i + 1) for i in k) for k in np.ndindex(keldysh_shape)]
     parts = ("Re", "Im") if values.dtype.kind == "c" else ("value",)
     header = names + [f"{part}_{k}" if k else part for k in indices for part in parts]
     with _created(out, path + _orbital_label(entry, "_"), result, " ".join(header)) as file:

@@ -59,7 +59,7 @@ class Destination:
             with hdf5.writing(self.folder / name):
                 draft.replace(self.folder / name)
         if doubtful:
-            names = ", ".join(doubtful[:3]) + f" and {len(doubtful) - 3} more" * (len(doubtful) > 3)
+            names = ", ".join(doubtful[:3]) + (f" and {len(doubtful) - 3} more" if len(doubtful) > 3 else "")
             warn(f"{self.folder} also holds {names}, which may belong to another result. Check before use.")
         return [self.folder / name for name in self._drafts]
 

@@ -1,7 +1,6 @@
 """Writing a result for another program. docs/exports.md gives the layouts and conventions."""
 
 import hashlib
-from collections.abc import Callable
 from pathlib import Path
 
 from hpcnrg import hdf5
@@ -9,13 +8,9 @@ from hpcnrg.errors import InputError
 from hpcnrg.export import adga, columns, triqs
 from hpcnrg.export.destination import Destination
 from hpcnrg.store.folder import RESULT
-from hpcnrg.store.result import Result, browse
+from hpcnrg.store.result import browse
 
-_WRITERS: dict[str, Callable[[Result, Destination], None]] = {
-    "triqs": triqs.write,
-    "adga": adga.write,
-    "text": columns.write,
-}
+_WRITERS = {"triqs": triqs.write, "adga": adga.write, "text": columns.write}
 
 
 def export(folder: Path, format: str, out: Path | None = None) -> list[Path]:

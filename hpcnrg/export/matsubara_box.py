@@ -88,7 +88,7 @@ class MatsubaraBox:
 
     def g4(self, spins: str, orbitals: tuple[int, ...], place: int) -> Complex:
         """One transfer frequency of the box, with axes (nu, nu')."""
-        entry = orbitals * (self.orbitals > 1)
+        entry = orbitals if self.orbitals > 1 else ()
         return np.asarray(self.result[f"matsubara/G4/{spins}"][self.m[place], ..., *entry][np.ix_(self.n, self.n)])
 
     def size(self, four_point_arrays: int) -> int:
@@ -98,7 +98,7 @@ class MatsubaraBox:
 
 def _places(indices: Integers, key: str, target: str) -> Integers:
     distinct, places = np.unique(indices, return_index=True)
-    lowest = -distinct[-1] - (key == "n")
+    lowest = -distinct[-1] - 1 if key == "n" else -distinct[-1]
     if distinct[0] != lowest or len(distinct) != distinct[-1] - lowest + 1:
         raise InputError(
             f"{target} takes all frequencies of a box that is symmetric about zero, but matsubara.{key} is another "

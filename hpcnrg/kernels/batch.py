@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcnrg.arrays import DeviceArray, Integers, Real
+from hpcnrg.arrays import DeviceArray, Integers, Mask, Real
 
 Rectangles = Integers  # for each block: top, bottom, left, right
 _TRANSPOSED = np.array([0, 3, 2, 1, 6, 7, 4, 5])
@@ -65,6 +65,9 @@ class Batch(NamedTuple):
         return Batch(self.data, table, self.low, self.high)
 
 
+Triangle = tuple[Batch, Batch, Batch, Batch]  # the operands inner, middle, dense and sparse of a triangle sum
+
+
 def extents(rectangles: Rectangles) -> tuple[Integers, Integers]:
     """Heights and widths."""
     sides = np.maximum(rectangles[:, 1::2] - rectangles[:, 0::2], 0)
@@ -73,6 +76,11 @@ def extents(rectangles: Rectangles) -> tuple[Integers, Integers]:
 
 def areas(rectangles: Rectangles) -> Integers:
     return np.multiply(*extents(rectangles))
+
+
+def only(chosen: Mask, rectangles: Rectangles) -> Rectangles:
+    """The other blocks are made empty."""
+    return np.where(chosen[:, None], rectangles, 0)
 
 
 def packing(rectangles: Rectangles, labels: range) -> tuple[Integers, int]:

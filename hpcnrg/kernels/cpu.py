@@ -9,7 +9,7 @@ import numpy as np
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.errors import HpcnrgError
 from hpcnrg.kernels import dense_loops, moment_loops, pair_loops, sliced_loops, triangle_loops
-from hpcnrg.kernels.batch import Batch, Binning, packing
+from hpcnrg.kernels.batch import Batch, Binning, Triangle, packing
 from hpcnrg.kernels.native import LANES, WIDE
 
 # Once glibc has freed an array this large, it reuses the memory of smaller ones, and spares them their page faults.
@@ -107,21 +107,12 @@ class _TriangleSum:
         # Labels go in groups of at most four, so up to three zeros land beyond the last one.
         self._sum = _aligned_zeros(-(-d // LANES), c + 3, a + 3, LANES)
 
-    def add(
-        self,
-        inner: Batch,
-        middle: Batch,
-        dense: Batch,
-        sparse: Batch,
-        factors: Real,
-        binning: Binning,
-        inner_is_p: bool,
-    ) -> None:
+    def add(self, operands: Triangle, factors: Real, binning: Binning, inner_is_p: bool) -> None:
+        inner, middle, dense, sparse = operands
         if middle.labels:
             batches = inner[:], (middle.T if inner_is_p else middle)[:], dense[:], sparse[:]
-            self._kernels.operations += triangle_loops.add_triangles(
-                self._sum, inner_is_p, *batches, factors, binning[:]
-            )
+            loop = triangle_loops.add_triangles
+            self._kernels.operations += loop(self._sum, inner_is_p, batches, factors, binning[:])
 
     def total(self) -> Real:
         c, a, d = self._shape

@@ -48,14 +48,9 @@ class _Product(NamedTuple):
 def _overlap(out: tuple, left: tuple, right: tuple, t: int) -> _Product:
     o, a, b = block_of(out[1], t), block_of(left[1], t), block_of(right[1], t)
     i, j, k = max(o.top, a.top), max(a.left, b.top), max(o.left, b.left)
-    return _Product(
-        address(o, i, left[2] * (right[3] - right[2]) + right[2], k),
-        address(a, i, left[2], j),
-        address(b, j, right[2], k),
-        min(o.bottom, a.bottom) - i,
-        min(a.right, b.bottom) - j,
-        min(o.right, b.right) - k,
-    )
+    at_out = address(o, i, left[2] * (right[3] - right[2]) + right[2], k)
+    rows, terms, columns = min(o.bottom, a.bottom) - i, min(a.right, b.bottom) - j, min(o.right, b.right) - k
+    return _Product(at_out, address(a, i, left[2], j), address(b, j, right[2], k), rows, terms, columns)
 
 
 @njit

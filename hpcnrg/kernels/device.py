@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcnrg.arrays import Array, DeviceArray, Integers, Real
 from hpcnrg.errors import InputError
-from hpcnrg.kernels.batch import Batch, Binning
+from hpcnrg.kernels.batch import Batch, Binning, Triangle
 from hpcnrg.kernels.blocks import Sharing, share
 from hpcnrg.kernels.padding import Run, addresses, columns, groups, rows
 
@@ -40,11 +40,7 @@ class DeviceKernels:
     memory = inf
 
     def __init__(
-        self,
-        xp: Any,
-        to_host: Callable[[DeviceArray], Real],
-        add_at: Callable[[DeviceArray, DeviceArray, DeviceArray], None],
-        device: Any = None,
+        self, xp: Any, to_host: Callable[[DeviceArray], Real], add_at: Callable[..., None], device: Any = None
     ) -> None:
         self.xp, self.to_host, self._add_at = xp, to_host, add_at
         self._place = {} if device is None else {"device": device}
@@ -179,17 +175,13 @@ class _PairSum(_Sum):
         (block, i, j), offsets = (x[chosen] for x in states), []
         for batch in (left, right):
             origin, row_step, label_step, column_step = np.moveaxis(batch.table[block, :4], -1, 0)
-            offsets += [
-                (origin + i * row_step + j * column_step)[..., None],
-                label_step[..., None],
-                np.array(batch.labels),
-            ]
+            corners = origin + i * row_step + j * column_step
+            offsets += [corners[..., None], label_step[..., None], np.array(batch.labels)]
         sent = kernels.send(*offsets)
-        lefts, rights = (
-            kernels.read(x.data, at, step * labels) for x, (at, step, labels) in ((left, sent[:3]), (right, sent[3:]))
-        )
+        lefts = kernels.read(left.data, sent[0], sent[1] * sent[2])
+        rights = kernels.read(right.data, sent[3], sent[4] * sent[5])
         slices = np.arange(stencils[0], stencils[-1] + 4)
-        spread = 1.0 * (slices[:, None] == (stencils[owners, None] + np.arange(4)).ravel())
+        spread = np.where(slices[:, None] == (stencils[owners, None] + np.arange(4)).ravel(), 1.0, 0.0)
         weights, spread = kernels.send(sharing.weights[chosen] * (ranks < counts[owners, None])[..., None], spread)
         shared = xp.reshape(weights[..., None] * rights[:, :, None, :], (len(owners), size, -1))
         terms = spread @ xp.reshape(xp.moveaxis(shared, 1, 2) @ lefts, (4 * len(owners), -1))
@@ -198,21 +190,13 @@ class _PairSum(_Sum):
 
 
 class _TriangleSum(_Sum):
-    def add(
-        self,
-        inner: Batch,
-        middle: Batch,
-        dense: Batch,
-        sparse: Batch,
-        factors: Real,
-        binning: Binning,
-        inner_is_p: bool,
-    ) -> None:
+    def add(self, operands: Triangle, factors: Real, binning: Binning, inner_is_p: bool) -> None:
+        inner, middle, dense, sparse = operands
         kernels, middle = self._kernels, middle if inner_is_p else middle.T
         for outer in (dense, sparse):
             runs = [Run.common(rows(inner), rows(outer)), Run.common(columns(inner), rows(middle))]
             runs.append(Run.common(columns(outer), columns(middle)))
-            for group in groups(runs, 8 * len(middle.labels) * bool(outer.labels)):
+            for group in groups(runs, 8 * len(middle.labels) if outer.labels else 0):
                 whole, k, j = (run.take(group) for run in runs)
                 (x,) = kernels.gather((middle.take(group), k, j))
                 step = max(1, WORK_NUMBERS // (_TYPICAL_LABELS * prod(x.shape) // k.longest))

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from hpcnrg.arrays import DeviceArray, Real
-from hpcnrg.kernels.batch import Batch, Binning, Rectangles, packing
+from hpcnrg.kernels.batch import Batch, Binning, Rectangles, Triangle, packing
 
 
 class Sum(Protocol):
@@ -30,16 +30,7 @@ class PairSum(Sum, Protocol):
 class TriangleSum(Sum, Protocol):
     """T[c label, a label, d label] = sum_ijl P[i, a, j] X[j, d, l] Q[i, c, l]."""
 
-    def add(
-        self,
-        inner: Batch,
-        middle: Batch,
-        dense: Batch,
-        sparse: Batch,
-        factors: Real,
-        binning: Binning,
-        inner_is_p: bool,
-    ) -> None:
+    def add(self, operands: Triangle, factors: Real, binning: Binning, inner_is_p: bool) -> None:
         """`inner`, sliced, is Q, or P if `inner_is_p`. It alone gets the factors of `binning`.
 
         The other one is `dense` in the first columns of its sector, and `sparse`, sliced, in the rest.

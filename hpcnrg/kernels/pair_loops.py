@@ -99,10 +99,7 @@ def add_pairs(out: Real, left: tuple, right: tuple, factors: Real, binning: tupl
             _gather(lefts, rights, left, right, order[begin : begin + count], weights, places)
             for start in range(0, lanes, WIDE):
                 for label in range(others):
-                    sums = accumulate(
-                        no_sums(), rights, 4 * label * _GROUP, lefts, start * _GROUP, _GROUP * LANES, count
-                    )
-                    add_four(
-                        out, (b * labels + right[2] + label) * pitch + left[2] + start, labels * pitch, LANES, sums
-                    )
+                    at, target = 4 * label * _GROUP, (b * labels + right[2] + label) * pitch + left[2] + start
+                    sums = accumulate(no_sums(), rights, at, lefts, start * _GROUP, _GROUP * LANES, count)
+                    add_four(out, target, labels * pitch, LANES, sums)
     return 8 * len(order) * (left[3] - left[2]) * others

@@ -4,21 +4,10 @@ import numpy as np
 from numba import njit
 
 from hpcnrg.arrays import Integers, Real
+from hpcnrg.kernels import native
 from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, check_batch, covers, require, sliced
 from hpcnrg.kernels.cache import compiled
-from hpcnrg.kernels.native import (
-    LANES,
-    WIDE,
-    accumulate,
-    add_bundle,
-    aligned_zeros,
-    no_sums,
-    peek,
-    poke,
-    round_up,
-    store,
-    zero,
-)
+from hpcnrg.kernels.native import LANES, WIDE, accumulate, add_bundle, aligned_zeros, no_sums, peek, poke, round_up
 
 
 @njit
@@ -57,10 +46,10 @@ def _add_rows(out: Real, corner: int, row_step: int, width: int, slots: Integers
                         if lanes == WIDE:
                             add_bundle(out, offset, LANES, sums[0])
                         else:
-                            store(partial, 0, LANES, sums[0])
+                            native.store(partial, 0, LANES, sums[0])
                             for lane in range(lanes):
                                 poke(out, offset + lane, peek(out, offset + lane) + peek(partial, lane))
-                    sums = (sums[1], sums[2], sums[3], zero())
+                    sums = (sums[1], sums[2], sums[3], native.zero())
     return 2 * used
 
 

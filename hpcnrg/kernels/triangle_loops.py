@@ -9,22 +9,10 @@ import numpy as np
 from numba import njit
 
 from hpcnrg.arrays import Real
+from hpcnrg.kernels import native
 from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, check_batch, covers, is_empty, require, sliced
 from hpcnrg.kernels.cache import compiled
-from hpcnrg.kernels.native import (
-    DEPTH,
-    LANES,
-    accumulate,
-    add_bundle,
-    add_four,
-    aligned_zeros,
-    no_sums,
-    peek,
-    poke,
-    round_up,
-    store,
-    zero,
-)
+from hpcnrg.kernels.native import DEPTH, LANES, accumulate, add_bundle, aligned_zeros, no_sums, peek, poke, round_up
 
 _TILE_BYTES = 200_000  # of the middle operator, which every row of a triangle reads again
 
@@ -90,8 +78,8 @@ def _contract_inner(half: Real, at: _Half, tile: Real, i: int, coefficients: Rea
                 begin = bounds[i, s]
                 source, count = (j * length + begin) * LANES, bounds[i, s + 1] - begin
                 sums = accumulate(sums, coefficients, row + 4 * begin, tile, source, length * LANES, count)
-                store(half, (s * members + member) * at.pitch + j * LANES, LANES, sums[0])
-                sums = (sums[1], sums[2], sums[3], zero())
+                native.store(half, (s * members + member) * at.pitch + j * LANES, LANES, sums[0])
+                sums = (sums[1], sums[2], sums[3], native.zero())
     for k in range(at.labels * at.pitch, round_up(at.labels, DEPTH) * at.pitch):  # fills the last bundle
         poke(half, k, 0.0)
 
@@ -106,7 +94,7 @@ def _contract_dense(out: Real, half: Real, at: _Half, i: int, packed: Real, firs
         for group in range(groups):
             row = 4 * ((i * groups + group) * columns + at.begin - left)
             sums = accumulate(no_sums(), packed, row, half, label * at.pitch, at.pitch, count)
-            add_four(out, target + 4 * group * at.outer_step, at.outer_step, at.inner_step, sums)
+            native.add_four(out, target + 4 * group * at.outer_step, at.outer_step, at.inner_step, sums)
 
 
 @njit(inline="always")
@@ -131,22 +119,14 @@ def _contract_sparse(
                 source, count = label * at.pitch + (j - shift) * LANES, min(bounds[i, s + 1], shift + at.width) - j
                 sums = accumulate(sums, coefficients, row + 4 * j, half, source, at.pitch, count)
                 add_bundle(out, target + s * members * at.outer_step, at.inner_step, sums[0])
-                sums = (sums[1], sums[2], sums[3], zero())
+                sums = (sums[1], sums[2], sums[3], native.zero())
 
 
-@compiled(f"int64(float64[:, :, :, ::1], boolean, {BATCH}, {BATCH}, {BATCH}, {BATCH}, float64[::1], {BINNING})")
-def add_triangles(
-    sums: Real,
-    inner_is_p: bool,
-    inner: tuple,
-    middle: tuple,
-    dense: tuple,
-    sparse: tuple,
-    factors: Real,
-    binning: tuple,
-) -> int:
+@compiled(f"int64(float64[:, :, :, ::1], boolean, UniTuple({BATCH}, 4), float64[::1], {BINNING})")
+def add_triangles(sums: Real, inner_is_p: bool, operands: tuple, factors: Real, binning: tuple) -> int:
     """`sums` has the axes (d // LANES, c, a, d % LANES), with three labels c and a to spare."""
-    for batch in (inner, middle, dense, sparse):
+    inner, middle, dense, sparse = operands
+    for batch in operands:
         check_batch(batch, len(factors))
     groups, c_count, a_count, lanes = sums.shape
     inners, outers = (a_count, c_count) if inner_is_p else (c_count, a_count)

@@ -1,10 +1,9 @@
 """The dual Bethe-Salpeter equation (van Loon and Strand, Phys. Rev. B 109, 155157), in either formalism:
 
-    chi(q) = -2 o P_local Lambda - 2 Lambda' (1 - P F)^-1 P Lambda
+    chi(q) = -2 o_34 P_local Lambda_12 - 2 Lambda_34 (1 - P F)^-1 P Lambda_12
 
-P is the product of two nonlocal propagators, with the weight of nu: T, or dnu / (2 pi i). F is up_up +- up_dn for
-the charge and the spin, and the 2 counts the spins. The first term is the local chi, in a form that the discretization
-of the bath hardly touches. A pair index runs over two orbitals and two Keldysh indices.
+docs/lattice.md defines the symbols. Each is a vector or a matrix in (nu, pair), where a pair is two legs of F, with
+their orbitals and Keldysh indices: F leads from the legs (1, 2) to (3, 4), and P from these to the next (1, 2).
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,61 +13,61 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcnrg.arrays import Array, Complex, Integers, Real
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.library import Library
-from hpcnrg.correlators.points import Frequencies
 from hpcnrg.lattice.pairs import PairMeans
 from hpcnrg.model.model import Model
 from hpcnrg.spectra import response
+from hpcnrg.vertex.dense import DenseVertices
 from hpcnrg.vertex.response import bare_coupling, coupling_requests, couplings
 
-SPIN_SIGNS = {"charge": 1, "spin": -1}
+CHANNELS = ("charge", "spin")
+OrbitalPairs = Sequence[tuple[int, int]]
+_SPINS = 2
+_SOURCE, _MEASURED = 0, -1  # the Keldysh indices 1 and 2 of the density in a retarded chi
 
 
 def requests(model: Model) -> Iterator[Sequence[Real]]:
     yield from response.susceptibility_requests(model)
-    for name in SPIN_SIGNS:
+    for channel in CHANNELS:
         for flavour in model.flavours.distinct:
-            yield from coupling_requests(model.local, flavour, response.densities(model)[name][0])
+            yield from coupling_requests(model.local, flavour, response.densities(model)[channel][0])
 
 
 @dataclass(frozen=True)
 class Rungs:
-    """One channel at one transfer frequency. The couplings have axes (nu, pair), and `vertex` (nu, nu', pair, pair)."""
+    """The local factors, in one channel and at one transfer frequency. A `P` has the axes (nu, pair 34, pair 12)."""
 
-    vertex: Complex
-    measured: Complex
-    source: Complex
-    bare: tuple[Real, Real]
+    F: Complex  # axes (nu, nu', pair 12, pair 34)
+    Lambda_12: Complex  # axes (nu, pair). It couples to the density that is measured
+    Lambda_34: Complex  # the same for the source
+    o_12: Real  # the bare couplings, with the axis (pair)
+    o_34: Real
 
     @classmethod
-    def of(
-        cls,
-        library: Library,
-        formalism: Formalism,
-        model: Model,
-        channel: str,
-        plane: Frequencies,
-        vertices: dict[str, Complex],
-        pairs: Sequence[tuple[int, int]],
-    ) -> "Rungs":
-        (density,), k, (first, second) = response.densities(model)[channel], formalism.indices, np.transpose(pairs)
-        whole = vertices["up_up"] + SPIN_SIGNS[channel] * vertices["up_dn"]
-        count, width = len(whole), whole.shape[2]
-        places = (k * first[:, None, None] + np.arange(k)[:, None]) * width + k * second[:, None, None] + np.arange(k)
-        vertex = whole.reshape(count, count, width**2, -1).take(places.ravel(), 2).take(places.ravel(), 3)
-        ends = np.array(
-            [couplings(library, formalism, model.local, f, density, plane) for f in model.flavours.distinct]
-        )
-        ends = np.moveaxis(ends[first], 0, 2) * (first == second)[:, None, None, None]
-        bare = np.multiply.outer(first == second, bare_coupling(model.local, 0, density, k))
-        measured, source = ends[0, ..., -1].reshape(count, -1), ends[1, ..., 0].reshape(count, -1)
-        return cls(vertex, measured, source, (bare[..., -1].ravel(), bare[..., 0].ravel()))
+    def of(cls, vertices: DenseVertices, index: int, model: Model, pairs: OrbitalPairs) -> Iterator["Rungs"]:
+        """Collective. For each of the `CHANNELS`, on the plane of this `index`."""
+        by_spins, plane, k = vertices[index], vertices.planes[index], vertices.formalism.indices
+        (a, b), orbitals, count = np.transpose(pairs), model.flavours.orbitals, len(by_spins["up_up"])
+        is_density = a == b  # the density is diagonal in the orbitals
+        # F_charge = F_up_up + F_up_dn        F_spin = F_up_up - F_up_dn
+        in_channels = by_spins["up_up"] + by_spins["up_dn"], by_spins["up_up"] - by_spins["up_dn"]
+        for channel, whole in zip(CHANNELS, in_channels, strict=True):
+            (density,) = response.densities(model)[channel]
+            # From (nu, nu', each leg as orbital x Keldysh index) to (nu, nu', pair, k, k, pair, k, k)
+            by_leg = whole.reshape(count, count, *(orbitals, k) * 4).transpose(0, 1, 2, 4, 3, 5, 6, 8, 7, 9)
+            F = by_leg[:, :, a, b][:, :, :, :, :, a, b].reshape(count, count, len(pairs) * k * k, -1)
+            arguments = vertices.library, vertices.formalism, model.local
+            by_orbital = np.array([couplings(*arguments, f, density, plane) for f in model.flavours.distinct])
+            # Axes (legs 12 or 34, nu, pair, k, k, k of the density), and for o the last four
+            Lambda = np.where(is_density[:, None, None, None], np.moveaxis(by_orbital[a], 0, 2), 0.0)
+            o = np.where(is_density[:, None, None, None], bare_coupling(model.local, 0, density, k), 0.0)
+            Lambda_12, Lambda_34 = Lambda[0, ..., _MEASURED], Lambda[1, ..., _SOURCE]
+            o_12, o_34 = o[..., _MEASURED].ravel(), o[..., _SOURCE].ravel()
+            yield cls(F, Lambda_12.reshape(count, -1), Lambda_34.reshape(count, -1), o_12, o_34)
 
     def at(self, places: Integers) -> "Rungs":
         """For some of the frequencies."""
-        vertex = self.vertex[np.ix_(places, places)]
-        return replace(self, vertex=vertex, measured=self.measured[places], source=self.source[places])
+        F = self.F[np.ix_(places, places)]
+        return replace(self, F=F, Lambda_12=self.Lambda_12[places], Lambda_34=self.Lambda_34[places])
 
     def made_causal(self) -> "Rungs":
         """For one orbital in the Keldysh formalism. A classical source never gives Sigma a component (2, 2).
@@ -76,25 +75,26 @@ class Rungs:
         That rests on integrals of retarded functions, which vanish only up to their errors. The Keldysh part of a soft
         mode multiplies those, alike in the components (2, 2) and (1, 1). So the former is taken from the latter.
         """
-        vertex = self.vertex.copy()
-        vertex[..., 0] -= vertex[..., 3]
-        vertex[..., 3] = 0.0
-        return replace(self, vertex=vertex)
+        F, pair_11, pair_22 = self.F.copy(), 0, 3
+        F[..., pair_11] -= F[..., pair_22]
+        F[..., pair_22] = 0.0
+        return replace(self, F=F)
 
-    def kernel(self, links: Complex) -> Complex:
-        """P F. `links` is P, with axes (nu, pair, pair)."""
-        return np.asarray(links[:, None] @ self.vertex).swapaxes(1, 2).reshape(self.source.size, -1)
+    def kernel(self, P: Complex) -> Complex:
+        """(P F)[(nu, p), (nu', r)] = sum_s P[nu, p, s] F[nu, nu', s, r]"""
+        return np.asarray(P[:, None] @ self.F).swapaxes(1, 2).reshape(self.Lambda_34.size, -1)
 
-    def susceptibility(self, links: Complex, local_links: Complex) -> complex:
-        ladder = np.eye(self.source.size) - self.kernel(links)
-        dressed = np.linalg.solve(ladder, (links @ self.measured[..., None]).ravel())
-        return complex(
-            -2 * (np.einsum("p,npq,nq", self.bare[1], local_links, self.measured) + self.source.ravel() @ dressed)
-        )
+    def susceptibility(self, P: Complex, P_local: Complex) -> complex:
+        # chi_local = -2 o_34 P_local Lambda_12
+        local = -_SPINS * np.einsum("p,nps,ns", self.o_34, P_local, self.Lambda_12)
+        # chi(q) - chi_local = -2 Lambda_34 (1 - P F)^-1 P Lambda_12
+        P_Lambda = (P @ self.Lambda_12[..., None]).ravel()
+        ladder = np.linalg.solve(np.eye(len(P_Lambda)) - self.kernel(P), P_Lambda)
+        return complex(local - _SPINS * self.Lambda_34.ravel() @ ladder)
 
-    def bubble(self, links: Complex) -> complex:
-        """`links` has the whole propagators here."""
-        return complex(-2 * self.bare[1] @ links.sum(axis=0) @ self.bare[0])
+    def bubble(self, P_whole: Complex) -> complex:
+        """-2 o_34 (P + P_local) o_12"""
+        return complex(-_SPINS * self.o_34 @ P_whole.sum(axis=0) @ self.o_12)
 
 
 class Lines(NamedTuple):
@@ -104,25 +104,32 @@ class Lines(NamedTuple):
     second: Complex
     local: tuple[Complex, Complex]
 
-    def local_pairs(self, pairs: Sequence[tuple[int, int]]) -> PairMeans:
-        """What P lacks of the whole propagators."""
-        (a, b), (g, h) = np.transpose(pairs), self.local
-        links = (a == b[:, None]) & (b == a[:, None])
+    def local_pairs(self, pairs: OrbitalPairs) -> PairMeans:
+        """For P_local[nu, (c, d), (a, b)] = delta_da delta_bc G_a(nu) G_b(nu + omega)"""
+        (a, b), (c, d), (g, h) = np.transpose(pairs), np.transpose(pairs)[:, :, None], self.local
 
         def product(first: Complex, second: Complex) -> Complex:
-            own = np.where(first.imag * self.first.imag > 0, g, g.conj())[:, a]
-            return np.asarray(links * (own * np.where(second.imag * self.second.imag > 0, h, h.conj())[:, b])[:, None])
+            """A zeta on the other side of the real axis asks for the advanced G."""
+            at_nu = np.where(first.imag * self.first.imag > 0, g, g.conj())
+            at_nu_omega = np.where(second.imag * self.second.imag > 0, h, h.conj())
+            return np.where((d == a) & (b == c), (at_nu[:, a] * at_nu_omega[:, b])[:, None], 0.0)
 
         return product
 
 
-def matsubara_links(means: PairMeans, lines: Lines, weights: Array) -> Complex:
+def matsubara_P(means: PairMeans, lines: Lines, weights: Array) -> Complex:
+    """P[nu, (c, d), (a, b)] = weight(nu) mean_k G~_da(k, nu) G~_bc(k + q, nu + omega). The `weights` include T."""
     return np.asarray(weights[:, None, None] * means(lines.first, lines.second))
 
 
-def keldysh_links(means: PairMeans, lines: Lines, weights: Array, fermi: tuple[Real, Real]) -> Complex:
-    """For one orbital. `fermi` is tanh(nu / 2T) on both lines, by which G^K follows from G^R and G^A."""
-    retarded, mixed = (means(lines.first, second)[:, 0, 0] for second in (lines.second, lines.second.conj()))
-    products = np.array([[retarded, mixed], [mixed.conj(), retarded.conj()]])
-    g, h = (np.array([[[0 * t, 0 * t], [1 + 0 * t, t]], [[0 * t, 1 + 0 * t], [0 * t, -t]]]) for t in fermi)
-    return np.einsum("n,xyn,xdan,ybcn->ncdab", weights, products, g, h).reshape(-1, 4, 4)
+def keldysh_P(means: PairMeans, lines: Lines, weights: Array, tanh: Real) -> Complex:
+    """The same for one orbital, where a to d are Keldysh indices. The `weights` include 1 / (2 pi i)."""
+    RR, RA = (means(lines.first, second)[:, 0, 0] for second in (lines.second, lines.second.conj()))
+    products = np.array([[RR, RA], [RA.conj(), RR.conj()]])  # mean_k G~^x G~^y, with x and y retarded or advanced
+
+    def factors(t: Real) -> Real:
+        """Of G^R and of G^A in G = [[0, G^A], [G^R, t (G^R - G^A)]], with t = tanh(nu / 2T). Axes (x, k, k, nu)."""
+        zero, one = np.zeros_like(t), np.ones_like(t)
+        return np.array([[[zero, zero], [one, t]], [[zero, one], [zero, -t]]])
+
+    return np.einsum("n,xyn,xdan,ybcn->ncdab", weights, products, factors(tanh[0]), factors(tanh[1])).reshape(-1, 4, 4)

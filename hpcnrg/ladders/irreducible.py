@@ -92,7 +92,7 @@ class Irreducible:
         propagator, nodes, order = self.propagator, rule.nodes, (0, 1, *(2 + np.array(_PAIRED[convention])))
         partners = (nodes + rule.omega) * (1 if convention == "ph" else -1)
         g, h = (propagator.matsubara(x).g for x in (nodes, partners))
-        pairs, summed = g[0, ::2, ::2].size, with_ridges(vertex, rule, propagator.library, propagator.model)
+        pairs, summed = g[0, ::2, ::2].size, with_ridges(vertex, rule, propagator)
         weights, wanted = sign * propagator.library.grid.temperature * rule.weights, np.searchsorted(nodes, self.nu)
 
         def linking(first: Array, second: Array) -> Array:

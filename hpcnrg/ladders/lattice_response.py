@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from hpcnrg.correlators.real_frequency import ZeroTemperature
 from hpcnrg.correlators.sharp import Sharp
 from hpcnrg.correlators.steps import Tally
 from hpcnrg.dmft.embedding import Embedding
-from hpcnrg.ladders.dual import SPIN_SIGNS, Lines, Rungs, keldysh_links, matsubara_links
+from hpcnrg.ladders.dual import Lines, Rungs, keldysh_P, matsubara_P
 from hpcnrg.ladders.ridges import with_ridges
 from hpcnrg.lattice.pairs import PairMeans, orbital_pairs, pair_means
 from hpcnrg.spectra.propagator import Propagator
@@ -23,6 +23,7 @@ from hpcnrg.vertex.dense import Advance, DenseVertices
 from hpcnrg.vertex.estimators import Component, frequencies
 
 Solver = Callable[[PairMeans], Complex]  # for one transfer frequency, with axes (quantity, channel)
+Solvers = Sequence[Callable[[list[Rungs]], Solver]]  # for each transfer frequency, from its channels
 _AT_ONCE = 8  # transfer frequencies that share the sums over k
 _REAL_RESOLUTION = 5.0
 
@@ -60,9 +61,9 @@ class LatticeResponse:
         scale = self.embedding.scale / (np.pi * self.embedding.temperature)
         rules = [SumRule.of(w, scale, resolution) for w in omega.tolist()]
         vertices = self._vertices(Matsubara(), omega, [rule.nodes for rule in rules])
-        (chi, bubble, eigenvalue, fewer_nu), (fewer_k, *_) = self._at_momenta(
-            f"chi {resolution}", vertices, lambda i, rungs: self._matsubara_solver(rules[i], rungs), (1.0, 0.6)
-        )
+        solvers = [partial(self._matsubara_solver, rule) for rule in rules]
+        found, (fewer_k, *_) = self._at_momenta(f"chi {resolution}", vertices, solvers, [1.0, 0.6])
+        chi, bubble, eigenvalue, fewer_nu = found
         return MatsubaraResponse(chi, bubble, eigenvalue.real, np.abs(fewer_nu - chi), np.abs(fewer_k - chi))
 
     def retarded(
@@ -72,12 +73,8 @@ class LatticeResponse:
         temperature, scale = self.embedding.temperature, self.embedding.scale
         rules = [RealRule.of(w, temperature, scale, fineness * _REAL_RESOLUTION) for w in omega]
         vertices = self._vertices(formalism, omega, [rule.nodes for rule in rules], advance)
-        ((chi, bubble, fewer_nu),) = self._at_momenta(
-            f"retarded chi {fineness}",
-            vertices,
-            lambda i, rungs: self._real_solver(formalism, omega[i], rules[i], rungs),
-            (fineness,),
-        )
+        solvers = [partial(self._real_solver, formalism, w, rule) for w, rule in zip(omega, rules, strict=True)]
+        ((chi, bubble, fewer_nu),) = self._at_momenta(f"retarded chi {fineness}", vertices, solvers, [fineness])
         return RetardedResponse(chi, bubble, np.abs(fewer_nu))
 
     @cached_property
@@ -89,26 +86,17 @@ class LatticeResponse:
     ) -> DenseVertices:
         library, model = self.propagator.library, self.propagator.model
         planes = [frequencies("ph", w, nu) for w, nu in zip(omega, nodes, strict=True)]
-        return DenseVertices(library, formalism, model.flavours, self.components, planes, advance)
+        return DenseVertices(library, formalism, model.flavours, self.components, planes, advance=advance)
 
-    def _rungs(self, vertices: DenseVertices, index: int) -> list[Rungs]:
-        library, model, f, plane = vertices.library, self.propagator.model, vertices[index], vertices.planes[index]
-        return [Rungs.of(library, vertices.formalism, model, channel, plane, f, self._pairs) for channel in SPIN_SIGNS]
-
-    def _at_momenta(
-        self,
-        name: str,
-        vertices: DenseVertices,
-        solver: Callable[[int, list[Rungs]], Solver],
-        finenesses: Sequence[float],
-    ) -> Complex:
-        """`solver` takes the number of a transfer frequency, and its channels."""
+    def _at_momenta(self, name: str, vertices: DenseVertices, solvers: Solvers, finenesses: list[float]) -> Complex:
         indices, lattice, found = range(len(vertices.planes)), self.embedding.lattice, []
-        is_matsubara = isinstance(vertices.formalism, Matsubara)
+        model, is_matsubara = self.propagator.model, isinstance(vertices.formalism, Matsubara)
         for start in indices[::_AT_ONCE]:
             tally = Tally(vertices.library.steps, f"{name} {start}", lasting=True)
             if len(tally.done) < len(self.q):
-                batch = [solver(i, self._rungs(vertices, i)) for i in indices[start : start + _AT_ONCE]]
+                batch = [
+                    solvers[i](list(Rungs.of(vertices, i, model, self._pairs))) for i in indices[start:][:_AT_ONCE]
+                ]
                 for i in tally.share(dict.fromkeys(range(len(self.q)), 1.0)):
                     means = [pair_means(lattice, self.q[i], fineness, is_matsubara) for fineness in finenesses]
                     tally.add(str(i), np.stack([[solve(x) for x in means] for solve in batch], axis=-1))
@@ -126,49 +114,35 @@ class LatticeResponse:
         both, few = (rule.nodes, rule.nodes + rule.omega), np.searchsorted(rule.nodes, coarse.nodes)
         lines = self._lines([1j * np.pi * temperature * x for x in both], [propagator.matsubara(x).sigma for x in both])
         weights, thinned = temperature * rule.weights, (coarse.weights / rule.weights[few])[:, None, None]
-        local = matsubara_links(lines.local_pairs(self._pairs), lines, weights)
-
-        def summable(rungs: Rungs, on: SumRule) -> Rungs:
-            return replace(rungs, vertex=with_ridges(rungs.vertex, on, propagator.library, propagator.model))
-
-        ladders = [(summable(rungs, rule), summable(rungs.at(few), coarse)) for rungs in channels]
+        P_local = matsubara_P(lines.local_pairs(self._pairs), lines, weights)
+        fine = [replace(x, F=with_ridges(x.F, rule, propagator)) for x in channels]
+        rough = [replace(x.at(few), F=with_ridges(x.at(few).F, coarse, propagator)) for x in channels]
 
         def solve(means: PairMeans) -> Complex:
-            links = matsubara_links(means, lines, weights)
-            rows = [
-                (
-                    fine.susceptibility(links, local),
-                    fine.bubble(links + local),
-                    np.linalg.eigvals(fine.kernel(links)).real.max(),
-                    rough.susceptibility(links[few] * thinned, local[few] * thinned),
-                )
-                for fine, rough in ladders
-            ]
-            return np.transpose(rows)
+            P = matsubara_P(means, lines, weights)
+            chi, bubble = [x.susceptibility(P, P_local) for x in fine], [x.bubble(P + P_local) for x in fine]
+            eigenvalue = [np.linalg.eigvals(x.kernel(P)).real.max() for x in fine]
+            fewer_nu = [x.susceptibility(P[few] * thinned, P_local[few] * thinned) for x in rough]
+            return np.array([chi, bubble, eigenvalue, fewer_nu])
 
         return solve
 
     def _real_solver(self, formalism: ZeroTemperature, omega: float, rule: RealRule, channels: list[Rungs]) -> Solver:
-        temperature, both, weights = (
-            self.embedding.temperature,
-            (rule.fine, rule.fine + omega),
-            rule.weights / (2j * np.pi),
-        )
+        temperature, both = self.embedding.temperature, (rule.fine, rule.fine + omega)
         if isinstance(formalism.broadening, Sharp):  # a named broadening keeps its numbers
             channels = [rungs.made_causal() for rungs in channels]
         # Sigma has the kernel of the vertex. Only then do the two obey the Ward identity.
         sigmas = [self.propagator.retarded(x, formalism.broadening).sigma for x in both]
         lines = self._lines([x + 1e-6j * temperature for x in both], list(map(causal, sigmas)))
-        fermi = np.tanh(both[0] / (2 * temperature)), np.tanh(both[1] / (2 * temperature))
-        local = keldysh_links(lines.local_pairs(self._pairs), lines, weights + rule.tails / (2j * np.pi), fermi)
-
-        # The two halves of the axis mirror each other, and must not cancel.
+        weights, tanh = rule.weights / (2j * np.pi), np.tanh(np.array(both) / (2 * temperature))
+        P_local = keldysh_P(lines.local_pairs(self._pairs), lines, weights + rule.tails / (2j * np.pi), tanh)
+        # For the change with half the nu. The two halves of the axis mirror each other, and must not cancel.
         alternating = (-1) ** np.arange(len(weights)) * (1 + np.tanh(np.linspace(-4, 4, len(weights))))
 
         def solve(means: PairMeans) -> Complex:
-            links = keldysh_links(means, lines, weights, fermi)
-            gathered, whole = [np.tensordot(rule.gathering, x, 1) for x in (links, local)], links + local
+            P = keldysh_P(means, lines, weights, tanh)
+            at_nodes, whole = [np.tensordot(rule.gathering, x, 1) for x in (P, P_local)], P + P_local
             halved = whole * alternating[:, None, None]
-            return np.transpose([(x.susceptibility(*gathered), x.bubble(whole), x.bubble(halved)) for x in channels])
+            return np.transpose([(x.susceptibility(*at_nodes), x.bubble(whole), x.bubble(halved)) for x in channels])
 
         return solve

@@ -26,11 +26,8 @@ class Bands:
     def hypercubic(cls, dimension: int, t: float, t2: float, t3: float, orbitals: int) -> "Bands":
         axes = np.eye(dimension, dtype=np.int64)
         diagonals = [a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1)]
-        hops = [
-            (-h, sign * r)
-            for h, shell in ((t, axes), (t2, diagonals), (t3, 2 * axes))
-            for r, sign in product(shell, (1, -1))
-        ]
+        shells = (t, axes), (t2, diagonals), (t3, 2 * axes)
+        hops = [(-h, sign * r) for h, shell in shells for r, sign in product(shell, (1, -1))]
         amplitudes, vectors = zip(*hops, strict=True)
         return cls(np.array(vectors), np.multiply.outer(amplitudes, np.eye(orbitals, dtype=complex)))
 
@@ -91,7 +88,9 @@ class Bands:
         for axis in reversed(range(self.dimension)):
             count = counts.get(axis, 1)
             # Orbitals that mix need a grid with the symmetries that make them equal.
-            k = (np.arange(count) + _OFF_CENTRE[axis] * (not self.mixes)) / count + (0.0 if q is None else q[axis])
+            k = (np.arange(count) + (0.0 if self.mixes else _OFF_CENTRE[axis])) / count + (
+                0.0 if q is None else q[axis]
+            )
             phases = np.exp(2j * np.pi * np.outer(k, np.arange(-reach[axis], reach[axis] + 1)))
             values = np.tensordot(phases, values, (1, self.dimension - 1))
         return values.reshape(-1, *self.matrices.shape[1:])

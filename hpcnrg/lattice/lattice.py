@@ -48,13 +48,7 @@ class Lattice:
 
     @classmethod
     def of(
-        cls,
-        table: LatticeTable,
-        base: Path,
-        orbitals: int,
-        temperature: float = 0.01,
-        goal: float = 1e-3,
-        begun_with: str | None = None,
+        cls, table: LatticeTable, base: Path, orbitals: int, temperature: float, goal: float, begun_with: str = ""
     ) -> "Lattice":
         """Hoppings whose digest is `begun_with` are not shared out as a _wsvec.dat says."""
         keys = table.model_dump(exclude={"file", "column", "mu", "filling"}, exclude_none=True)

@@ -20,7 +20,7 @@ def momenta(lattice: Lattice, given: list[list[float]] | list[str] | str | None,
     if vectors and count:
         raise InputError("susceptibility.points has no meaning for a list of vectors. Remove it.")
     if lattice.bands is None:
-        allowed = [[0.0], [0.5]][: 1 + lattice.densities[0].symmetric]
+        allowed = [[0.0], [0.5]] if lattice.densities[0].symmetric else [[0.0]]
         if given is not None and not (vectors and all(sorted(set(q)) in allowed for q in vectors)):
             raise InputError(f"susceptibility.q can only list {allowed}, as this lattice has no momenta. Change it.")
         return np.array([q[:1] for q in vectors] or allowed)

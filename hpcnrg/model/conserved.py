@@ -13,7 +13,7 @@ from hpcnrg.model.fock import FockSpace
 from hpcnrg.model.local import ROUND_OFF, LocalHamiltonian
 from hpcnrg.symmetry.groups import SU2, U1, Z2, Group
 from hpcnrg.symmetry.space import Family, LocalSpace
-from hpcnrg.symmetry.symmetry import Symmetry
+from hpcnrg.symmetry.symmetry import CHARGE, SPIN, Symmetry
 
 Orbitals = tuple[int, ...]
 
@@ -22,9 +22,8 @@ Orbitals = tuple[int, ...]
 def symmetry_group(spin: str, core_hole: bool, charges: int = 0, parities: int = 0, isospin: bool = False) -> Symmetry:
     """An irrep's labels are the charge or isospin, the spin, the orbitals' charges and parities, and the core holes."""
     spins: dict[str, list[Group]] = {"su2": [SU2()], "abelian": [U1()], "charge": []}
-    return Symmetry(
-        SU2() if isospin else U1(), *spins[spin], *[U1()] * charges, *[Z2()] * parities, *[U1()] * core_hole
-    )
+    orbitals, holes = [U1()] * charges + [Z2()] * parities, [U1()] if core_hole else []
+    return Symmetry(SU2() if isospin else U1(), *spins[spin], *orbitals, *holes)
 
 
 @dataclass(frozen=True)
@@ -60,16 +59,16 @@ class Conserved:
         labels = [numbers.sum(axis=1), *([fock.doubled_spin_z] if self.spin != "charge" else [])]
         labels += [numbers @ np.isin(orbitals, members) for members in self.charges]
         labels += [numbers @ np.isin(orbitals, members) % 2 for members in self.parities]
-        return np.array(labels + [fock.holes] * self.core_hole).T
+        return np.array([*labels, fock.holes] if self.core_hole else labels).T
 
     def space(self, fock: FockSpace, orbitals: Orbitals | None = None) -> LocalSpace:
         """With `orbitals`, a site of their baths. The on-site energies are diagonal in its multiplets."""
         weights, finer = self.weights(fock, orbitals), fock.occupations.sum(axis=2)
-        lowerings = {1: fock.spin_lowering} if self.spin == "su2" else {}
+        lowerings = {SPIN: fock.spin_lowering} if self.spin == "su2" else {}
         if self.isospin:
-            weights[:, 0] -= fock.orbitals
+            weights[:, CHARGE] -= fock.orbitals
             finer = weights if lowerings else fock.occupations @ [1, -1]
-            lowerings[0] = fock.isospin_lowering(self.isospin)
+            lowerings[CHARGE] = fock.isospin_lowering(self.isospin)
         return LocalSpace(self.symmetry, weights, lowerings, finer if orbitals else None)
 
     def creators(self, fock: FockSpace, which: Iterable[int], orbitals: Orbitals | None = None) -> tuple[Family, ...]:
@@ -91,7 +90,7 @@ class Conserved:
     def describe(self) -> str:
         counts = ((len(self.charges), "charge", "charges"), (len(self.parities), "parity", "parities"))
         orbital = " and ".join(f"{n} orbital {one if n == 1 else many}" for n, one, many in counts if n)
-        return ", ".join(filter(None, [orbital, "su2 charge" * bool(self.isospin)]))
+        return ", ".join(filter(None, [orbital, "su2 charge" if self.isospin else ""]))
 
 
 def _spin_symmetry(local: LocalHamiltonian, polarized_bath: bool, wanted: str) -> str:
@@ -111,12 +110,13 @@ def _orbital_symmetries(local: LocalHamiltonian, wanted: str) -> tuple[tuple[Orb
     bras, kets = np.nonzero(np.abs(local.matrix) > 10 * ROUND_OFF * np.abs(local.matrix).max())
     changes = numbers[bras] - numbers[kets]
     sets = [members for size in range(1, count) for members in combinations(reversed(range(count)), size)]
-    for orbital in local.coupled if wanted in ("charge", "parity") else ():
-        if (changes[:, orbital] % 2 if wanted == "parity" else changes[:, orbital]).any():
-            what = "hopping between orbitals" if (changes[:, orbital] % 2).any() else "pair hopping"
+    for change in changes.T[list(local.coupled)]:
+        if (wanted == "charge" and change.any()) or (wanted == "parity" and (change % 2).any()):
+            what = "hopping between orbitals" if (change % 2).any() else "pair hopping"
             raise InputError(f'nrg.orbital_symmetry = "{wanted}" is impossible, because {what} breaks it. Use "auto".')
     charges: list[Orbitals] = []
-    for members in sets if wanted in ("auto", "charge") else ():
+    candidates = sets if wanted in ("auto", "charge") else []
+    for members in candidates:
         rows = [np.isin(range(count), x) for x in (range(count), *charges, members)]
         if not changes[:, members].sum(axis=1).any() and np.linalg.matrix_rank(1.0 * np.array(rows)) == len(rows):
             charges.append(members)
@@ -125,5 +125,5 @@ def _orbital_symmetries(local: LocalHamiltonian, wanted: str) -> tuple[tuple[Orb
     for members in charges + (sets if wanted != "none" else []):
         if frozenset(members) not in implied and not (changes[:, members].sum(axis=1) % 2).any():
             implied |= {known ^ frozenset(members) for known in implied}
-            parities += [members] * (members not in charges)
-    return tuple(charges), tuple(parities)
+            parities.append(members)
+    return tuple(charges), tuple(members for members in parities if members not in charges)

@@ -41,9 +41,8 @@ class Fitted:
         archived, found = self.data.archived, []
         if archived and self.levels:
             levels = " and ".join(dict.fromkeys(f"{round(level, 6) + 0.0:.6g}" for level in self.levels))
-            found.append(
-                f"the hybridization is taken from {archived.name}, as i nu - level - 1/G0. Its level is {levels}."
-            )
+            how = f"as i nu - level - 1/G0. Its level is {levels}."
+            found.append(f"the hybridization is taken from {archived.name}, {how}")
         elif archived:
             found.append(f"the hybridization is taken from {archived.name}.")
         elif self._may_be_propagator:

@@ -10,7 +10,7 @@ import numpy as np
 from hpcnrg.arrays import Array, Integers, submatrix
 
 SPINS = ("up", "dn")
-Block = tuple[int, ...]  # flavours with the same quantum numbers, which the propagator may mix
+Subset = tuple[int, ...]  # flavours with the same quantum numbers, which the propagator may mix
 Legs = tuple[int, ...]  # one flavour for each operator of a correlator
 
 
@@ -43,7 +43,7 @@ class Flavours:
     def spin(self, flavour: int) -> int:
         return flavour % self.spins
 
-    def block(self, flavour: int) -> Block:
+    def subset(self, flavour: int) -> Subset:
         return tuple(np.flatnonzero((self.weights == self.weights[flavour]).all(axis=1)).tolist())
 
     @cached_property
@@ -52,12 +52,12 @@ class Flavours:
         return [f for f in range(len(self)) if not (self.spin_flip and self.spin(f))]
 
     @cached_property
-    def blocks(self) -> list[Block]:
-        return sorted({self.block(f) for f in self.distinct})
+    def subsets(self) -> list[Subset]:
+        return sorted({self.subset(f) for f in self.distinct})
 
     @cached_property
     def spins_mix(self) -> bool:
-        return any(len(set(map(self.spin, block))) > 1 for block in self.blocks)
+        return any(len(set(map(self.spin, subset))) > 1 for subset in self.subsets)
 
     def spin_name(self, legs: Legs) -> str:
         return spin_name([SPINS[self.spin(f)] for f in legs])
@@ -87,10 +87,10 @@ class Flavours:
     def flipped(self, legs: Legs) -> Legs:
         return tuple(f ^ 1 for f in legs)
 
-    def matrix(self, blocks: Sequence[Array]) -> Array:
-        """From the `blocks` to all flavours, on the last two axes. Equal orbitals get their mean."""
-        whole = np.zeros((*blocks[0].shape[:-2], len(self), len(self)), blocks[0].dtype)
-        for block, values in zip(self.blocks, blocks, strict=True):
-            for place in (block, self.flipped(block))[: 1 + self.spin_flip]:
+    def matrix(self, subsets: Sequence[Array]) -> Array:
+        """From the `subsets` to all flavours, on the last two axes. Equal orbitals get their mean."""
+        whole = np.zeros((*subsets[0].shape[:-2], len(self), len(self)), subsets[0].dtype)
+        for subset, values in zip(self.subsets, subsets, strict=True):
+            for place in [subset, self.flipped(subset)] if self.spin_flip else [subset]:
                 whole[..., np.array(place)[:, None], np.array(place)] = values
         return np.mean([submatrix(whole, image) for image in self.images(range(len(self)))], axis=0)

@@ -18,16 +18,14 @@ class FockSpace:
     def __init__(self, orbitals: int, spins: int = 2, moments: Sequence[int] = (), core_hole: bool = False):
         self.orbitals, self.spins, self.moments, self.core_hole = orbitals, spins, tuple(moments), core_hole
         modes = orbitals * spins
-        self._sizes = [2] * modes + [s + 1 for s in moments] + [2] * core_hole
+        self._sizes = [2] * modes + [s + 1 for s in moments] + ([2] if core_hole else [])
         self.identity = np.eye(int(np.prod(self._sizes)))
         fermions = [self._embed(_ANNIHILATE, mode, fermionic=True) for mode in range(modes)]
         # annihilators[orbital][0] is spin up
         self.annihilators = [fermions[i : i + spins] for i in range(0, modes, spins)]
         self.moment_z = [self._embed(np.diag(s / 2 - np.arange(s + 1)), modes + i) for i, s in enumerate(moments)]
-        self.moment_lowering = [
-            self._embed(np.diag(np.sqrt(np.arange(1, s + 1) * np.arange(s, 0, -1)), -1), modes + i)
-            for i, s in enumerate(moments)
-        ]
+        ladders = [np.diag(np.sqrt(np.arange(1, s + 1) * np.arange(s, 0, -1)), -1) for s in moments]
+        self.moment_lowering = [self._embed(lowering, modes + i) for i, lowering in enumerate(ladders)]
         self.fill_hole = self._embed(_ANNIHILATE, len(self._sizes) - 1) if core_hole else 0 * self.identity
 
     def _embed(self, matrix: Real, position: int, fermionic: bool = False) -> Real:

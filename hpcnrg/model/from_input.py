@@ -48,7 +48,7 @@ def model_of(table: ModelTable, nrg: NrgTable, baths: list[Bath], shifts: Real |
     """`shifts` are what a lattice adds to the energies of the orbitals."""
     local = local_of(table) if table.has_impurity else _first_site(table, nrg, baths)
     model = Model.of(local if shifts is None else local.shifted(shifts), baths, nrg.symmetry, nrg.orbital_symmetry)
-    if shifts is not None and max(map(len, model.flavours.blocks)) > 1:
+    if shifts is not None and max(map(len, model.flavours.subsets)) > 1:
         raise InputError(
             "[lattice] needs a diagonal Sigma, so S_z and the parity of each orbital must be conserved. Remove the "
             "terms that mix them, and leave nrg.symmetry and nrg.orbital_symmetry out."

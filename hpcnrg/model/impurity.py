@@ -11,7 +11,7 @@ from hpcnrg.model.fock import FockSpace
 from hpcnrg.model.local import LocalHamiltonian
 from hpcnrg.model.site import Site, site_of
 from hpcnrg.symmetry.space import Family, LocalSpace
-from hpcnrg.symmetry.symmetry import Irrep, Symmetry
+from hpcnrg.symmetry.symmetry import HOLES, Irrep, Symmetry
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +21,7 @@ class Impurity:
     Channel c has its own chain, which couples to `creators[c]`. A channel is a flavour, or with SU(2) spin both spins
     of an orbital. If `interleaved`, the `coupled` orbitals get their sites in turn.
 
-    The last label of an irrep counts core holes if `core_hole` is set. The two spaces are then truncated
-    separately, and each has its own zero of energy.
+    The spaces with and without a `core_hole` are truncated separately, and each has its own zero of energy.
     """
 
     space: LocalSpace
@@ -67,7 +66,7 @@ class Impurity:
         return site_of(self.conserved, self.coupled, self.spins, tuple(sublattices))
 
     def holes(self, sector: Irrep) -> int:
-        return sector[-1] if self.core_hole else 0
+        return sector[HOLES] if self.core_hole else 0
 
     def spin_multiplets(self, energies: Mapping[Irrep, Real]) -> Real:
         """The ascending levels without a core hole, once for each charge that their multiplet spans."""

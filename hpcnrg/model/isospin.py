@@ -25,10 +25,9 @@ def with_isospin(
     """
     if wanted == "u1":
         return conserved
-    signs = _signs(local)
     if local.fock.spins == 1:
         obstacle = "the model has no spin"
-    elif not signs:
+    elif not (signs := _signs(local)):
         obstacle = "the impurity's levels are off half filling, or one of its terms does not commute with the isospin"
     elif not _mirrored(discretized):
         obstacle = "the bath is not exactly particle-hole symmetric"
@@ -44,7 +43,7 @@ def with_isospin(
 def _signs(local: LocalHamiltonian) -> tuple[int, ...]:
     """The first s_i of the local orbitals for which I^- commutes with their Hamiltonian, or nothing."""
     fock, matrix = local.fock, local.matrix
-    for others in product((1, -1), repeat=fock.orbitals - 1) if fock.spins == 2 else ():
+    for others in product((1, -1), repeat=fock.orbitals - 1):
         lowering = fock.isospin_lowering((1, *others))
         if np.abs(lowering @ matrix - matrix @ lowering).max() <= ROUND_OFF * np.abs(matrix).max():
             return (1, *others)
@@ -53,8 +52,5 @@ def _signs(local: LocalHamiltonian) -> tuple[int, ...]:
 
 def _mirrored(discretized: Discretized) -> bool:
     """Each spin's chain is the other's with opposite energies. A chain for both spins then has none."""
-    return all(
-        np.array_equal(spins[0].hoppings, spins[-1].hoppings) and np.array_equal(spins[0].energies, -spins[-1].energies)
-        for orbitals in discretized.chains
-        for spins in orbitals
-    )
+    pairs = [(spins[0], spins[-1]) for orbitals in discretized.chains for spins in orbitals]
+    return all(np.array_equal([up.hoppings, up.energies], [dn.hoppings, -dn.energies]) for up, dn in pairs)

@@ -66,9 +66,8 @@ class LocalHamiltonian:
 
     def shifted(self, energies: Real) -> "LocalHamiltonian":
         """With these added to the coupled orbitals."""
-        return replace(
-            self, matrix=self.matrix + np.diag(self.fock.occupations.sum(axis=2)[:, self.coupled] @ energies)
-        )
+        occupations = self.fock.occupations.sum(axis=2)[:, self.coupled]
+        return replace(self, matrix=self.matrix + np.diag(occupations @ energies))
 
     def commutes_with(self, rotation: Real) -> bool:
         change = rotation @ self.matrix @ rotation.T - self.matrix
@@ -76,7 +75,7 @@ class LocalHamiltonian:
 
     @property
     def _empty(self) -> Real:
-        return 1.0 * (self.fock.occupations.sum(axis=(1, 2)) + self.fock.holes == 0)
+        return np.where(self.fock.occupations.sum(axis=(1, 2)) + self.fock.holes == 0, 1.0, 0.0)
 
     def _one_particle(self, operator: Real, weights: Real) -> Real:
         """<{[d_f, operator], d_g^+}>, in a mixture of occupation-number states."""

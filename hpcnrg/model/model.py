@@ -75,6 +75,10 @@ class Model:
     def hybridization(self, flavour: int, z: Array) -> Complex:
         return self.baths[self.flavours.orbital(flavour)].hybridization(self.flavours.spin(flavour), z)
 
+    def hybridizations(self, z: Array) -> Complex:
+        """Axes (z, flavour)."""
+        return np.transpose([self.hybridization(f, z) for f in range(len(self.flavours))])
+
     def equivalences(self, symmetric_chains: bool, equal_chains: bool) -> list[Real]:
         """Orthogonal local matrices that extend to discrete symmetries of impurity and chains together.
 

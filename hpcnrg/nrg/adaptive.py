@@ -16,7 +16,7 @@ import numpy as np
 
 from hpcnrg.arrays import Real
 from hpcnrg.constants import StatesFit
-from hpcnrg.nrg.sites import Step
+from hpcnrg.nrg.sites import Addition
 from hpcnrg.nrg.truncation import Truncation, lowest_cut, resolved_gaps
 from hpcnrg.symmetry.space import Blocks
 from hpcnrg.symmetry.symmetry import Irrep, Symmetry
@@ -42,7 +42,7 @@ class Candidates:
     highest_cut: float
     first_beyond: float  # the lowest energy above that cut
 
-    def best_cut(self, truncation: Truncation, following: Step) -> float:
+    def best_cut(self, truncation: Truncation, following: Addition) -> float:
         levels, held = truncation.ladder(self.symmetry, self.energies)
         gaps = resolved_gaps(levels)
         gaps = gaps[(held[gaps] >= _FEWEST * truncation.count) & (levels[gaps + 1] >= lowest_cut(following))]
@@ -83,10 +83,8 @@ class Candidates:
             gaps = np.abs(self.energies[other] - self.energies[one][:, None])
             sums[one] += squares / (gaps + hopping) @ (self.energies[other][:, None] > cuts)
             beyond[one] -= squares.sum(axis=1)
-        return {
-            q: hopping**2 * (sums[q] + (beyond[q] / (self.first_beyond - e + hopping))[:, None])
-            for q, e in self.energies.items()
-        }
+        rest = {q: beyond[q] / (self.first_beyond - e + hopping) for q, e in self.energies.items()}
+        return {q: hopping**2 * (sums[q] + rest[q][:, None]) for q in rest}
 
     def _transitions(self, creators: Sequence[Blocks]) -> Iterator[tuple[Irrep, Irrep, Real]]:
         """Squared matrix elements in both directions, summed over the states of both multiplets.

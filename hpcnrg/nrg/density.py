@@ -13,6 +13,7 @@ from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.symmetry.space import Blocks
 from hpcnrg.symmetry.symmetry import Irrep
 
+Vectors = Callable[[int], dict[Irrep, Real]]  # this rank's eigenvectors of a shell
 Weights = list[dict[Irrep, Real]]  # per shell and sector, of one state of each discarded multiplet
 
 
@@ -48,17 +49,12 @@ class Cooling:
 def thermalize(impurity: Impurity, eigenstates: Eigenstates, temperature: float) -> tuple[Shells, Summary]:
     """A whole chain in the memory of one rank."""
     cooling, growth = Cooling(), eigenstates.growth
-    shells = list(cool(cooling, impurity, growth, lambda n: eigenstates.shells[n].vectors, temperature))
+    shells = list(cool(cooling, impurity, growth, lambda n: eigenstates.shells[n].vectors, temperature, SERIAL))
     return Shells.of(shells[::-1]), summarize(impurity, growth, cooling)
 
 
 def cool(
-    cooling: Cooling,
-    impurity: Impurity,
-    growth: Growth,
-    my_vectors: Callable[[int], dict[Irrep, Real]],
-    temperature: float,
-    comm: Comm = SERIAL,
+    cooling: Cooling, impurity: Impurity, growth: Growth, my_vectors: Vectors, temperature: float, comm: Comm
 ) -> Iterator[Shell]:
     """Yields the remaining shells, last one first, with the density matrix of the space without a core hole."""
     levels, spaces = growth.levels, impurity.hole_counts
@@ -66,12 +62,11 @@ def cool(
     ensembles += [_ground_state(impurity, levels, holes) for holes in spaces]
     for n in reversed(range(len(levels) - cooling.done)):
         shell, densities = Shell(levels[n], my_vectors(n)), cooling.densities or [{} for _ in ensembles]
-        for holes, ground in enumerate(densities[len(spaces) :]) if shell.discards else ():
-            cooling.discarded_weight = max(cooling.discarded_weight, _weight_near_cut(impurity, shell, ground, holes))
-        cooling.densities = [
-            comm.sum_blocks(_traced(impurity, shell, density, weights[n]))
-            for density, weights in zip(densities, ensembles, strict=True)
-        ]
+        if shell.discards:
+            near_cut = (_weight_near_cut(impurity, shell, densities[len(spaces) + holes], holes) for holes in spaces)
+            cooling.discarded_weight = max(cooling.discarded_weight, *near_cut)
+        traced = (_traced(impurity, shell, x, weights[n]) for x, weights in zip(densities, ensembles, strict=True))
+        cooling.densities = list(map(comm.sum_blocks, traced))
         cooling.done += 1
         yield _with_density(shell, densities[0], ensembles[0][n])
 
@@ -80,14 +75,10 @@ def summarize(impurity: Impurity, growth: Growth, cooling: Cooling) -> Summary:
     symmetry, shifts = impurity.symmetry, np.array(growth.shifts)
     thermal = cooling.densities[: len(impurity.hole_counts)]
     local = [impurity.space.expand(symmetry.trivial, density).matrices[0, 0] for density in thermal]
-    kept = max(
-        sum(symmetry.dimension(q) * s.kept for q, s in sectors.items() if not impurity.holes(q))
-        for sectors in growth.levels
-    )
+    states = ([symmetry.dimension(q) * s.kept for q, s in x.items() if not impurity.holes(q)] for x in growth.levels)
     truncated = any(s.kept < len(s) for sectors in growth.levels[:-1] for s in sectors.values())
-    return Summary(
-        np.array(local), float(np.sum(shifts[:, -1] - shifts[:, 0])), cooling.discarded_weight, kept, truncated
-    )
+    threshold = float(np.sum(shifts[:, -1] - shifts[:, 0]))
+    return Summary(np.array(local), threshold, cooling.discarded_weight, max(map(sum, states)), truncated)
 
 
 def local_density(impurity: Impurity, first: Shell) -> Real:
@@ -102,14 +93,10 @@ def _boltzmann(impurity: Impurity, growth: Growth, temperature: float, holes: in
     shifts = np.array(growth.shifts)[:, holes]
     offsets = -np.append(np.cumsum(shifts[:0:-1])[::-1], 0.0)
     entropies = np.cumsum([np.log(_site_states(impurity, sectors)) for sectors in growth.levels])
-    logarithms = [
-        {
-            q: -(sector.energies[sector.kept :] + offset) / temperature - entropy
-            for q, sector in sectors.items()
-            if impurity.holes(q) == holes
-        }
-        for sectors, offset, entropy in zip(growth.levels, offsets, entropies, strict=True)
-    ]
+    logarithms = []
+    for sectors, offset, entropy in zip(growth.levels, offsets, entropies, strict=True):
+        discarded = {q: s.energies[s.kept :] for q, s in sectors.items() if impurity.holes(q) == holes}
+        logarithms.append({q: -(energies + offset) / temperature - entropy for q, energies in discarded.items()})
     return _normalized(impurity, logarithms)
 
 
@@ -138,10 +125,8 @@ def _traced(impurity: Impurity, shell: Shell, density: Blocks, weights: dict[Irr
     traced: Blocks = {}
     for q, vectors in shell.vectors.items():
         sector, discarded = shell.sectors[q], np.trim_zeros(weights.get(q, np.zeros(0)), "b")
-        kept, hot = (
-            vectors[:, : sector.kept],
-            vectors[:, sector.kept : sector.kept + len(discarded)] * np.sqrt(discarded),
-        )
+        kept = vectors[:, : sector.kept]
+        hot = vectors[:, sector.kept : sector.kept + len(discarded)] * np.sqrt(discarded)
         if (q, q) not in density and not hot.size:
             continue
         weighted = kept @ density[q, q][:, 0] if (q, q) in density else kept[:, :0]

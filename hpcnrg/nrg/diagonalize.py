@@ -6,9 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.linalg import (
-    eigh,
-)  # SciPy's holds the GIL, which stops the thread that tells other hosts that this one lives
+from numpy.linalg import eigh  # SciPy's holds the GIL, and so stops the thread that tells other hosts that we live
 
 from hpcnrg.arrays import Real
 from hpcnrg.bath.chain import Chain
@@ -16,7 +14,7 @@ from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.adaptive import Candidates
 from hpcnrg.nrg.hamiltonian import Basis, SiteAdder
 from hpcnrg.nrg.shell import Sector, Shell
-from hpcnrg.nrg.sites import Step, steps
+from hpcnrg.nrg.sites import Addition, additions
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.parallel.team import my_share
@@ -63,11 +61,11 @@ def grow(
 
     `chains` has one chain per channel.
     """
-    adder, order = SiteAdder(impurity), steps(chains, impurity.turns)
-    for step, following in list(zip([None, *order], [*order, None], strict=True))[len(growth.levels) :]:
-        if step:
+    adder, order = SiteAdder(impurity), additions(chains, impurity.turns)
+    for added, following in list(zip([None, *order], [*order, None], strict=True))[len(growth.levels) :]:
+        if added:
             previous = Shell(growth.levels[-1], {})
-            basis = adder.product_basis(previous, step)
+            basis = adder.product_basis(previous, added)
             sizes = {q: segments[-1].stop for q, segments in basis.items()}
         else:
             local = impurity.space.reduce(impurity.space.scalar(impurity.hamiltonian))
@@ -77,7 +75,7 @@ def grow(
             growth.orbital = growth.creators if truncation.adaptive else []
         energies, vectors = {}, {}
         for q in my_sectors(sizes, comm):
-            matrix = adder.hamiltonian(q, basis[q], previous, growth.creators, step) if step else local[q, q][:, 0]
+            matrix = adder.hamiltonian(q, basis[q], previous, growth.creators, added) if added else local[q, q][:, 0]
             energies[q], columns = eigh(matrix)
             del matrix
             vectors[q] = np.ascontiguousarray(columns)
@@ -86,16 +84,16 @@ def grow(
             cuts = [_highest_cut(impurity, space, truncation, following) for space in _spaces(impurity, sectors)]
             sectors = _cut_at(impurity, sectors, cuts)
             kept = Shell(sectors, comm.sum_blocks({q: u[:, : sectors[q].kept] for q, u in vectors.items()}))
-            creators = [
-                adder.newest(kept, f, step) if step and step.sites[f] else adder.carried(kept, f, old)
+            growth.creators = [
+                adder.newest(kept, f, added) if added and added.sites[f] else adder.carried(kept, f, old)
                 for f, old in enumerate(growth.creators)
             ]
-            orbital = [adder.carried(kept, f, old) for f, old in enumerate(growth.orbital)]
+            growth.orbital = [adder.carried(kept, f, old) for f, old in enumerate(growth.orbital)]
             if truncation.adaptive:
-                lowered = partial(_best_cuts, impurity, sectors, cuts, orbital, creators, truncation, following)
+                lowered = partial(_best_cuts, impurity, sectors, cuts, growth, truncation, following)
                 sectors = _cut_at(impurity, sectors, comm.from_root(lowered))
-                creators, orbital = ([_kept_part(blocks, sectors) for blocks in x] for x in (creators, orbital))
-            growth.creators, growth.orbital = creators, orbital
+                growth.creators = [_kept_part(blocks, sectors) for blocks in growth.creators]
+                growth.orbital = [_kept_part(blocks, sectors) for blocks in growth.orbital]
             del kept
         else:
             growth.creators, growth.orbital = [], []
@@ -106,9 +104,7 @@ def grow(
 
 def _from_ground_state(impurity: Impurity, energies: dict[Irrep, Real], basis: Basis) -> tuple[Sectors, list[float]]:
     """The sectors, with nothing kept yet, and the ground-state energy for each number of core holes."""
-    grounds = [
-        float(min(e[0] for q, e in energies.items() if impurity.holes(q) == holes)) for holes in impurity.hole_counts
-    ]
+    grounds = [float(min(e[0] for q, e in energies.items() if impurity.holes(q) == n)) for n in impurity.hole_counts]
     return {q: Sector(energies[q] - grounds[impurity.holes(q)], 0, basis[q]) for q in sorted(basis)}, grounds
 
 
@@ -117,25 +113,19 @@ def _spaces(impurity: Impurity, sectors: Sectors) -> list[Sectors]:
     return [{q: s for q, s in sectors.items() if impurity.holes(q) == holes} for holes in impurity.hole_counts]
 
 
-def _highest_cut(impurity: Impurity, space: Sectors, truncation: Truncation, following: Step) -> float:
+def _highest_cut(impurity: Impurity, space: Sectors, truncation: Truncation, following: Addition) -> float:
     return truncation.highest_kept(impurity.symmetry, {q: s.energies for q, s in space.items()}, following)
 
 
 def _best_cuts(
-    impurity: Impurity,
-    sectors: Sectors,
-    highest: list[float],
-    orbital: list[Blocks],
-    creators: list[Blocks],
-    truncation: Truncation,
-    following: Step,
+    impurity: Impurity, sectors: Sectors, highest: list[float], new: Growth, truncation: Truncation, following: Addition
 ) -> list[float]:
     cuts = []
     for space, cut in zip(_spaces(impurity, sectors), highest, strict=True):
         energies = {q: s.energies[: s.kept] for q, s in space.items() if s.kept}
         top = max(s.energies[-1] for s in space.values())
         beyond = min((s.energies[s.kept] for s in space.values() if len(s) > s.kept), default=top)
-        candidates = Candidates(impurity.symmetry, energies, orbital, creators, impurity.flavours, cut, beyond)
+        candidates = Candidates(impurity.symmetry, energies, new.orbital, new.creators, impurity.flavours, cut, beyond)
         cuts.append(candidates.best_cut(truncation, following))
     return cuts
 

@@ -9,12 +9,12 @@ from hpcnrg.arrays import Real
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.model.site import Site
 from hpcnrg.nrg.shell import Segment, Shell
-from hpcnrg.nrg.sites import Step
+from hpcnrg.nrg.sites import Addition
 from hpcnrg.symmetry.space import Blocks
 from hpcnrg.symmetry.symmetry import Irrep
 
 Basis = dict[Irrep, tuple[Segment, ...]]
-States = tuple[tuple[Irrep, int, Irrep], ...]  # segments, without their sizes
+Bare = tuple[tuple[Irrep, int, Irrep], ...]  # segments, without their sizes
 
 
 class SiteAdder:
@@ -28,11 +28,11 @@ class SiteAdder:
         self.impurity, self.symmetry = impurity, impurity.symmetry
         self._known_couplings = cache(self._couplings)
 
-    def product_basis(self, previous: Shell, step: Step) -> Basis:
+    def product_basis(self, previous: Shell, added: Addition) -> Basis:
         basis: Basis = {}
-        for site, multiplet in self.impurity.site(step.sublattices).multiplets:
-            for old, sector in previous.sectors.items():
-                for q in self.symmetry.fuse(site, old) if sector.kept else ():
+        for site, multiplet in self.impurity.site(added.sublattices).multiplets:
+            for old, sector in ((old, sector) for old, sector in previous.sectors.items() if sector.kept):
+                for q in self.symmetry.fuse(site, old):
                     start = basis[q][-1].stop if q in basis else 0
                     basis[q] = (*basis.get(q, ()), Segment(site, multiplet, old, start, start + sector.kept))
         return dict(sorted(basis.items()))
@@ -46,13 +46,12 @@ class SiteAdder:
         factor = self.symmetry.site_factor(row.old, (row.site, column.site), new, irrep)
         return factor * block[row.multiplet, 0, column.multiplet]
 
-    def _couplings(self, site: Site, channel: int, q: Irrep, states: States) -> list[tuple[int, int, float]]:
+    def _couplings(self, site: Site, channel: int, q: Irrep, states: Bare) -> list[tuple[int, int, float]]:
         """(row, column, a) for each pair of segments with <row| f_new^+ f_old |column> = a <column| f_old^+ |row>."""
         irrep, found = self.impurity.creators[channel].irrep, []
         for (i, row), (j, column) in product(enumerate(Segment(*state, 0, 0) for state in states), repeat=2):
-            if (row.site, column.site) in site.creators[channel] and row.old in self.symmetry.neighbours(
-                column.old, irrep
-            ):
+            joins_sites = (row.site, column.site) in site.creators[channel]
+            if joins_sites and row.old in self.symmetry.neighbours(column.old, irrep):
                 # The product passes through the column's site state and the row's old states.
                 between = column._replace(old=row.old)
                 amplitude = sum(
@@ -60,29 +59,26 @@ class SiteAdder:
                     * self.symmetry.lift_factor(column.site, (column.old, row.old), (q, middle), irrep)
                     for middle in self.symmetry.neighbours(q, irrep)
                 )
-                found += [(i, j, amplitude / self.symmetry.charge_states(irrep))] * bool(amplitude)
-        return found
+                found.append((i, j, amplitude / self.symmetry.charge_states(irrep)))
+        return [(i, j, amplitude) for i, j, amplitude in found if amplitude]
 
     def hamiltonian(
-        self, q: Irrep, segments: tuple[Segment, ...], previous: Shell, creators: list[Blocks], step: Step
+        self, q: Irrep, segments: tuple[Segment, ...], previous: Shell, creators: list[Blocks], added: Addition
     ) -> Real:
         """Its lower triangle."""
-        matrix, site = np.zeros((segments[-1].stop,) * 2), self.impurity.site(step.sublattices)
-        present = {channel: terms for channel, terms in enumerate(step.sites) if terms}
+        matrix, site = np.zeros((segments[-1].stop,) * 2), self.impurity.site(added.sublattices)
+        present = {channel: terms for channel, terms in enumerate(added.sites) if terms}
         states, spans = tuple(s[:3] for s in segments), [slice(s.start, s.stop) for s in segments]
         for channel, (_, hopping) in present.items():
             for i, j, amplitude in self._known_couplings(site, channel, q, states):
                 if (old := creators[channel].get((segments[j].old, segments[i].old))) is not None:
                     block = hopping * amplitude * old[:, 0]
                     matrix[spans[max(i, j)], spans[min(i, j)]] += block.T if i > j else block
-        diagonal = [
-            previous.sectors[s.old].energies[: s.stop - s.start]
-            + sum(
-                energy * site.excess[channel][s.site, s.site][s.multiplet, 0, s.multiplet]
-                for channel, (energy, _) in present.items()
-            )
-            for s in segments
-        ]
+        diagonal = []
+        for s in segments:
+            excess = {channel: site.excess[channel][s.site, s.site][s.multiplet, 0, s.multiplet] for channel in present}
+            on_site = sum(energy * excess[channel] for channel, (energy, _) in present.items())
+            diagonal.append(previous.sectors[s.old].energies[: s.stop - s.start] + on_site)
         np.fill_diagonal(matrix, np.concatenate(diagonal))
         return matrix
 
@@ -106,9 +102,9 @@ class SiteAdder:
                 half[row.start : row.stop] += factor * (block[:, 0] @ ket[column.start : column.stop])
         return (bra.T @ half)[:, None]
 
-    def newest(self, shell: Shell, channel: int, step: Step) -> Blocks:
+    def newest(self, shell: Shell, channel: int, added: Addition) -> Blocks:
         """The creation operator of the site that this shell adds."""
-        irrep, site = self.impurity.creators[channel].irrep, self.impurity.site(step.sublattices)
+        irrep, site = self.impurity.creators[channel].irrep, self.impurity.site(added.sublattices)
         return {pair: self._rotate(shell, site, channel, pair) for pair in self._kept_pairs(shell, irrep)}
 
     def _rotate(self, shell: Shell, site: Site, channel: int, pair: tuple[Irrep, Irrep]) -> Real:

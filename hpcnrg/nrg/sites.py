@@ -11,10 +11,10 @@ _WAITS_BELOW = 0.25  # of the largest scale that any channel has left
 
 
 @dataclass(frozen=True)
-class Step:
+class Addition:
     """What one shell adds. `sites[c]` is channel c's (energy, hopping), or None if that channel gets no site.
 
-    `scale` is the largest hopping from this step on. `rise` is its ratio to the hopping before, if that is smaller.
+    `scale` is the largest hopping from this addition on. `rise` is its ratio to the hopping before, if that is smaller.
     `sublattices[c]` alternates along channel c's chain, from -1 on its first site, and is 0 without a site.
     """
 
@@ -28,15 +28,15 @@ class Step:
         return max(abs(site[1]) for site in self.sites if site)
 
 
-def steps(chains: Sequence[Chain], turns: int = 1) -> list[Step]:
+def additions(chains: Sequence[Chain], turns: int = 1) -> list[Addition]:
     """A channel waits while another has much larger scales left, and ends at its first vanishing hopping.
 
     Its sites would otherwise multiply the low-lying states, and push out those that the other channel needs.
-    The chains fall into `turns` equal runs, and each step serves one of these.
+    The chains fall into `turns` equal runs, and each addition serves one of these.
     """
     queues, run = [_coupled_sites(chain) for chain in chains], len(chains) // turns
     added: list[tuple[tuple[float, float] | None, ...]] = []
-    starts: dict[int, int] = {}  # run -> its first step
+    starts: dict[int, int] = {}  # run -> its first addition
     while any(queues):
         left = [np.abs(queue).max(initial=0.0) for queue in queues]
         turn = int(np.argmax(left)) // run
@@ -48,10 +48,8 @@ def steps(chains: Sequence[Chain], turns: int = 1) -> list[Step]:
     before = [np.inf, *(np.inf if n in starts.values() else hopping for n, hopping in enumerate(hoppings))]
     present = np.array([[site is not None for site in sites] for sites in added], int)
     sublattices = (present * (-1) ** present.cumsum(axis=0)).tolist()
-    return [
-        Step(sites, max(hoppings[n:]), max(1.0, max(hoppings[n:]) / before[n]), tuple(sublattices[n]))
-        for n, sites in enumerate(added)
-    ]
+    scales = [max(hoppings[n:]) for n in range(len(added))]
+    return [Addition(x, scales[n], max(1.0, scales[n] / before[n]), tuple(sublattices[n])) for n, x in enumerate(added)]
 
 
 def _coupled_sites(chain: Chain) -> list[tuple[float, float]]:

@@ -17,8 +17,8 @@ from scipy.linalg import eigvalsh_tridiagonal
 from hpcnrg.arrays import Real
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.shell import Sector
-from hpcnrg.nrg.sites import Step
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.nrg.sites import Addition
+from hpcnrg.symmetry.symmetry import SPIN, Irrep
 
 Levels = dict[Irrep, Sector]
 
@@ -33,7 +33,7 @@ class _Ensemble(NamedTuple):
 
 
 def entropy_and_susceptibility(
-    impurity: Impurity, shells: Sequence[Levels], order: Sequence[Step], temperatures: Real, conserves_spin: bool
+    impurity: Impurity, shells: Sequence[Levels], order: Sequence[Addition], temperatures: Real, conserves_spin: bool
 ) -> tuple[Real, Real]:
     """The susceptibility is d<S_z>/dB for a field -B S_z on impurity and bath. It needs a conserved S_z."""
     free = [_free_levels(impurity, order[:n]) for n in range(len(shells))]
@@ -70,7 +70,8 @@ def _discarded(impurity: Impurity, shell: Levels, temperatures: Real, conserves_
     counts = list(map(len, sectors.values()))
     sizes = np.repeat([impurity.symmetry.dimension(q) for q in sectors], counts)
     spin_states = np.repeat([impurity.symmetry.spin_states(q) for q in sectors], counts)
-    spins = np.repeat([q[1] / 2 if conserves_spin else 0.0 for q in sectors], counts) * (spin_states == 1)
+    spins = np.repeat([q[SPIN] / 2 if conserves_spin else 0.0 for q in sectors], counts)
+    spins[spin_states > 1] = 0.0  # the mean S_z of a multiplet
     energies = np.concatenate(list(sectors.values())) / temperatures[:, None]
     shares = scipy.special.softmax(np.log(sizes) - energies, axis=1)
     moment, squares = shares @ spins, shares @ (spins**2 + (spin_states**2 - 1) / 12)
@@ -78,15 +79,14 @@ def _discarded(impurity: Impurity, shell: Levels, temperatures: Real, conserves_
     return _Ensemble(log_z, np.sum(shares * energies, axis=1), moment, squares - moment**2)
 
 
-def _free_levels(impurity: Impurity, order: Sequence[Step]) -> list[tuple[Real, float]]:
-    """For each flavour, the one-particle levels of the sites that these steps add, and its S_z."""
+def _free_levels(impurity: Impurity, order: Sequence[Addition]) -> list[tuple[Real, float]]:
+    """For each flavour, the one-particle levels of the sites that these additions add, and its S_z."""
     found = []
     for channel in range(len(impurity.creators)):
-        sites = np.reshape([site for step in order if (site := step.sites[channel])], (-1, 2))
+        sites = np.reshape([site for added in order if (site := added.sites[channel])], (-1, 2))
         levels = eigvalsh_tridiagonal(sites[:, 0], sites[1:, 1], lapack_driver="stev") if len(sites) else np.zeros(0)
-        found += [
-            (levels, spin) for spin in ([0.5, -0.5] if impurity.flavours_per_channel == 2 else [0.5 - channel % 2])
-        ]
+        spins = [0.5, -0.5] if impurity.flavours_per_channel == 2 else [0.5 - channel % 2]
+        found += [(levels, spin) for spin in spins]
     return found
 
 

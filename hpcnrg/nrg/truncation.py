@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.constants import StatesFit
-from hpcnrg.nrg.sites import Step
+from hpcnrg.nrg.sites import Addition
 from hpcnrg.symmetry.symmetry import Irrep, Symmetry
 
 # Levels closer than this, relative to the energy of the cut, are one degenerate level.
@@ -30,7 +30,7 @@ class Truncation:
     def states(self) -> float:
         return self.count * (2.5 if self.multiplets else 1)
 
-    def growth(self, following: Step) -> float:
+    def growth(self, following: Addition) -> float:
         """Several orbitals always have more states within reach than can be kept, so a slight rise gets few."""
         return LARGEST_GROWTH if self.orbitals == 1 else min(following.rise, LARGEST_GROWTH)
 
@@ -48,7 +48,7 @@ class Truncation:
         sizes, order = np.repeat(list(map(size, energies)), list(map(len, energies.values()))), np.argsort(levels)
         return levels[order], np.cumsum(sizes[order])
 
-    def highest_kept(self, symmetry: Symmetry, energies: Mapping[Irrep, Real], following: Step) -> float:
+    def highest_kept(self, symmetry: Symmetry, energies: Mapping[Irrep, Real], following: Addition) -> float:
         """The energy of the highest cut, given each multiplet's energy above the ground state."""
         levels, held = self.ladder(symmetry, energies)
         needed = held[levels < lowest_cut(following)].max(initial=0)
@@ -58,7 +58,7 @@ class Truncation:
         return float(levels[gaps[0] : gaps[0] + 2].mean()) if len(gaps) else np.inf
 
 
-def lowest_cut(following: Step) -> float:
+def lowest_cut(following: Addition) -> float:
     return _NEEDED_HOPPINGS * following.scale if following.rise > 1 else 0.0
 
 

@@ -15,7 +15,7 @@ from hpcnrg.constants import TimeFit
 from hpcnrg.errors import InputError
 from hpcnrg.post import Context, Cost, Input, Needs, Picture, Requests, Setup, advice, drawing
 from hpcnrg.post.drawing import OMEGA, Figure
-from hpcnrg.post.multipoint import Multipoint, default_grid, grid_limit
+from hpcnrg.post.multipoint import Multipoint, default_grid
 from hpcnrg.post.vertex_plots import complex_curves
 from hpcnrg.store.result import Result
 from hpcnrg.vertex.estimators import ASYMPTOTIC_PARTS, leg_frequencies
@@ -25,7 +25,7 @@ _CONVENTIONS = {"a": "ph-crossed", "p": "pp", "t": "ph"}  # in which omega is th
 
 class Asymptotics(Multipoint):
     name = "asymptotics"
-    limits = (grid_limit(name),)
+    limits = advice.grid_limit(name)
 
     nu: RealGrid | None = None
     omega: RealGrid | None = None
@@ -73,7 +73,7 @@ class Asymptotics(Multipoint):
         plane = leg_frequencies(_CONVENTIONS[name[-1]], omega[:, None], fermionic, fermionic)
         solved = vertex.asymptotics([plane], name, with_errors=True)
         for i, component in enumerate(vertex.components):
-            sizes = [2 * len(block) for block in component.blocks]
+            sizes = [2 * len(subset) for subset in component.subsets]
             values = np.broadcast_to(solved.parts[i][0][name], (len(omega), fermionic.size, *sizes))
             arrays: dict[str, Array] = {name: values}
             if solved.error:

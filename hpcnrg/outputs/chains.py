@@ -1,13 +1,14 @@
 """The groups bath/ and nrg/: the chains that stand for the baths, and the flow of their levels."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
 from hpcnrg.arrays import Real
 from hpcnrg.bath.hybridization import Tabulated
-from hpcnrg.nrg.sites import steps
-from hpcnrg.post import Automatic, Context, Limit, Picture, drawing
+from hpcnrg.nrg.sites import additions
+from hpcnrg.post import Automatic, Context, Covered, Limit, Picture, drawing
 from hpcnrg.post.drawing import NU, Figure
 from hpcnrg.store import formats
 from hpcnrg.store.result import Result, orbital_count
@@ -17,24 +18,19 @@ _FLOW_LEVELS = 40
 
 class Chains(Automatic):
     name = "chains"
-    limits = (
-        Limit(
-            "hybridization",
+    limits: ClassVar = {
+        "hybridization": Covered(
             5e-2,
             "the chains misrepresent the bath",
             "Raise nrg.nz, lower nrg.Lambda, and leave nrg.sites at its default",
-            covered_by_target=True,
         ),
-        Limit(
-            "bath_misfit",
-            1e-2,
-            "the fitted bath misses the Matsubara data",
-            "Check that they are a hybridization alone",
+        "bath_misfit": Limit(
+            1e-2, "the fitted bath misses the Matsubara data", "Check that they are a hybridization alone"
         ),
-        Limit(
-            "bath_beyond_data", 0.2, "much of the fitted bath lies beyond the data", "Give more Matsubara frequencies"
+        "bath_beyond_data": Limit(
+            0.2, "much of the fitted bath lies beyond the data", "Give more Matsubara frequencies"
         ),
-    )
+    }
 
     def write(self, context: Context) -> None:
         _write_bath(context)
@@ -57,18 +53,17 @@ class Chains(Automatic):
 
 
 def _write_bath(context: Context) -> None:
-    model, discretized, out = context.model, context.calculation.discretized, context.out
+    model, chains, out = context.model, context.calculation.chains_by_flavour, context.out
     lowest = np.pi * context.temperature
     nu = np.geomspace(lowest, max(10 * lowest, context.library.grid.energies[-1]), 200)
     context.out.put("bath/nu", nu, "nu")
-    flavours = [(model.flavours.orbital(f), model.flavours.spin(f)) for f in range(len(model.flavours))]
-    found = np.transpose([discretized.hybridizations(*flavour, 1j * nu).mean(axis=0) for flavour in flavours])
-    exact = np.transpose([model.hybridization(f, 1j * nu) for f in range(len(flavours))])
+    found = np.transpose([np.mean([chain.hybridization(1j * nu) for chain in by_z], axis=0) for by_z in chains])
+    exact = model.hybridizations(1j * nu)
     out.put_vector("bath/hybridization", found, "nu")
     out.put_vector("bath/hybridization_input", exact, "nu")
     for name in ("energies", "hoppings"):
-        rows = [getattr(chain, name) for flavour in flavours for chain in discretized.of_flavour(*flavour)]
-        padded = np.array(np.split(_padded(rows, 0.0), len(flavours)))
+        rows = [getattr(chain, name) for by_z in chains for chain in by_z]
+        padded = np.array(np.split(_padded(rows, 0.0), len(chains)))
         out.put_vector(f"bath/{name}", np.moveaxis(padded, 0, 2), "z, site")
     for name, value in (check for bath in model.baths if bath.fitted for check in bath.fitted.checks.items()):
         context.checks[name] = max(context.checks.get(name, 0.0), value)
@@ -97,7 +92,7 @@ def _write_flow(context: Context) -> None:
         shells = context.levels(context.library.shifts[-1])
         return [impurity.spin_multiplets({q: s.energies for q, s in x.items()})[:_FLOW_LEVELS] for x in shells]
 
-    added = [step.hopping for step in steps(context.calculation.chains[-1], impurity.turns)]
+    added = [one.hopping for one in additions(context.calculation.chains[-1], impurity.turns)]
     context.out.put("nrg/levels", _padded(context.library.comm.from_root(lowest), np.nan), "shell, level")
     context.out.put("nrg/hoppings", [0.0, *added], "shell")
     context.out.put("nrg/kept_states", max(summary.kept_states for summary in context.summaries))
@@ -125,7 +120,7 @@ def energy_flow(result: Result) -> Figure:
     for parity, panel in enumerate(axes):
         chosen = sites % (2 * turns) == parity * turns
         panel.plot(sites[chosen] / turns, levels[chosen], color=f"C{parity}", linewidth=0.8, marker=".", markersize=3)
-        panel.set(xlabel=f"bath sites ({('even', 'odd')[parity]})", ylabel=label, ylim=(-0.02 * top, top))
+        panel.set(xlabel=f"bath sites ({'odd' if parity else 'even'})", ylabel=label, ylim=(-0.02 * top, top))
         drawing.whole_ticks(panel)
     return figure
 

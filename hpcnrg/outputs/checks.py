@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import permutations
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,57 +14,40 @@ from hpcnrg.correlators.evaluate import scaled
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.model.flavours import Flavours, Legs
-from hpcnrg.post import Automatic, Context, Cost, Limit, Setup, advice, vertex_cost
+from hpcnrg.post import Automatic, Context, Cost, Covered, Limit, Setup, advice, vertex_cost
 from hpcnrg.vertex.estimators import frequencies
 from hpcnrg.vertex.parts import total, vertex_parts
 from hpcnrg.vertex.selection import with_spins
 
 _PROBE_NU = np.arange(-5, 7, 2)
 _STATES_LEFT_OUT = 1e5  # by the default psf.tolerance, at most
-_SUM_RULES = (
-    Limit("sum_rule_2p", 1e-6, "the 2p PSFs miss their sum rule", "Lower psf.tolerance"),
-    Limit("sum_rule_4p", 1e-5, "the 4p PSFs miss their sum rules", "Lower psf.tolerance"),
-)
+_SUM_RULES = {
+    "sum_rule_2p": Limit(1e-6, "the 2p PSFs miss their sum rule", "Lower psf.tolerance"),
+    "sum_rule_4p": Limit(1e-5, "the 4p PSFs miss their sum rules", "Lower psf.tolerance"),
+}
 
 
 class Checks(Automatic):
     name = "checks"
-    limits = (
-        Limit("off_grid_weight", 1e-6, "spectral weight falls off the grid", "Raise psf.bins_per_decade or {keep}"),
-        Limit(
-            "finite_bath_truncated", 0.0, "this finite bath was truncated, so its solution is not exact", "Raise {keep}"
+    limits: ClassVar = {
+        "off_grid_weight": Limit(1e-6, "spectral weight falls off the grid", "Raise psf.bins_per_decade or {keep}"),
+        "finite_bath_truncated": Limit(
+            0.0, "this finite bath was truncated, so its solution is not exact", "Raise {keep}"
         ),
-        Limit(
-            "discarded_weight",
-            1e-5,
-            "the truncation discards states that matter",
-            "Raise {keep}, or nrg.Lambda",
-            covered_by_target=True,
+        "discarded_weight": Covered(1e-5, "the truncation discards states that matter", "Raise {keep}, or nrg.Lambda"),
+        "crossing": Covered(
+            2e-2, "the vertex breaks crossing symmetry", 'Raise {keep}, and use vertex.estimator = "symmetric"'
         ),
-        Limit(
-            "crossing",
-            2e-2,
-            "the vertex breaks crossing symmetry",
-            'Raise {keep}, and use vertex.estimator = "symmetric"',
-            covered_by_target=True,
+        "z_spread": Covered(1e-1, "the values of z disagree", "Raise nrg.nz, or lower nrg.Lambda"),
+        "orbital_asymmetry": Covered(
+            2e-2, "interleaving makes equal orbitals differ", "Raise {keep} and nrg.nz, or set nrg.interleave = false"
         ),
-        Limit(
-            "z_spread", 1e-1, "the values of z disagree", "Raise nrg.nz, or lower nrg.Lambda", covered_by_target=True
-        ),
-        Limit(
-            "orbital_asymmetry",
-            2e-2,
-            "interleaving makes equal orbitals differ",
-            "Raise {keep} and nrg.nz, or set nrg.interleave = false",
-            covered_by_target=True,
-        ),
-    )
+    }
 
     def costs(self, setup: Setup) -> Iterator[Cost]:
-        operations, readings = np.multiply(
-            vertex_cost.work(setup, 2, len(_PROBE_NU), real=False), len(setup.calculation.chains) / 2
-        )
-        yield Cost(operations=operations + TimeFit.second, readings=readings + 2)
+        operations, readings = vertex_cost.work(setup, 2, len(_PROBE_NU), real=False)
+        probes = len(setup.calculation.chains) / 2  # one for each z, with half of the spins
+        yield Cost(operations=probes * operations + TimeFit.second, readings=probes * readings + 2)
 
     def write(self, context: Context) -> None:
         model, library, checks = context.model, context.library, context.checks
@@ -92,7 +76,7 @@ class Checks(Automatic):
         harmless = _STATES_LEFT_OUT * tolerance if tolerance == context.calculation.loose_tolerance else 0.0
         if advice.meets_target(context):
             harmless = max(harmless, (settings.target or 0.0) / 30)
-        sum_rules = [limit for limit in _SUM_RULES if not context.checks.get(limit.check, 0.0) < harmless]
+        sum_rules = {check: x for check, x in _SUM_RULES.items() if not context.checks.get(check, 0.0) < harmless}
         yield from advice.beyond(sum_rules, context.checks, settings.nrg)
         if errors:
             yield from _of_error(context, "sigma_error", "Sigma", errors.sigma, aimed_at=not errors.vertex)

@@ -1,7 +1,7 @@
 """The groups dmft/ and lattice/, but for the susceptibilities."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -26,15 +26,12 @@ _NEAR_FERMI_LEVEL = 10.0  # times T. No table asks for these spectra, so only th
 
 class LatticeOutput(Automatic):
     name = "lattice"
-    limits = (
-        Limit(
-            "self_consistency",
-            2e-2,
-            "the impurity's G is not the lattice's",
-            "Raise {keep} and nrg.nz, with a new --out",
+    limits: ClassVar = {
+        "self_consistency": Limit(
+            2e-2, "the impurity's G is not the lattice's", "Raise {keep} and nrg.nz, with a new --out"
         ),
-        Limit("local_momenta", 1e-2, "the sum over k in the local G has not converged", advice.MORE_MOMENTA),
-    )
+        "local_momenta": Limit(1e-2, "the sum over k in the local G has not converged", advice.MORE_MOMENTA),
+    }
 
     @classmethod
     def of(cls, settings: Input) -> Self | None:
@@ -132,9 +129,8 @@ def _write_spectra(context: Context, history: History) -> None:
     spectrum = local_spectrum(embedding, mu if history.sharp else history.field.mu, omega, sigma)
     if history.broadened:
         damped = causal(history.sigma) - 1e-3j * embedding.temperature
-        spectrum = spectrum.judging(
-            as_diagonal(embedding.local_retarded(omega, mu, damped)), as_diagonal(history.sigma)
-        )
+        g = embedding.local_retarded(omega, mu, damped)
+        spectrum = spectrum.judging(as_diagonal(g), as_diagonal(history.sigma))
     sigma, a = spectrum.sigma, diagonal(spectrum.a)
     out.put("lattice/nu", omega, "nu")
     out.put_vector("lattice/Sigma", diagonal(sigma.values), "nu")

@@ -16,24 +16,11 @@ from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.points import Frequencies
 from hpcnrg.errors import InputError
 from hpcnrg.ladders.irreducible import CHANNELS, Irreducible
-from hpcnrg.post import (
-    Automatic,
-    Context,
-    Cost,
-    Input,
-    Limit,
-    Needs,
-    Output,
-    Picture,
-    Requests,
-    Setup,
-    advice,
-    drawing,
-    vertex_cost,
-    vertex_plots,
-)
+from hpcnrg.post import Automatic, Context, Cost, Input, Limit, Needs, Output, Picture, Requests, Setup, advice, drawing
 from hpcnrg.post.drawing import NU, OMEGA, Figure
 from hpcnrg.post.planes import Planes
+from hpcnrg.post.vertex_cost import LADDER_POINTS, of_ladder, of_planes
+from hpcnrg.post.vertex_plots import vertex_picture
 from hpcnrg.spectra import response
 from hpcnrg.spectra.propagator import Solution
 from hpcnrg.store.result import Result
@@ -72,9 +59,7 @@ class MatsubaraOutput(Output):
 
     def costs(self, setup: Setup) -> Iterator[Cost]:
         if setup.components:
-            yield vertex_cost.of_planes(
-                setup, "matsubara.n and matsubara.m", len(self.bosonic), len(self.fermionic), real=False
-            )
+            yield of_planes(setup, "matsubara.n and matsubara.m", len(self.bosonic), len(self.fermionic), real=False)
 
     def write_sections(self, context: Context) -> None:
         super().write_sections(context)
@@ -100,7 +85,7 @@ class MatsubaraOutput(Output):
 
     @classmethod
     def pictures(cls) -> Iterator[Picture]:
-        yield Picture("matsubara_vertex", "matsubara/F", partial(vertex_plots.vertex, group="matsubara"))
+        yield Picture("matsubara_vertex", "matsubara/F", partial(vertex_picture, group="matsubara"))
         yield Picture("matsubara_functions", "matsubara", matsubara_functions)
 
 
@@ -108,11 +93,11 @@ class IrreducibleOutput(Automatic):
     """matsubara/Gamma, for vertex.irreducible."""
 
     name = "irreducible"
-    limits = (
-        Limit(
-            "irreducible_box", 2e-2, "the sum over nu in Gamma has not converged", "A divergence of Gamma may be near"
-        ),
-    )
+    limits: ClassVar = {
+        "irreducible_box": Limit(
+            2e-2, "the sum over nu in Gamma has not converged", "A divergence of Gamma may be near"
+        )
+    }
 
     @classmethod
     def of(cls, settings: Input) -> Self | None:
@@ -137,8 +122,8 @@ class IrreducibleOutput(Automatic):
 
     def costs(self, setup: Setup) -> Iterator[Cost]:
         box = self._box(setup.input)
-        points = vertex_cost.LADDER_POINTS + len(box.fermionic)
-        yield from [vertex_cost.of_ladder(setup, "vertex.irreducible", len(box.bosonic), points, real=False)] * 2
+        points = LADDER_POINTS + len(box.fermionic)
+        yield from [of_ladder(setup, "vertex.irreducible", len(box.bosonic), points, real=False)] * 2
 
     def write(self, context: Context) -> None:
         box, goal = self._box(context.input), (context.input.target or 0.01) / 3
@@ -154,7 +139,7 @@ class IrreducibleOutput(Automatic):
                     break
             boxes += [one.box for one in found]
             size = max(
-                negligible(context.calculation), *(np.abs(x).max() for one in found for x in one.values.values())
+                np.abs(x).max(initial=negligible(context.calculation)) for one in found for x in one.values.values()
             )
             for channel in CHANNELS[convention]:
                 values, error = np.array([one.values[channel] for one in found]), [one.errors[channel] for one in found]
@@ -194,7 +179,7 @@ def _write_vertex(context: Context, omega: Integers, nu: Integers) -> None:
 
     def put_correlators(component: Component, index: int, vertex: Complex) -> None:
         g = propagators(index)
-        connected = attach_legs(vertex, [submatrix(x, b) for x, b in zip(g, component.blocks, strict=True)])
+        connected = attach_legs(vertex, [submatrix(x, b) for x, b in zip(g, component.subsets, strict=True)])
         if planes.asked_for("G_con"):
             planes.put("G_con", component, index, connected)
         planes.put("G4", component, index, connected + _disconnected(component, planes.plane(index), g) / temperature)
@@ -219,8 +204,8 @@ def _disconnected(component: Component, plane: Frequencies, g: list[Complex]) ->
     """G_14 G_32 where w1 + w4 = 0, minus G_12 G_34 where w1 + w2 = 0."""
 
     def pairing(partner: int, subscripts: str) -> Complex:
-        first = submatrix(g[0], component.blocks[0], component.blocks[partner])
-        second = submatrix(g[2], component.blocks[2], component.blocks[4 - partner])
+        first = submatrix(g[0], component.subsets[0], component.subsets[partner])
+        second = submatrix(g[2], component.subsets[2], component.subsets[4 - partner])
         return np.einsum(subscripts, plane[0] + plane[partner] == 0, first, second)
 
     return pairing(3, "...,...ad,...cb->...abcd") - pairing(1, "...,...ab,...cd->...abcd")
@@ -241,11 +226,8 @@ def _write_susceptibilities(context: Context, omega: Integers) -> None:
 
 def _by_part(result: Result, group: str) -> dict[str, Real]:
     functions = drawing.entries(result, group)
-    return {
-        f"{part} {spin if len(functions) > 1 else ''}": values
-        for spin, function in functions.items()
-        for part, values in drawing.parts(function).items()
-    }
+    labelled = ((spin if len(functions) > 1 else "", drawing.parts(x)) for spin, x in functions.items())
+    return {f"{part} {label}": values for label, parts in labelled for part, values in parts.items()}
 
 
 def matsubara_functions(result: Result) -> Figure:

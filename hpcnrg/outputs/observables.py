@@ -79,9 +79,7 @@ def _visible(value: complex) -> complex:
 def _vertex(result: Result) -> str:
     vertices = result["observables/lowest_vertex"]
     name = max(vertices)  # up_dn, or the spinless up_up
-    values = [
-        f"F_{name}{list(entry) or ''} = {_visible(vertices[name][entry]):.5g}"
-        for entry in orbital_entries(result, f"observables/lowest_vertex/{name}")
-    ]
+    entries = orbital_entries(result, f"observables/lowest_vertex/{name}")
+    values = [f"F_{name}{list(entry) or ''} = {_visible(vertices[name][entry]):.5g}" for entry in entries]
     error = plus_minus(result["observables"].get("lowest_vertex_error"))
     return f"Vertex at omega = 0, nu = -nu' = pi T: {', '.join(values[:_MOST_COMPONENTS])}{error}"

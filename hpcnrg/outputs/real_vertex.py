@@ -8,17 +8,15 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import Field
 
-from hpcnrg.accuracy import real_frequency
 from hpcnrg.accuracy.vertices import RealVertex
 from hpcnrg.arrays import Complex, Real, submatrix
 from hpcnrg.calculation import Calculation
 from hpcnrg.config.base import RealGrid, grid_points
-from hpcnrg.correlators.real_frequency import Continued
-from hpcnrg.post import Context, Cost, Input, Needs, Picture, Setup, advice, drawing, vertex_cost, vertex_plots
+from hpcnrg.post import Context, Cost, Input, Needs, Picture, Setup, advice, drawing, vertex_cost
 from hpcnrg.post.drawing import NU, NU_PRIME, Figure
-from hpcnrg.post.multipoint import Multipoint, default_grid, grid_limit
+from hpcnrg.post.multipoint import Multipoint, default_grid
 from hpcnrg.post.planes import Planes
-from hpcnrg.post.vertex_plots import complex_curves, retarded_indices, title, transfer
+from hpcnrg.post.vertex_plots import complex_curves, retarded_indices, title, transfer, vertex_picture
 from hpcnrg.spectra.propagator import from_retarded
 from hpcnrg.store.result import Result, orbital_entries
 from hpcnrg.vertex.estimators import Component, attach_legs
@@ -36,9 +34,8 @@ class _RealVertexOutput(Multipoint):
     @property
     def _reach(self) -> float:
         """The largest frequency of the kernel."""
-        return (
-            inf if self.nu is None else 2 * np.abs(grid_points(self.nu)).max() + np.abs(grid_points(self.omega)).max()
-        )
+        nu = inf if self.nu is None else np.abs(grid_points(self.nu)).max()
+        return 2 * nu + np.abs(grid_points(self.omega)).max()
 
     def needs(self, settings: Input) -> Needs:
         return self.real_needs(self._reach, vertex=True)
@@ -47,11 +44,8 @@ class _RealVertexOutput(Multipoint):
         return self.with_defaults(nu=default_grid(calculation))
 
     def costs(self, setup: Setup) -> Iterator[Cost]:
-        keys, count, points = (
-            f"{self.name}.nu and {self.name}.omega",
-            len(grid_points(self.omega)),
-            len(grid_points(self.nu)),
-        )
+        keys = f"{self.name}.nu and {self.name}.omega"
+        count, points = len(grid_points(self.omega)), len(grid_points(self.nu))
         yield vertex_cost.of_planes(setup, keys, count, points, real=True, indices=self.stored_indices)
 
     def write_sections(self, context: Context) -> None:
@@ -67,9 +61,11 @@ class _RealVertexOutput(Multipoint):
             if not planes.asked_for("G_con"):
                 return
             if self.reattach and context.model.continuous:
-                each = enumerate(zip(best_legs(index), planes.plane(index), component.blocks, strict=True))
+                each = enumerate(zip(best_legs(index), planes.plane(index), component.subsets, strict=True))
                 k, temperature = vertex.formalism.indices, context.temperature
-                legs = [from_retarded(submatrix(g, block), (-1) ** j * w, temperature, k) for j, (g, w, block) in each]
+                legs = [
+                    from_retarded(submatrix(g, subset), (-1) ** j * w, temperature, k) for j, (g, w, subset) in each
+                ]
             else:
                 legs = own_legs(component)(index)
             planes.put("G_con", component, index, attach_legs(values, legs))
@@ -102,18 +98,14 @@ class _RealVertexOutput(Multipoint):
 
     def _check_continuation(self, context: Context, vertex: RealVertex) -> None:
         """The vertex is trusted from the first transfer frequency on that has no large deviation above it."""
-        check, continued = f"{self.name}_continuation", Continued(vertex.formalism.broadening, vertex.formalism.bosonic)
-        transfers, deviations = real_frequency.continuation(
-            context.calculation, context.library, context.components, continued, vertex.first_pair
-        )
+        check, (transfers, deviations) = f"{self.name}_continuation", vertex.continuation()
         good = np.maximum.accumulate(deviations[::-1])[::-1] <= _CONTINUATION_LIMIT
         good &= np.diff(transfers, prepend=-1.0) > 0
         context.checks[check], lowest = float(deviations.max()), float(transfers[good].min(initial=inf))
         context.out.put(f"{self.name}/trusted_from", lowest)
         if lowest:
-            context.places[check] = (
-                "at no frequency" if lowest == inf else f"only at transfer frequencies above {lowest:.2g}"
-            )
+            above = f"only at transfer frequencies above {lowest:.2g}"
+            context.places[check] = "at no frequency" if lowest == inf else above
 
     def warnings(self, context: Context) -> Iterator[str]:
         name, check = self.name, f"{self.name}_continuation"
@@ -127,19 +119,19 @@ class _RealVertexOutput(Multipoint):
 
     @classmethod
     def pictures(cls) -> Iterator[Picture]:
-        yield Picture(f"{cls.name}_vertex", cls.name, partial(vertex_plots.vertex, group=cls.name))
+        yield Picture(f"{cls.name}_vertex", cls.name, partial(vertex_picture, group=cls.name))
         yield Picture(f"{cls.name}_cuts", f"{cls.name}/Sigma", partial(cuts, group=cls.name))
 
 
 class ZeroTemperatureOutput(_RealVertexOutput):
     name = "zero_temperature"
-    limits = (grid_limit(name),)
+    limits = advice.grid_limit(name)
     stored_indices = 1
 
 
 class KeldyshOutput(_RealVertexOutput):
     name = "keldysh"
-    limits = (grid_limit(name),)
+    limits = advice.grid_limit(name)
     stored_indices = 16
 
     @classmethod

@@ -1,7 +1,7 @@
 """The group spectral/."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -18,24 +18,16 @@ from hpcnrg.post.drawing import OMEGA, Figure
 from hpcnrg.spectra import response
 from hpcnrg.store.result import Result
 
+_WIDEN = "It may have a line without width, as outside the band. Give or raise spectral.gamma, or raise {keep}"
+
 
 class Spectral(Output):
     name = "spectral"
-    limits = (
-        Limit(
-            "spectral_weight_error",
-            2e-2,
-            "the spectral function does not integrate to 1",
-            "It may have a line without width, as outside the band. Give or raise spectral.gamma, or raise {keep}",
-        ),
-        Limit("positive_im_sigma", 1e-3, "Im Sigma is positive somewhere", "Raise {keep}, or spectral.sigma"),
-        Limit(
-            "spectral_spacing_over_width",
-            0.7,
-            "[spectral] is sharper than the grid",
-            "Raise spectral.sigma or spectral.gamma",
-        ),
-    )
+    limits: ClassVar = {
+        "spectral_weight_error": Limit(2e-2, "the spectral function does not integrate to 1", _WIDEN),
+        "positive_im_sigma": Limit(1e-3, "Im Sigma is positive somewhere", "Raise {keep}, or spectral.sigma"),
+        **advice.grid_limit(name, "Raise spectral.sigma or spectral.gamma"),
+    }
 
     omega: RealGrid | None = None
     broadening: Literal["sharp", "log-gaussian"] | None = None
@@ -43,9 +35,8 @@ class Spectral(Output):
     gamma: Positive | None = None
 
     def completed(self, settings: Input) -> Self:
-        return self.model_copy(
-            update={"broadening": broadening_name(self, self.name, self.broadening, settings.has_continuum)}
-        )
+        broadening = broadening_name(self, self.name, self.broadening, settings.has_continuum)
+        return self.model_copy(update={"broadening": broadening})
 
     def needs(self, settings: Input) -> Needs:
         return Needs.of_spectrum(WidthTable(broadening=self.broadening, sigma=self.sigma, gamma=self.gamma))
@@ -86,10 +77,8 @@ class Spectral(Output):
 
     def warnings(self, context: Context) -> Iterator[str]:
         yield from advice.of_real_table(context, self.name, "Im Sigma of [spectral]", "spectral/Sigma_error")
-        subject = "A, Im Sigma or chi of [spectral]"
-        yield from advice.of_resolution(
-            context, "spectral_resolution", subject, "spectral/*_error", advice.OVER_LARGEST
-        )
+        subject, arrays = "A, Im Sigma or chi of [spectral]", "spectral/*_error"
+        yield from advice.of_resolution(context, "spectral_resolution", subject, arrays, advice.OVER_LARGEST)
 
     @classmethod
     def pictures(cls) -> Iterator[Picture]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from math import inf
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
@@ -20,7 +20,7 @@ from hpcnrg.lattice.momenta import distances, from_zero, momenta
 from hpcnrg.lattice.pairs import orbital_pairs
 from hpcnrg.post import Context, Cost, Input, Limit, Needs, Picture, Requests, Setup, advice, drawing, vertex_cost
 from hpcnrg.post.drawing import OMEGA, Axes, Figure
-from hpcnrg.post.multipoint import Multipoint, grid_limit
+from hpcnrg.post.multipoint import Multipoint
 from hpcnrg.post.path_plots import name_corners, path_map
 from hpcnrg.post.text import listed, plus_minus
 from hpcnrg.spectra import response
@@ -32,31 +32,26 @@ _CONSERVED_FROM = 10.0  # times T
 _NEAR_POLE = 0.9
 _SHORTEST_Q = 0.1  # nearer to zero, the weight lies below any usual grid of frequencies
 _CUTS = 3
+_USELESS = "Do not use it. The Matsubara chi has the static response"
 _ROUGH = "Trust it to no better than that. More points in omega help, and so does removing a broadening"
 
 
 class SusceptibilityOutput(Multipoint):
     name = "susceptibility"
     needs_lattice = True
-    limits = (
-        Limit("lattice_box", 1e-2, "the sum over nu in chi(q) has not converged", "lattice/box_error says where"),
-        Limit("lattice_momenta", 1e-2, "the sum over k in chi(q) has not converged", advice.MORE_MOMENTA),
-        Limit(
-            "lattice_real_box",
-            2e-2,
-            "the integral over nu in chi(q, omega) misses sharp peaks",
-            "Give or raise susceptibility.gamma",
+    limits: ClassVar = {
+        "lattice_box": Limit(1e-2, "the sum over nu in chi(q) has not converged", "lattice/box_error says where"),
+        "lattice_momenta": Limit(1e-2, "the sum over k in chi(q) has not converged", advice.MORE_MOMENTA),
+        "lattice_real_box": Limit(
+            2e-2, "the integral over nu in chi(q, omega) misses sharp peaks", "Give or raise susceptibility.gamma"
         ),
-        Limit(
-            "susceptibility_uniform",
-            5e-2,
-            "the retarded chi at q = 0 should vanish, and all that is left of it is error",
-            "Do not use it. The Matsubara chi has the static response",
+        "susceptibility_uniform": Limit(
+            5e-2, "the retarded chi at q = 0 should vanish, and all that is left of it is error", _USELESS
         ),
-        Limit("lattice_conservation", 5e-2, "the retarded chi at q = 0 does not vanish", _ROUGH),
-        Limit("lattice_kramers_kronig", 5e-2, "Im chi(q, omega) does not add up to the static chi(q)", _ROUGH),
-        grid_limit(name),
-    )
+        "lattice_conservation": Limit(5e-2, "the retarded chi at q = 0 does not vanish", _ROUGH),
+        "lattice_kramers_kronig": Limit(5e-2, "Im chi(q, omega) does not add up to the static chi(q)", _ROUGH),
+        **advice.grid_limit(name),
+    }
 
     q: Momenta | None = None
     points: Annotated[int, Field(ge=2, le=10**5)] | None = None
@@ -128,9 +123,7 @@ class SusceptibilityOutput(Multipoint):
         leading = found.eigenvalue[:, static]
         checks["leading_eigenvalue"] = leading[:, :-1].max()
         channel, place = np.unravel_index(leading[:, :-1].argmax(), leading[:, :-1].shape)
-        context.places["leading_eigenvalue"] = (
-            f"{list(dual.SPIN_SIGNS)[channel]} channel at q = {q[place].round(4).tolist()}"
-        )
+        context.places["leading_eigenvalue"] = f"{dual.CHANNELS[channel]} channel at q = {q[place].round(4).tolist()}"
         # A state that is unstable to a field has no linear response to it, at any frequency.
         if_stable = np.where(leading < 1, 1.0, np.nan)[:, None]
         arrays = {name: getattr(found, name) for name in ("bubble", "eigenvalue")}
@@ -138,7 +131,7 @@ class SusceptibilityOutput(Multipoint):
         if context.errors:
             arrays["chi_error"] = if_stable * matsubara_error(found, context.errors, history.error)
         for name, values in arrays.items():
-            for spins, own in zip(dual.SPIN_SIGNS, values[:, places[:-1], :-1], strict=True):
+            for spins, own in zip(dual.CHANNELS, values[:, places[:-1], :-1], strict=True):
                 out.put(f"lattice/{name}/{spins}", np.where(m[:, None] < 0, own.conj(), own), "m, q")
         if self.omega:
             _write_retarded(context, self, solver, found.chi[:, static].real, if_stable)
@@ -187,7 +180,7 @@ def _write_retarded(
     arrays: dict[str, Array] = {"chi_retarded": if_stable * chi, "bubble_retarded": bubble}
     arrays |= {} if error is None else {"chi_retarded_error": if_stable * error}
     for name, values in arrays.items():
-        for channel, own in zip(dual.SPIN_SIGNS, values[:, places, :-1], strict=True):
+        for channel, own in zip(dual.CHANNELS, values[:, places, :-1], strict=True):
             context.out.put(f"lattice/{name}/{channel}", np.where(mirrored[:, None], own.conj(), own), "omega, q")
     if error is not None:
         context.floors["susceptibility"] = vertex.floor
@@ -208,7 +201,7 @@ def _check_errors(context: Context, omega: Real, q: Real, found: RetardedRespons
     """Over each channel's largest value. At q = 0 the true chi vanishes, which would hide how well the rest does."""
     uniform = from_zero(q) == 0
     sizes = np.abs(np.where(uniform | ~stable, found.bubble, found.chi)[..., :-1]).max(axis=(1, 2), keepdims=True)
-    shares, uniform = ((stable * error)[..., :-1] / sizes).max(axis=0), uniform[:-1]
+    shares, uniform = (np.where(stable, error, 0.0)[..., :-1] / sizes).max(axis=0), uniform[:-1]
     for check, chosen in (("susceptibility_error", ~uniform), ("susceptibility_uniform", uniform)):
         if chosen.any():
             context.check_worst(check, shares[:, chosen].max(axis=1), omega)

@@ -1,7 +1,7 @@
 """The group transport/."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -24,9 +24,9 @@ _SHOWN = 12.0  # times T
 
 class Transport(Output):
     name = "transport"
-    limits = (
-        Limit("optical_sum_rule", 1e-2, "the optical conductivity misses its sum rule", "See transport/optical_error"),
-    )
+    limits: ClassVar = {
+        "optical_sum_rule": Limit(1e-2, "the optical conductivity misses its sum rule", "See transport/optical_error")
+    }
 
     omega: RealGrid | None = None
 
@@ -113,11 +113,8 @@ def _write_lattice(context: Context, table: Transport) -> list[float]:
     solver = LatticeTransport(context.spectra, history.embedding, history.field.mu, (context.input.target or 0.01) / 3)
     (conductivity, error), thermal, of_thermopower = _put_common(context, solver.coefficients())
     resistivity = Estimate(1 / conductivity, error / conductivity / conductivity)
-    relative = [
-        _put(context, "resistivity", resistivity),
-        _put(context, "thermal_conductivity", thermal),
-        of_thermopower,
-    ]
+    relative = [of_thermopower, _put(context, "resistivity", resistivity)]
+    relative.append(_put(context, "thermal_conductivity", thermal))
     if table.omega is not None:
         omega = grid_points(table.omega)
         context.out.put("transport/omega", omega, "omega")
@@ -132,11 +129,8 @@ def _write_lattice(context: Context, table: Transport) -> list[float]:
 
 
 def _coefficients(found: Result) -> list[str]:
-    return [
-        f"{name} = {found[name]:.5g}{plus_minus(found.get(f'{name}_error'))} {unit}"
-        for name, unit in _UNITS.items()
-        if name in found
-    ]
+    values = {name: f"{found[name]:.5g}{plus_minus(found.get(f'{name}_error'))}" for name in _UNITS if name in found}
+    return [f"{name} = {value} {_UNITS[name]}" for name, value in values.items()]
 
 
 def transport(result: Result) -> Figure:

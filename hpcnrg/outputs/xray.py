@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from math import log
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
@@ -26,6 +27,7 @@ from hpcnrg.store.result import Result
 _IN, _LOSS = f"{OMEGA}_in", f"{OMEGA}_loss"
 _CUTS = 5
 _RIXS_DECADES = 5
+_AGAINST_LEAKS = "Raise psf.bins_per_decade or {keep}, or keep rixs.omega_loss above 100 T"
 
 
 class _CoreHoleSpectrum(Output):
@@ -50,7 +52,7 @@ class _CoreHoleSpectrum(Output):
 
 class Xas(_CoreHoleSpectrum):
     name = "xas"
-    limits = (Limit("xas_spacing_over_width", 0.7, "[xas] is sharper than the grid", "Raise xas.b or xas.Gamma_p"),)
+    limits = advice.grid_limit(name, "Raise xas.b or xas.Gamma_p")
 
     def needs(self, settings: Input) -> Needs:
         return Needs(real_frequencies=True, largest_lambda=4.0, least_shifts=2, sigma=self.b)
@@ -78,16 +80,11 @@ class Xas(_CoreHoleSpectrum):
 
 class Rixs(_CoreHoleSpectrum):
     name = "rixs"
-    limits = (
-        Limit(
-            "negative_rixs",
-            1e-3,
-            "the RIXS intensity is negative somewhere",
-            "Raise psf.bins_per_decade or {keep}, or keep rixs.omega_loss above 100 T",
-        ),
-        Limit("rixs_spacing_over_width", 0.8, "[rixs] is sharper in omega_in than the grid", advice.FINER_GRID),
-        Limit("rixs_loss_spacing_over_width", 0.8, "[rixs] is sharper in omega_loss than the grid", advice.FINER_GRID),
-    )
+    limits: ClassVar = {
+        "negative_rixs": Limit(1e-3, "the RIXS intensity is negative somewhere", _AGAINST_LEAKS),
+        "rixs_spacing_over_width": Limit(0.8, "[rixs] is sharper in omega_in than the grid", advice.FINER_GRID),
+        "rixs_loss_spacing_over_width": Limit(0.8, "[rixs] is sharper in omega_loss than the grid", advice.FINER_GRID),
+    }
 
     omega_loss: RealGrid
 
@@ -140,16 +137,13 @@ class Rixs(_CoreHoleSpectrum):
 
 def _absorption_orders(model: Model) -> dict[str, tuple[Real, ...]]:
     flavours, emitters = model.flavours, model.local.emitters
-    return {flavours.spin_name((f, f)): tuple(xray.absorption_operators(emitters[f])) for f in flavours.distinct}
+    return {flavours.spin_name((f, f)): xray.absorption_operators(emitters[f]) for f in flavours.distinct}
 
 
 def _scattering_orders(model: Model) -> dict[str, tuple[Real, ...]]:
     flavours, emitters = model.flavours, model.local.emitters
-    return {
-        flavours.spin_name((f, f, g, g)): tuple(xray.scattering_operators(emitters[f], emitters[g]))
-        for f in flavours.distinct
-        for g in range(len(flavours))
-    }
+    pairs = product(flavours.distinct, range(len(flavours)))
+    return {flavours.spin_name((f, f, g, g)): xray.scattering_operators(emitters[f], emitters[g]) for f, g in pairs}
 
 
 def _checked(context: Context, table: str, broadening: Broadening, grid: Grid, reach: float) -> float:

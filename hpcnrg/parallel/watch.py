@@ -48,17 +48,17 @@ class _Watch:
             else:
                 leaving = self.done.wait(pause)
                 self._send(_FAREWELL if leaving else _BEAT)
-            silence = 0.0 if self._hear() else silence + pause * (leaving or not self.relieved)
+            if self._hear():
+                silence = 0.0
+            elif leaving or not self.relieved:
+                silence += pause
             if leaving and self.relieved and not self.sending:
                 return
         if not self.is_first:  # the first speaks for its host
             time.sleep(2 * self.seconds / _MISSED_BEATS + 2)
-        self.give_up(
-            HostLost(
-                f"{self.own} has not heard from {self.before} for {self.seconds:g} s, so the job ends. Run the same "
-                f"command again to resume. If that host was only slow, raise {HOST_TIMEOUT}."
-            )
-        )
+        cause = f"{self.own} has not heard from {self.before} for {self.seconds:g} s, so the job ends."
+        remedy = f"Run the same command again to resume. If that host was only slow, raise {HOST_TIMEOUT}."
+        self.give_up(HostLost(f"{cause} {remedy}"))
 
 
 @contextmanager

@@ -1,10 +1,8 @@
 """What all outputs share. An output needs only the names below (docs/architecture.md)."""
 
 from hpcnrg.accuracy.needs import Needs
-from hpcnrg.post.advice import Limit
+from hpcnrg.post.advice import Covered, Limit
 from hpcnrg.post.context import Context
 from hpcnrg.post.input import Input
 from hpcnrg.post.output import Automatic, Cost, Output, Picture, Requests
 from hpcnrg.post.setup import Setup
-
-__all__ = ["Automatic", "Context", "Cost", "Input", "Limit", "Needs", "Output", "Picture", "Requests", "Setup"]

@@ -1,6 +1,6 @@
 """The warnings of a run: which checks are poor, what that means, and what to change."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from hpcnrg.config.numerics import NrgTable
@@ -13,21 +13,27 @@ OVER_LARGEST = "That is a share of the function's largest value. "
 
 
 class Limit(NamedTuple):
-    """The largest good value of checks/CHECK, what a larger one means, and the remedy. That may name {keep}."""
+    """The largest good value of a check, what a larger one means, and the remedy. That may name {keep}."""
 
-    check: str
     largest: float
     meaning: str
     remedy: str
-    covered_by_target: bool = False  # a target allows for it, and the error estimate measures its effect
+
+
+class Covered(Limit):
+    """A limit that a met target makes redundant: that allows for it, and the error estimate measures its effect."""
+
+
+def grid_limit(table: str, remedy: str = FINER_GRID) -> dict[str, Limit]:
+    return {f"{table}_spacing_over_width": Limit(0.7, f"[{table}] is sharper than the grid", remedy)}
 
 
 def keep_key(nrg: NrgTable) -> str:
     return "nrg.keep_multiplets" if nrg.keep_multiplets else "nrg.keep"
 
 
-def beyond(limits: Iterable[Limit], checks: Mapping[str, float], nrg: NrgTable) -> Iterator[str]:
-    for check, largest, meaning, remedy, _ in limits:
+def beyond(limits: Mapping[str, Limit], checks: Mapping[str, float], nrg: NrgTable) -> Iterator[str]:
+    for check, (largest, meaning, remedy) in limits.items():
         if not checks.get(check, 0.0) <= largest:
             remedy = remedy.format(keep=keep_key(nrg))
             yield f"{meaning} (checks/{check} = {checks[check]:.2g}, above {largest:g}). {remedy}."
@@ -40,7 +46,9 @@ def meets_target(context: Context) -> bool:
 
 def of_outputs(context: Context) -> Iterator[str]:
     for output in context.input.outputs:
-        limits = (limit for limit in output.limits if not (limit.covered_by_target and meets_target(context)))
+        limits = {
+            check: x for check, x in output.limits.items() if not (isinstance(x, Covered) and meets_target(context))
+        }
         yield from output.warnings(context)
         yield from beyond(limits, context.checks, context.input.nrg)
 
@@ -60,10 +68,8 @@ def too_large(context: Context, check: str, subject: str, limit: float, remedy: 
     """If this relative error is above the limit."""
     if not (error := context.checks.get(check, 0.0)) <= limit:
         percent = f"{100 * error:.2g}" if error < 0.99 else f"{100 * error:.0f}"
-        subject, remedy = (
-            subject + context.places.get(check, ""),
-            remedy.strip().format(keep=keep_key(context.input.nrg)),
-        )
+        subject += context.places.get(check, "")
+        remedy = remedy.strip().format(keep=keep_key(context.input.nrg))
         yield f"{subject} may be off by {percent} % (checks/{check} = {error:.2g}, above {limit:g}). {remedy}"
 
 
@@ -80,9 +86,8 @@ def of_real_table(context: Context, table: str, subject: str, arrays: str) -> It
     if not settings.has_continuum:
         limit, remedy = max(limit, ERROR_LIMIT), f"{FINER_GRID}."
     elif table not in settings.sharp_tables:
-        remedy = (
-            f"That includes the bias of its broadening. Without broadening, sigma, b and gamma, [{table}] has none."
-        )
+        remedy = "That includes the bias of its broadening. "
+        remedy += f"Without broadening, sigma, b and gamma, [{table}] has none."
     elif _at_floor(context, table):
         remedy = "The susceptibilities have features as narrow as T, which no settings resolve."
     elif not settings.target:

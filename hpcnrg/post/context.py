@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -22,20 +23,20 @@ from hpcnrg.spectra.propagator import Propagator, SelfEnergy
 from hpcnrg.store.result import ResultWriter
 
 
+class StoredChains(Protocol):
+    def summaries(self) -> list[Summary]: ...
+
+    def levels(self, z: int) -> list[Sectors]: ...
+
+
 class Context(Setup):
     """`errors` is None if the input wants none. `levels(z)` reads the levels of all shells of a chain."""
 
     def __init__(
-        self,
-        setup: Setup,
-        library: Library,
-        summaries: list[Summary],
-        levels: Callable[[int], list[Sectors]],
-        errors: Errors | None,
-        file: ResultWriter,
+        self, setup: Setup, library: Library, stored: StoredChains, errors: Errors | None, file: ResultWriter
     ) -> None:
         super().__init__(setup.input, setup.calculation)
-        self.library, self.summaries, self.levels, self.errors = library, summaries, levels, errors
+        self.library, self.summaries, self.levels, self.errors = library, stored.summaries(), stored.levels, errors
         # A component that was not asked for must not pass for zero.
         self.out = FlavourWriter(file, self.model.flavours, np.nan if self.input.vertex.components else 0.0)
         self.advance: Callable[[float], None] = lambda _: None  # takes this rank's share of the running output

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 else:
     Axes = Figure = Normalize = QuadMesh = Any
 
+Curves = dict[str, Real]
+Labels = tuple[str, str]  # of both axes
 NU, NU_PRIME, OMEGA = "\N{GREEK SMALL LETTER NU}", "\N{GREEK SMALL LETTER NU}\N{PRIME}", "ω"
 MOST_ROWS = 8  # of a picture with one row for each component
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -33,9 +35,8 @@ def _matplotlib(module: str) -> Any:
 
 def panels(rows: int, columns: int, title: str, size: tuple[float, float] = (4.0, 3.0)) -> tuple[Figure, Any]:
     """A figure, and its axes as an array (row, column). `size` is that of one panel, in inches."""
-    figure: Figure = _matplotlib("figure").Figure(
-        figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained"
-    )
+    inches = size[0] * columns, size[1] * rows + 0.3
+    figure: Figure = _matplotlib("figure").Figure(figsize=inches, layout="constrained")
     figure.suptitle(title)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
@@ -86,11 +87,9 @@ def one_particle_curves(result: Result, group: str) -> dict[str, tuple[dict[str,
     else:
         spectra = {spin: -g.imag / np.pi for spin, g in entries(result, f"{group}/G").items()}
         a = spectra, {spin: error / np.pi for spin, error in errors("G", "G_error").items()}
-    return {
-        "A": a,
-        "Re Σ": ({spin: values.real for spin, values in sigma.items()}, errors("Sigma", "Sigma_real_error")),
-        "Im Σ": ({spin: values.imag for spin, values in sigma.items()}, errors("Sigma", "Sigma_error")),
-    }
+    real = {spin: values.real for spin, values in sigma.items()}, errors("Sigma", "Sigma_real_error")
+    imaginary = {spin: values.imag for spin, values in sigma.items()}, errors("Sigma", "Sigma_error")
+    return {"A": a, "Re Σ": real, "Im Σ": imaginary}
 
 
 def parts(values: Array) -> dict[str, Real]:
@@ -153,41 +152,27 @@ def whole_ticks(axes: Axes) -> None:
 
 
 def curves(
-    axes: Axes,
-    grid: Array,
-    lines: dict[str, Real],
-    labels: tuple[str, str],
-    log: bool | None = None,
-    errors: dict[str, Real] | None = None,
+    axes: Axes, grid: Array, lines: Curves, labels: Labels, log: bool | None = None, errors: Curves | None = None
 ) -> None:
     """Named functions of one grid. `log` overrides the grid's own scale. Those with `errors` get a band."""
     order, colours = np.argsort(grid), {}
     fit_axis(axes, "x", grid, log)
     for name, values in lines.items():
-        (line,) = axes.plot(
-            grid[order], values[order], marker="." if len(grid) <= 50 else "", linewidth=1.2, label=name
-        )
+        (line,) = axes.plot(grid[order], values[order], marker="." if len(grid) <= 50 else "", lw=1.2, label=name)
         colours[name] = line.get_color()
     low, high = axes.get_ylim()
     for name, error in (errors or {}).items():
         # A huge error must not flatten the curves.
         edges = (np.clip(lines[name] + sign * error, 1.5 * low - high / 2, 1.5 * high - low / 2) for sign in (-1, 1))
         below, above = (edge[order] for edge in edges)
-        axes.fill_between(
-            grid[order], below, above, color=colours[name], alpha=0.3, linewidth=0.8 if len(grid) == 1 else 0
-        )
+        axes.fill_between(grid[order], below, above, color=colours[name], alpha=0.3, lw=0.8 if len(grid) == 1 else 0)
     axes.set(xlabel=labels[0], ylabel=labels[1])
     if len(lines) > 1:
         axes.legend(fontsize="small", frameon=False)
 
 
 def log_curves(
-    axes: Axes,
-    grid: Array,
-    lines: dict[str, Real],
-    labels: tuple[str, str],
-    decades: int = 8,
-    errors: dict[str, Real] | None = None,
+    axes: Axes, grid: Array, lines: Curves, labels: Labels, decades: int = 8, errors: Curves | None = None
 ) -> None:
     """The positive values at positive frequencies. Both axes are logarithmic, unless the grid is too narrow."""
     positive = grid > 0
@@ -225,7 +210,7 @@ def positive_scale(values: Real, decades: int = 0) -> Normalize:
 
 
 def colour_map(
-    axes: Axes, x: Array, y: Array, values: Real, scale: Normalize, labels: tuple[str, str], linear: bool = False
+    axes: Axes, x: Array, y: Array, values: Real, scale: Normalize, labels: Labels, linear: bool = False
 ) -> QuadMesh:
     """`values` has axes (x, y)."""
     (x, columns), (y, rows) = (np.unique(grid, return_index=True) for grid in (x, y))
@@ -233,14 +218,9 @@ def colour_map(
     fit_axis(axes, "y", y, False if linear else None)
     axes.set(xlabel=labels[0], ylabel=labels[1])
     assert scale.vmin is not None
-    return axes.pcolormesh(
-        _cell_edges(axes.xaxis, x),
-        _cell_edges(axes.yaxis, y),
-        np.maximum(values[np.ix_(columns, rows)].T, scale.vmin),
-        norm=scale,
-        cmap="RdBu_r" if scale.vmin < 0 else "magma",
-        rasterized=True,
-    )
+    edges, colours = (_cell_edges(axes.xaxis, x), _cell_edges(axes.yaxis, y)), "RdBu_r" if scale.vmin < 0 else "magma"
+    shown = np.maximum(values[np.ix_(columns, rows)].T, scale.vmin)
+    return axes.pcolormesh(*edges, shown, norm=scale, cmap=colours, rasterized=True)
 
 
 def colour_bar(figure: Figure, mesh: QuadMesh, axes: Any, label: str = "") -> None:

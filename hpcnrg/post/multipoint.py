@@ -10,17 +10,12 @@ from hpcnrg.config.base import Span
 from hpcnrg.config.real_axis import WidthTable
 from hpcnrg.correlators.broadening import broadening_of
 from hpcnrg.errors import InputError
-from hpcnrg.post.advice import FINER_GRID, Limit
 from hpcnrg.post.input import Input
 from hpcnrg.post.output import Output
 
 # The product of two spectra of one chain keeps 1 % of their ripple at Lambda = 6, and 0.4 % at 3.5, whatever nz.
 # A vertex adds up such products.
 _LAMBDAS = ((0.4, 6.0), (0.7, 4.0), (2.1, 3.5), (8.0, 3.0), (inf, 2.5))
-
-
-def grid_limit(name: str) -> Limit:
-    return Limit(f"{name}_spacing_over_width", 0.7, f"[{name}] is sharper than the grid", FINER_GRID)
 
 
 def default_grid(calculation: Calculation) -> Span:

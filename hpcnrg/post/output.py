@@ -43,7 +43,7 @@ class Output(Table):
     """
 
     name: ClassVar[str]
-    limits: ClassVar[Sequence["Limit"]] = ()
+    limits: ClassVar[Mapping[str, "Limit"]] = {}
     grids: ClassVar[Mapping[str, str]] = {}
     needs_lattice: ClassVar[bool] = False
 

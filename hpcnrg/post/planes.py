@@ -50,9 +50,8 @@ class Planes:
             convention, nu = self.context.input.vertex.convention, self.nu[None, :]
             w = leg_frequencies(convention, self.omega[:, None, None], nu[:, :, None], nu[:, None])[j]
             values = function(j, w.reshape(-1, 1))
-            return np.broadcast_to(
-                values.reshape(*w.shape, *values.shape[2:]), (len(self.omega), *w.shape[1:], *values.shape[2:])
-            )
+            values = values.reshape(*w.shape, *values.shape[2:])
+            return np.broadcast_to(values, (len(self.omega), *values.shape[1:]))
 
         return lambda index: [on_leg(j)[index] for j in range(4)]
 

@@ -1,5 +1,6 @@
 """Writing the result in sections, so that a later job can skip those that an earlier one has finished."""
 
+import json
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -34,10 +35,7 @@ class Sections:
         with self._out.logging() as pieces:
             action()
         self._written.add(name)
-        scalars = {
-            table: {key: x if isinstance(x, str) else float(x) for key, x in values.items()}
-            for table, values in self._scalars.items()
-        }
+        scalars = json.loads(json.dumps(self._scalars, default=float))  # a copy with plain numbers
         self._journal.worked()
         self._journal.keep(name, partial(self._out.read_back, pieces), lasting=True, pieces=pieces, scalars=scalars)
 

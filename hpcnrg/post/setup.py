@@ -24,10 +24,8 @@ from hpcnrg.vertex.self_energy import one_particle_legs
 
 def baths_of(settings: Input, base: Path, settled: Settled) -> list[Bath]:
     """Files are relative to `base`."""
-    return [
-        Bath.of(table, base, settings.temperature, settled.keeps_tails, a not in settled.ignores_scatter)
-        for a, table in enumerate(settings.baths)
-    ]
+    heeds = [a not in settled.ignores_scatter for a in range(len(settings.baths))]
+    return [Bath.of(x, base, settings.temperature, settled.keeps_tails, heeds[a]) for a, x in enumerate(settings.baths)]
 
 
 @dataclass(eq=False)
@@ -94,8 +92,8 @@ class Setup:
     def common_requests(self) -> Requests:
         """The PSFs of Sigma, and of the vertex with its fermion-boson function."""
         local, flavours = self.model.local, self.model.flavours
-        for block in sorted({flavours.block(f) for f in range(len(flavours))}):
-            yield from orders(one_particle_legs(local, block))
+        for subset in sorted({flavours.subset(f) for f in range(len(flavours))}):
+            yield from orders(one_particle_legs(local, subset))
         for component in self.components:
             yield from component.requests()
             for legs in set(component.entries.values()):

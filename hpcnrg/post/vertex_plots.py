@@ -31,7 +31,7 @@ def retarded_indices(result: Result, group: str, quantity: str) -> str:
     return _FULLY_RETARDED[quantity] if "k1" in vertices.axes(next(iter(vertices))) else ""
 
 
-def vertex(result: Result, group: str, index: int | None = None) -> Figure:
+def vertex_picture(result: Result, group: str, index: int | None = None) -> Figure:
     """F and G_con. `index` counts the transfer frequencies. The default is the one nearest to zero."""
     (index, where), nu = transfer(result, group, index), result[f"{group}/nu"]
     found = {x: drawing.entries(result, f"{group}/{x}", index) for x in _FULLY_RETARDED if f"{group}/{x}" in result}

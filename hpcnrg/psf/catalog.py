@@ -31,10 +31,8 @@ class Task:
 
     @property
     def name(self) -> str:
-        places = (
-            ",".join(map(str, irrep)) + "m" + ",".join(map(str, members))
-            for irrep, members in zip(self.irreps, self.members, strict=True)
-        )
+        pairs = zip(self.irreps, self.members, strict=True)
+        places = (",".join(map(str, irrep)) + "m" + ",".join(map(str, members)) for irrep, members in pairs)
         return f"{len(self.irreps)}p_" + "_".join(places)
 
     @classmethod
@@ -81,7 +79,9 @@ class Catalog:
         for operator in filter(np.any, spanning):
             for rotation in self._maps:
                 image = rotation @ operator @ rotation.T
-                for family in space.decompose(image) if self._coefficients(image, _ROUND_OFF / 10) is None else ():
+                if self._coefficients(image, _ROUND_OFF / 10) is not None:
+                    continue
+                for family in space.decompose(image):
                     for tensor in family.matrices:
                         self._extend(family.irrep, tensor / np.abs(operator).max())
 
@@ -96,10 +96,8 @@ class Catalog:
         return {irrep: np.array(members) for irrep, members in sorted(self._basis.items())}
 
     def families(self, task: Task) -> list[Family]:
-        return [
-            Family(irrep, np.array([self._basis[irrep][m] for m in members]))
-            for irrep, members in zip(task.irreps, task.members, strict=True)
-        ]
+        pairs = zip(task.irreps, task.members, strict=True)
+        return [Family(irrep, np.array([self._basis[irrep][m] for m in members])) for irrep, members in pairs]
 
     def invariants(self, task: Task) -> int:
         """How many histograms a task has."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcnrg.arrays import Mask
 from hpcnrg.kernels.batch import Batch, Rectangles
-from hpcnrg.psf.environment import Operator
+from hpcnrg.psf.environment import ShellOperator
 from hpcnrg.psf.stack import NOWHERE, Stack, hull
 from hpcnrg.symmetry.symmetry import Irrep
 
@@ -14,7 +14,7 @@ from hpcnrg.symmetry.symmetry import Irrep
 class Composite:
     """X_AB, X_BC or X_CD in one shell and one channel. `old` is what the shell before has left of it."""
 
-    def __init__(self, outer: Operator, inner: Operator, channel: Irrep, old: Stack | None) -> None:
+    def __init__(self, outer: ShellOperator, inner: ShellOperator, channel: Irrep, old: Stack | None) -> None:
         self.view, self.outer, self.channel, self._old = outer.view, outer, channel, old
         self.members, self.pairs = outer.members * inner.members, self.view.layout.pairs(channel)
         self.old_slices = (old and old.slices) or NOWHERE
@@ -25,7 +25,7 @@ class Composite:
     def present(self) -> Mask:
         """Whether each block can differ from zero. With a core hole, half of them cannot."""
         grows = np.bincount(self._paths.result, minlength=len(self.pairs.bra)) > 0
-        return (grows | self.view.reached(self._old.blocks, self.channel) if self._old else grows)[:, None]
+        return grows | self.view.reached(self._old.blocks, self.channel) if self._old else grows
 
     def slices_with(self, *more: range) -> range:
         return hull(self.old_slices, *more)

@@ -16,7 +16,7 @@ from itertools import product
 
 import numpy as np
 
-from hpcnrg.kernels.batch import Batch, areas
+from hpcnrg.kernels.batch import Batch, areas, only
 from hpcnrg.parallel.team import Team
 from hpcnrg.psf.stack import NOWHERE, Stack, hull
 from hpcnrg.psf.sweep import Step, Sweep, SweepState
@@ -26,7 +26,7 @@ from hpcnrg.symmetry.symmetry import Irrep
 
 
 @dataclass(frozen=True)
-class Operator:
+class ShellOperator:
     """A family's matrix elements in one shell. An outer operator also has its environment Y."""
 
     view: ShellView
@@ -80,22 +80,20 @@ class BackAndForth(Sweep):
         keys = list(dict.fromkeys(family.key for family in families))
         self._places = [keys.index(family.key) for family in families]
         self._distinct = dict(zip(self._places, families, strict=True))
-        self._operators: list[Operator] = []  # of the shell that is under way
+        self._operators: list[ShellOperator] = []  # of the shell that is under way
         self._first = next(n for n in range(len(chain.shells)) if chain.layout(n).discards)
 
-    def add_part(self, part: int, state: SweepState, operators: list[Operator]) -> None:
+    def add_part(self, part: int, state: SweepState, operators: list[ShellOperator]) -> None:
         raise NotImplementedError
 
     def steps(self, next_shell: int) -> list[Step]:
         last, start, parts = len(self.chain.shells) - 1, max(self._first, next_shell), self.parts
-        return [
-            *(Step(n, n, 0.0, self._descend) for n in range(last)),
-            *(Step(2 * last - n, n, 0.0, self._fold_back) for n in range(last, start, -1)),
-            *(
-                Step(2 * last + n * parts + part, n, 1 / parts, partial(self._go_forward, part), part + 1 < parts)
-                for n, part in product(range(start, last + 1), range(parts))
-            ),
-        ]
+        steps = [Step(n, n, 0.0, self._descend) for n in range(last)]
+        steps += [Step(2 * last - n, n, 0.0, self._fold_back) for n in range(last, start, -1)]
+        for n, part in product(range(start, last + 1), range(parts)):
+            forward = partial(self._go_forward, part)
+            steps.append(Step(2 * last + n * parts + part, n, 1 / parts, forward, continues=part + 1 < parts))
+        return steps
 
     def _old(self, view: ShellView, state: SweepState, place: int) -> Batch:
         return state.stacks[f"kept{place}@{view.n - 1}"].blocks if view.n else self.chain.start(self._distinct[place])
@@ -107,23 +105,21 @@ class BackAndForth(Sweep):
 
     def _lifted(
         self, view: ShellView, state: SweepState, inner: Sequence[int]
-    ) -> tuple[dict[int, Operator], list[Operator]]:
+    ) -> tuple[dict[int, ShellOperator], list[ShellOperator]]:
         """The families at the places `inner` in full, and both ends with their active rows and their environments."""
         layout, ends, lifted = view.layout, (self._places[0], self._places[-1]), {}
         for place in sorted({*inner, *ends}):
             irrep, rows = self._distinct[place].irrep, layout.all if place in inner else layout.active
-            lifted[place] = Operator(
-                view, irrep, view.whole_operator(self._old(view, state, place), irrep, rows, layout.all)
-            )
+            blocks = view.whole_operator(self._old(view, state, place), irrep, rows, layout.all)
+            lifted[place] = ShellOperator(view, irrep, blocks)
         later = (state.stacks.get(f"later{side}@{view.n}") for side in range(2))
         return lifted, [replace(lifted[place], later=stack) for place, stack in zip(ends, later, strict=True)]
 
     def _fold_back(self, view: ShellView, state: SweepState) -> None:
         folded = [_fold(end, side == 0) for side, end in enumerate(self._lifted(view, state, ())[1])]
         for side, stack in enumerate(folded):
-            state.stacks[f"later{side}@{view.n - 1}"] = replace(
-                stack, blocks=view.summed(stack.blocks, self.team.blocks)
-            )
+            blocks = view.summed(stack.blocks, self.team.blocks)
+            state.stacks[f"later{side}@{view.n - 1}"] = replace(stack, blocks=blocks)
 
     def _go_forward(self, part: int, view: ShellView, state: SweepState) -> None:
         if not self._operators:
@@ -139,7 +135,7 @@ class BackAndForth(Sweep):
                 del state.stacks[name]
 
 
-def _fold(end: Operator, is_first: bool) -> Stack:
+def _fold(end: ShellOperator, is_first: bool) -> Stack:
     """This rank's part of Y in the shell before."""
     view, kernels, layout = end.view, end.view.kernels, end.view.layout
     pairs, slices = layout.pairs(end.irrep), hull(end.later_slices, view.outer_slices)
@@ -148,12 +144,12 @@ def _fold(end: Operator, is_first: bool) -> Stack:
     folded = view.zeros(previous.pairs(end.irrep).rectangles(previous.cold, previous.kept), slices, end.members)
     active, cold = (pairs.rectangles(rows, layout.all) for rows in (layout.active, layout.cold))
     for chosen in view.my_batches(view.lift_costs(active, end.irrep), areas(active) * len(slices) * end.members):
-        half = view.zeros(active * chosen, slices, end.members)
+        half = view.zeros(only(chosen, active), slices, end.members)
         if is_first:
             kernels.add_sliced(half, own, end.weighted, right, ones, view.plain)
         else:
             upward = view.reach.active_kept_to_discarded
-            unweighted = view.zeros(cold * chosen, upward, end.members)
+            unweighted = view.zeros(only(chosen, cold), upward, end.members)
             kernels.add_sliced(unweighted, view.team.own(upward), end.cold, right, ones, view.plain)
             kernels.multiply(half, view.density.take(pairs.bra), unweighted)
         # The discarded block of rho is diagonal, so it commutes with the slicing.

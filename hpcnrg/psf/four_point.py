@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from hpcnrg.arrays import Integers, Real
-from hpcnrg.kernels.batch import areas
+from hpcnrg.kernels.batch import areas, only
 from hpcnrg.kernels.cache import compiled
 from hpcnrg.parallel.team import ALONE, Team
 from hpcnrg.psf.composite import Composite
-from hpcnrg.psf.environment import BackAndForth, Operator
+from hpcnrg.psf.environment import BackAndForth, ShellOperator
 from hpcnrg.psf.pairs import PairTerms
 from hpcnrg.psf.stack import Stack
 from hpcnrg.psf.sweep import SweepState
@@ -51,7 +51,7 @@ class FourPointSweep(BackAndForth):
             state.sums[f"triangles{i}"] = kernels.triangle_sum((size * d, size * a, own * b * c))
         return state
 
-    def add_part(self, part: int, state: SweepState, operators: list[Operator]) -> None:
+    def add_part(self, part: int, state: SweepState, operators: list[ShellOperator]) -> None:
         """One channel's triangles or pair terms. The largest blocks come first, to even out the ranks."""
         (a, b, c, c_bar, d_bar), stacks = operators, state.stacks
         is_pair, i = divmod(part, len(self.pair_channels))
@@ -102,17 +102,17 @@ class FourPointSweep(BackAndForth):
 def _add_triangles(middle: Composite, triangles: Triangles) -> Stack:
     """Adds the triangles of X_BC, and returns this rank's part of the next X_BC."""
     view, layout = middle.view, middle.view.layout
-    whole, kept = (middle.pairs.rectangles(states, states) * middle.present for states in (layout.all, layout.kept))
-    slices, costs = middle.slices_with(view.reach.kept_to_discarded), triangles.costs() * middle.present[:, 0]
+    whole, kept = (only(middle.present, middle.pairs.rectangles(x, x)) for x in (layout.all, layout.kept))
+    slices, costs = middle.slices_with(view.reach.kept_to_discarded), np.where(middle.present, triangles.costs(), 0.0)
     wanted = np.where(costs[:, None] > 0, whole, kept)
     outer = middle.outer.blocks.within(layout.pairs(middle.outer.irrep).rectangles(layout.kept, layout.discarded))
     labels, following = len(slices) * middle.members, middle.zeros(kept, slices)
     costs = labels * (costs + view.lift_costs(wanted, middle.channel))
     for chosen in view.my_batches(costs, areas(wanted) * (labels // view.team.slices.size)):
-        lifted = middle.lifted(wanted * chosen)
+        lifted = middle.lifted(only(chosen, wanted))
         triangles.add(lifted)
         view.kernels.add(following, lifted)
-        middle.add_product(following.within(kept * chosen), slices, outer)
+        middle.add_product(following.within(only(chosen, kept)), slices, outer)
         del lifted
     return middle.stack(slices, following)
 

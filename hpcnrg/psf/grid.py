@@ -105,9 +105,8 @@ class Grid:
         first, weights = self._mean_error
         corrected = kernel.copy()
         for t, column in enumerate(weights.T):
-            corrected[..., first + 2 : first + 2 + len(column)] += (
-                column * kernel[..., first + t : first + t + len(column)]
-            )
+            end = first + len(column)
+            corrected[..., first + 2 : end + 2] += column * kernel[..., first + t : end + t]
         return corrected
 
     @cached_property

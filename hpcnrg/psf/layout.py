@@ -15,7 +15,7 @@ from hpcnrg.kernels.batch import Rectangles
 from hpcnrg.nrg.shell import Sector
 from hpcnrg.symmetry.symmetry import Irrep, Symmetry
 
-Span = Integers  # a range of states in each sector: its first and its end
+States = Integers  # a range of states in each sector: its first and its end
 _PLANS = 8  # of each kind that a shell remembers. One sweep needs no more
 
 
@@ -39,7 +39,7 @@ class Pairs(NamedTuple):
         found = np.append(self.ket, -2)[candidates] == ket[..., None]
         return np.where(found, candidates, -1).max(axis=-1)
 
-    def rectangles(self, rows: Span, columns: Span) -> Rectangles:
+    def rectangles(self, rows: States, columns: States) -> Rectangles:
         return np.concatenate([rows.take(self.bra, 0), columns.take(self.ket, 0)], axis=1)
 
 
@@ -81,7 +81,7 @@ class Layout:
         size, kept, active = np.array([(len(s), s.kept, active_rows(s, tolerance)) for s in sectors.values()]).T
         start = np.cumsum(size) - size
 
-        def span(first: Integers, end: Integers) -> Span:
+        def span(first: Integers, end: Integers) -> States:
             return np.stack([start + first, start + np.maximum(first, end)], axis=1)
 
         self.all, self.kept, self.discarded = span(0 * size, size), span(0 * size, kept), span(kept, size)
@@ -117,14 +117,8 @@ class Layout:
         new, row, column = np.nonzero((rows[:, :, None, 0] == columns[:, None, :, 0]) & (rows[:, :, None, 0] >= 0))
         site, old_bra, old_ket = rows[new, row, 0], rows[new, row, 1], columns[new, column, 1]
         old, old_labels = self.previous.pairs(irrep).find(old_bra, old_ket), self.previous._labels
-        factors = self._recouplings(
-            self._sites[site],
-            old_labels[old_ket],
-            irrep,
-            labels[pairs.bra[new]],
-            labels[pairs.ket[new]],
-            old_labels[old_bra],
-        )  # Symmetry.lift_factor
+        bra, ket = labels[pairs.bra[new]], labels[pairs.ket[new]]  # the factors are `Symmetry.lift_factor`
+        factors = self._recouplings(self._sites[site], old_labels[old_ket], irrep, bra, ket, old_labels[old_bra])
         return Links(new, old, row, column, factors).where(np.flatnonzero((old >= 0) & (factors != 0)))
 
     def paths(self, left: Irrep, right: Irrep, result: Irrep) -> Paths:

@@ -10,10 +10,10 @@ The kept-kept blocks of A' B + X_AB and of Q C~ + X_CD are the next shell's comp
 import numpy as np
 
 from hpcnrg.arrays import Mask, Real
-from hpcnrg.kernels.batch import Batch, Rectangles, areas, extents
+from hpcnrg.kernels.batch import Batch, Rectangles, areas, extents, only
 from hpcnrg.kernels.interface import PairSum
 from hpcnrg.psf.composite import Composite
-from hpcnrg.psf.layout import Span
+from hpcnrg.psf.layout import States
 from hpcnrg.psf.stack import Stack
 
 _GATHERED_NUMBERS = 2**20
@@ -33,8 +33,8 @@ class PairTerms:
         self._active, self._cold = self._region(layout.active, layout.all), self._region(layout.cold, layout.all)
         self._leaving, self._hot = self._region(layout.cold, layout.discarded), self._region(layout.hot, layout.all)
 
-    def _region(self, rows: Span, columns: Span) -> Rectangles:
-        return self.left.pairs.rectangles(rows, columns) * (self.left.present | self.right.present)
+    def _region(self, rows: States, columns: States) -> Rectangles:
+        return only(self.left.present | self.right.present, self.left.pairs.rectangles(rows, columns))
 
     def sweep(self) -> tuple[Stack, Stack]:
         """Sum this rank's terms, and return its part of the next X_AB and X_CD."""
@@ -43,10 +43,10 @@ class PairTerms:
         next_ab, next_cd = left.zeros(kept, self._upward[0]), right.zeros(kept, self._upward[1])
         labels = len(self._weighted) * max(left.members, right.members) // view.team.slices.size
         for chosen in view.my_batches(self._costs(), areas(self._active) * labels):
-            ab, cd = left.lifted(self._active * chosen), right.lifted(self._active * chosen)
-            if areas(self._hot * chosen).any():
+            ab, cd = left.lifted(only(chosen, self._active)), right.lifted(only(chosen, self._active))
+            if areas(only(chosen, self._hot)).any():
                 self._from_discarded(chosen, ab, cd)
-            if areas(self._cold * chosen).any():
+            if areas(only(chosen, self._cold)).any():
                 self._from_kept(chosen, ab, cd, next_ab, next_cd)
             del ab, cd
         return left.stack(self._upward[0], next_ab), right.stack(self._upward[1], next_cd)
@@ -60,9 +60,9 @@ class PairTerms:
         return (lifted + 8 * left.members) * lifts + _TERM_COST * left.members * right.members * terms
 
     def _from_kept(self, chosen: Mask, ab: Batch, cd: Batch, next_ab: Batch, next_cd: Batch) -> None:
-        view, left, right, leaving = self.view, self.left, self.right, self._leaving * chosen
-        new_ab = left.continued(ab, self._cold * chosen, self._upward[0], left.outer.cold)
-        new_cd = right.continued(cd, self._cold * chosen, self._upward[1], right.outer.cold)
+        view, left, right, leaving = self.view, self.left, self.right, only(chosen, self._leaving)
+        new_ab = left.continued(ab, only(chosen, self._cold), self._upward[0], left.outer.cold)
+        new_cd = right.continued(cd, only(chosen, self._cold), self._upward[1], right.outer.cold)
         view.kernels.add(next_ab, new_ab)
         view.kernels.add(next_cd, new_cd)
 
@@ -78,8 +78,8 @@ class PairTerms:
         self._add(new_ab, later, right.outer.later_slices)
 
     def _from_discarded(self, chosen: Mask, ab: Batch, cd: Batch) -> None:
-        left = self.left.continued(ab, self._hot * chosen, self._thermal[0], self.left.outer.hot)
-        right = self.right.continued(cd, self._hot * chosen, self._thermal[1], self.right.outer.hot)
+        left = self.left.continued(ab, only(chosen, self._hot), self._thermal[0], self.left.outer.hot)
+        right = self.right.continued(cd, only(chosen, self._hot), self._thermal[1], self.right.outer.hot)
         self._add(left, right, self._thermal[1])
 
     def _add(self, left: Batch, right: Batch, slices: range) -> None:

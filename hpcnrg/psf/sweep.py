@@ -70,12 +70,9 @@ class Sweep:
 
 def take_steps(sweeps: Sequence[Sweep], states: Sequence[SweepState]) -> Iterator[Step]:
     """Advances sweeps of one kind on one chain side by side, so that each shell is read once. Yields after each."""
-    todo = [
-        (step, state)
-        for sweep, state in zip(sweeps, states, strict=True)
-        for step in sweep.steps(state.next_shell)
-        if step.number >= state.next_step
-    ]
+    todo = []
+    for sweep, state in zip(sweeps, states, strict=True):
+        todo += [(step, state) for step in sweep.steps(state.next_shell) if step.number >= state.next_step]
     view = None
     for _, group in groupby(sorted(todo, key=lambda item: item[0].number), lambda item: item[0].number):
         together = list(group)
@@ -84,6 +81,6 @@ def take_steps(sweeps: Sequence[Sweep], states: Sequence[SweepState]) -> Iterato
             step.action(view, state)
             state.next_step = step.number + 1
             if step.adds:
-                state.next_shell, state.has_terms = step.shell + (not step.continues), True
+                state.next_shell, state.has_terms = step.shell if step.continues else step.shell + 1, True
         view = view if step.continues else None
         yield step

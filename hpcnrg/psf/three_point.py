@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcnrg.arrays import Real
 from hpcnrg.parallel.team import ALONE
-from hpcnrg.psf.environment import BackAndForth, Operator
+from hpcnrg.psf.environment import BackAndForth, ShellOperator
 from hpcnrg.psf.sweep import SweepState
 from hpcnrg.psf.triangles import Triangles
 from hpcnrg.psf.view import SolvedChain
@@ -27,7 +27,7 @@ class ThreePointSweep(BackAndForth):
         size, (a, b, c) = len(self.chain.grid), self._members
         return SweepState({"triangles": self.chain.kernels.triangle_sum((size * c, size * a, b))})
 
-    def add_part(self, part: int, state: SweepState, operators: list[Operator]) -> None:
+    def add_part(self, part: int, state: SweepState, operators: list[ShellOperator]) -> None:
         first, middle, last = operators
         Triangles(first, middle.irrep, last, state.sums["triangles"]).add(middle.blocks)
 

@@ -5,14 +5,14 @@ import numpy as np
 from hpcnrg.arrays import Real
 from hpcnrg.kernels.batch import Batch, extents
 from hpcnrg.kernels.interface import TriangleSum
-from hpcnrg.psf.environment import Operator
+from hpcnrg.psf.environment import ShellOperator
 from hpcnrg.symmetry.symmetry import Irrep
 
 
 class Triangles:
     """One shell's terms for a middle operator X of one irrep. `total` has the axes (c label, a label, d label)."""
 
-    def __init__(self, first: Operator, irrep: Irrep, last: Operator, total: TriangleSum) -> None:
+    def __init__(self, first: ShellOperator, irrep: Irrep, last: ShellOperator, total: TriangleSum) -> None:
         self.view, self.total, layout = first.view, total, first.view.layout
         paths = layout.paths(first.irrep, irrep, last.irrep)
         self._middles, self._blocks = paths.right, len(layout.pairs(irrep).bra)
@@ -39,8 +39,8 @@ class Triangles:
         middle, factors, binning = middle.take(self._middles), self._factors, self.view.thermal
         nothing = self._a_cold.within(0 * self._a_cold.rectangles)
         # 1 kept, 4 discarded
-        self.total.add(self._d_cold, middle, self._a_later, self._a_weighted, factors, binning, False)
+        self.total.add((self._d_cold, middle, self._a_later, self._a_weighted), factors, binning, inner_is_p=False)
         # 1 and 4 kept, 2 discarded
-        self.total.add(self._a_cold, middle, self._d_later, nothing, factors, binning, True)
+        self.total.add((self._a_cold, middle, self._d_later, nothing), factors, binning, inner_is_p=True)
         # 1 discarded
-        self.total.add(self._d_hot, middle, nothing, self._a_hot, factors, binning, False)
+        self.total.add((self._d_hot, middle, nothing, self._a_hot), factors, binning, inner_is_p=False)

@@ -1,11 +1,13 @@
-"""2p PSFs, S[A, B](e) = sum_12 (rho A)_12 B_21 delta(e - E_21).
+"""2p PSFs. With B~ for the conjugate of B, whose blocks are the transposed ones,
 
-Each comes on the common grid, in the form that the 3p and 4p PSFs have, and on the fine one, in a form that is
-positive. The kept block of rho does not commute with the energies. Giving each operator its square root leaves the sum
-rule alone, and makes the matrix of spectral functions positive, so that the self-energy is causal.
+    S[A, B](e) = sum_12 (rho A)_12 B~_12 delta(e - E_21)
 
-The blocks of a conjugate operator are the transposed ones. So one sweep serves an irrep and its dual: state 1 is the
-row in its sums "rows", and the column in its sums "columns". A self-dual irrep needs half of its blocks.
+summed in each shell over the pairs (1, 2) that are not both kept. That is the form on the coarse grid, as the 3p and
+4p PSFs have it. The kept block of rho does not commute with the energies, so the fine grid gives each operator a square
+root of rho. That keeps the sum rule, and makes the matrix of spectral functions positive, so that Sigma is causal.
+
+One sweep serves an irrep and its dual: state 1 is the row of a block in the sums "rows", and its column in the sums
+"columns". A self-dual irrep then needs only the blocks on and above the diagonal.
 """
 
 from collections.abc import Sequence
@@ -14,7 +16,7 @@ from itertools import product
 import numpy as np
 
 from hpcnrg.arrays import Integers, Real
-from hpcnrg.kernels.batch import Batch, areas
+from hpcnrg.kernels.batch import Batch, areas, only
 from hpcnrg.kernels.interface import zeros
 from hpcnrg.nrg.density import local_density
 from hpcnrg.psf.grid import Grid
@@ -34,7 +36,8 @@ def _spanning(families: Sequence[Family]) -> Family:
     for member in np.concatenate([family.matrices for family in families]):
         known = np.reshape(members, (len(members), member.size)).T
         rest = member.ravel() - known @ np.linalg.lstsq(known, member.ravel())[0] if members else member
-        members += [member] * bool(np.abs(rest).max() > 1e-14 * np.abs(member).max())
+        if np.abs(rest).max() > 1e-14 * np.abs(member).max():
+            members.append(member)
     return Family(families[0].irrep, np.array(members))
 
 
@@ -57,9 +60,9 @@ class TwoPointSweep(Sweep):
         self._self_dual = chain.impurity.symmetry.dual(irrep) == irrep
         families = [family for trace in self._traces for family in trace]
         families = [x for x in (*families, *map(conjugate, families)) if x.irrep == irrep]
-        self._constants = int(irrep == chain.impurity.symmetry.trivial)
-        self._basis = _centered(families, chain) if self._constants else _spanning(families)
-        self.family = Family(irrep, self._basis.matrices[self._constants :])
+        self._is_scalar = irrep == chain.impurity.symmetry.trivial
+        self._basis = _centered(families, chain) if self._is_scalar else _spanning(families)
+        self.family = Family(irrep, self._basis.matrices[1:]) if self._is_scalar else self._basis
         # What each kind of sum has on both sides of the trace.
         sides = {"rows": self._basis, "columns": conjugate(self._basis)}
         self._sides = {name: x for name, x in sides.items() if any(x.irrep == first.irrep for first, _ in tasks)}
@@ -75,37 +78,41 @@ class TwoPointSweep(Sweep):
     def _add_shell(self, view: ShellView, state: SweepState) -> None:
         layout, irrep, members = view.layout, self.family.irrep, len(self.family)
         old, pairs = state.stacks["kept"].blocks if view.n else self.chain.start(self.family), layout.pairs(irrep)
-        by_row = ((pairs.bra <= pairs.ket) | (not self._self_dual))[:, None]
-        by_column = (((pairs.bra < pairs.ket) | (not self._self_dual)) & ("columns" in self._sides))[:, None]
+        if self._self_dual:
+            by_row, by_column = pairs.bra <= pairs.ket, pairs.bra < pairs.ket
+        else:
+            by_row, by_column = np.full(len(pairs.bra), True), np.full(len(pairs.bra), "columns" in self._sides)
+        # Only three parts of a block are lifted: its rows with thermal weight, such columns, and the other kept states.
         kept = zeros(view.kernels, pairs.rectangles(layout.kept, layout.kept), range(members))
-        active_rows = pairs.rectangles(layout.active, layout.all) * by_row
-        active_columns = pairs.rectangles(layout.inactive, layout.active) * by_column
-        rest = kept.rectangles.copy()  # of the kept blocks
+        active_rows = only(by_row, pairs.rectangles(layout.active, layout.all))
+        active_columns = only(by_column, pairs.rectangles(layout.inactive, layout.active))
+        rest = kept.rectangles.copy()
         rest[:, 0] = np.maximum(rest[:, 0], active_rows[:, 1])
         numbers = members * (areas(active_rows) + areas(active_columns) + areas(rest))
         for chosen in view.my_batches(1.0 * numbers, numbers):
-            upper = view.lift(old, irrep, active_rows * chosen)
+            upper = view.lift(old, irrep, only(chosen, active_rows))
             view.kernels.add(kept, upper)
-            view.kernels.add(kept, view.lift(old, irrep, rest * chosen))
+            view.kernels.add(kept, view.lift(old, irrep, only(chosen, rest)))
             self._add(view, state, "rows", upper, pairs.bra, pairs.ket)
-            for part in (upper, view.lift(old, irrep, active_columns * chosen)) if (by_column & chosen).any() else ():
-                self._add(view, state, "columns", part.within(part.rectangles * by_column).T, pairs.ket, pairs.bra)
+            if (by_column & chosen).any():
+                for part in (upper, view.lift(old, irrep, only(chosen, active_columns))):
+                    transposed = part.within(only(by_column, part.rectangles)).T
+                    self._add(view, state, "columns", transposed, pairs.ket, pairs.bra)
         state.stacks["kept"] = Stack(irrep, view.n, members, None, kept)
 
-    def _add(
-        self, view: ShellView, state: SweepState, side: str, blocks: Batch, ones: Integers, twos: Integers
-    ) -> None:
-        """The rows of `blocks` are the states 1, in the sectors `ones`."""
+    def _add(self, view: ShellView, state: SweepState, side: str, A: Batch, ones: Integers, twos: Integers) -> None:
+        """The blocks of A lead from the sectors `ones` to the `twos`. Its members stand for both A and B~."""
         layout, factors = view.layout, view.layout.trace_factors(self.family.irrep)
-        cold = blocks.within(np.hstack([layout.cold[ones], layout.discarded[twos]]))
-        hot = blocks.within(np.hstack([layout.hot[ones], layout.all[twos]]))
+        cold = A.within(np.hstack([layout.cold[ones], layout.discarded[twos]]))
+        hot = A.within(np.hstack([layout.hot[ones], layout.all[twos]]))
         for name, grid in self._grids.items():
-            total, binning = state.sums[f"{side} {name}"], grid.binning(*view.thermal[:2])
+            total, binning = state.sums[f"{side} {name}"], grid.binning(view.thermal.energies, view.thermal.factors)
+            # 1 discarded: rho_1 A_12 B~_12, where the binning has rho_1
             total.add(hot, hot, factors, binning)
-            if name == "fine":
+            if name == "fine":  # 1 kept, 2 discarded: (sqrt(rho) A)_12 (sqrt(rho) B~)_12
                 halves = [view.times(root, ones, cold) for root in view.roots]
                 total.add(halves[0], halves[-1], factors, binning)
-            else:
+            else:  # 1 kept, 2 discarded: (rho A)_12 B~_12
                 total.add(view.times(view.density, ones, cold), cold, factors, binning)
 
     def results(self, state: SweepState) -> list[dict[str, Real]]:
@@ -115,9 +122,11 @@ class TwoPointSweep(Sweep):
             arrays: dict[str, Real] = {}
             for (side, family), (name, grid) in product(self._sides.items(), self._grids.items()):
                 if family.irrep == trace[0].irrep:
-                    total = np.pad(state.sums[f"{side} {name}"].total(), [(0, 0), *[(self._constants, 0)] * 2])
-                    total[grid.below, 0, 0] += self._constants * (side == "rows")
-                    left, right = (np.linalg.lstsq(_flat(family), _flat(wanted))[0] for wanted in trace)
-                    arrays[name] = arrays.get(name, 0.0) + (left.T @ total @ right)[:, None]
+                    S = state.sums[f"{side} {name}"].total()  # axes (e, member, member)
+                    if self._is_scalar:  # the identity comes first, and S[1, 1] = delta(e)
+                        S = np.pad(S, [(0, 0), (1, 0), (1, 0)])
+                        S[grid.below, 0, 0] = 1.0 if side == "rows" else 0.0
+                    A, B = (np.linalg.lstsq(_flat(family), _flat(wanted))[0] for wanted in trace)  # in the members
+                    arrays[name] = arrays.get(name, 0.0) + (A.T @ S @ B)[:, None]
             found.append(arrays)
         return found

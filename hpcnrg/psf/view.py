@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcnrg.arrays import Integers, Mask, Real
-from hpcnrg.kernels.batch import Batch, Binning, Rectangles, areas, extents, packing
+from hpcnrg.kernels.batch import Batch, Binning, Rectangles, areas, extents, only, packing
 from hpcnrg.kernels.interface import Kernels, copied, uploaded, zeros
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.shell import Sector, Shells
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.team import ALONE, Team, balance
 from hpcnrg.psf.grid import Grid
-from hpcnrg.psf.layout import Layout, Span
+from hpcnrg.psf.layout import Layout, States
+from hpcnrg.psf.lifting import Lifting
 from hpcnrg.psf.stack import NOWHERE, hull, labels
-from hpcnrg.psf.transport import Transport
 from hpcnrg.symmetry.space import Blocks, Family
 from hpcnrg.symmetry.symmetry import Irrep
 
@@ -60,13 +60,8 @@ class SolvedChain:
         """The inverse of `batch`, for contiguous blocks."""
         irreps, pairs, flat = self.layout(n).irreps, self.layout(n).pairs(irrep), self.kernels.download(batch.data)
         parts = np.split(flat, np.cumsum(areas(batch.rectangles) * len(batch.labels)))
-        return {
-            (irreps[bra], irreps[ket]): part.reshape(rows, len(batch.labels), columns)
-            for bra, ket, rows, columns, part in zip(
-                pairs.bra, pairs.ket, *extents(batch.rectangles), parts, strict=False
-            )
-            if rows and columns
-        }
+        each = zip(pairs.bra, pairs.ket, *extents(batch.rectangles), parts, strict=False)
+        return {(irreps[a], irreps[b]): x.reshape(m, len(batch.labels), n) for a, b, m, n, x in each if m and n}
 
 
 class Reach(NamedTuple):
@@ -87,14 +82,12 @@ class Reach(NamedTuple):
 
         thermal = [s.energies[active[q] - 1] for q, s in sectors.items() if active[q] > s.kept]
         highest = max(s.energies[-1] for s in sectors.values())
-        return cls(
-            upward({q: min(active[q], s.kept) for q, s in sectors.items()}),
-            grid.reach(-max(thermal), highest - cut) if thermal else NOWHERE,
-            upward({q: s.kept for q, s in sectors.items()}),
-        )
+        from_cold = upward({q: min(active[q], s.kept) for q, s in sectors.items()})
+        from_hot = grid.reach(-max(thermal), highest - cut) if thermal else NOWHERE
+        return cls(from_cold, from_hot, upward({q: s.kept for q, s in sectors.items()}))
 
 
-class ShellView(Transport):
+class ShellView(Lifting):
     """`plain` slices a transition. `thermal` also weights it, if it starts from a discarded state."""
 
     def __init__(self, chain: SolvedChain, n: int, team: Team = ALONE) -> None:
@@ -104,7 +97,7 @@ class ShellView(Transport):
         self._blocks = [shell.density[q][:rows, :rows] for q, rows in self._counts(self.layout.cold).items() if rows]
         self._loads = [0.0] * team.blocks.size
 
-    def _counts(self, span: Span) -> dict[Irrep, int]:
+    def _counts(self, span: States) -> dict[Irrep, int]:
         return dict(zip(self._sectors, (span[:, 1] - span[:, 0]).tolist(), strict=True))
 
     @cached_property
@@ -163,16 +156,14 @@ class ShellView(Transport):
         (rows, columns), sizes = extents(rectangles), np.diff(self.layout.all)[self.layout.pairs(irrep).bra, 0]
         return np.minimum(rows, columns) * sizes * (np.maximum(rows, columns) + 0.35 * sizes)
 
-    def whole_operator(self, old: Batch, irrep: Irrep, rows: Span, columns: Span) -> Batch:
+    def whole_operator(self, old: Batch, irrep: Irrep, rows: States, columns: States) -> Batch:
         """A lifted operator, on every rank. The team shares out the work."""
         ranks, rectangles = self.team.everyone, self.layout.pairs(irrep).rectangles(rows, columns)
         if ranks.size == 1:
             return self.lift(old, irrep, rectangles)
-        whole, mine = (
-            zeros(self.kernels, rectangles, old.labels),
-            _owners(self.lift_costs(rectangles, irrep), [0.0] * ranks.size) == ranks.rank,
-        )
-        self.kernels.add(whole, self.lift(old, irrep, rectangles * mine[:, None]))
+        whole = zeros(self.kernels, rectangles, old.labels)
+        mine = _owners(self.lift_costs(rectangles, irrep), [0.0] * ranks.size) == ranks.rank
+        self.kernels.add(whole, self.lift(old, irrep, only(mine, rectangles)))
         return self.summed(whole, ranks)
 
     def my_batches(self, costs: Real, numbers: Integers) -> Iterator[Mask]:
@@ -184,7 +175,7 @@ class ShellView(Transport):
         numbers = np.where(mine, numbers, 0)
         batches = np.cumsum(numbers) // self.kernels.batch_numbers
         for batch in dict.fromkeys(batches[mine].tolist()):
-            yield (mine & (batches == batch))[:, None]
+            yield mine & (batches == batch)
 
     def gathered(self, blocks: Batch, slices: range, members: int) -> Batch:
         """All slices of blocks of which every rank in the slice group has its share."""

@@ -60,11 +60,10 @@ class Propagator:
 
     def _solve(self, formalism: Matsubara | Keldysh, frequencies: Array, z: Array) -> Solution:
         local, flavours, k = self.model.local, self.model.flavours, formalism.indices
-        blocks = [
-            OneParticle.of(self.library, formalism, local, b, frequencies.reshape(-1, 1)) for b in flavours.blocks
-        ]
-        direct = flavours.matrix([one.g[:, 0, k - 1 :: k, ::k] for one in blocks])
-        sigma: Array = flavours.matrix([one.sigma[:, 0, ::k, k - 1 :: k] for one in blocks]) + local.hartree_shift
+        nu = frequencies.reshape(-1, 1)
+        subsets = [OneParticle.of(self.library, formalism, local, subset, nu) for subset in flavours.subsets]
+        direct = flavours.matrix([one.g[:, 0, k - 1 :: k, ::k] for one in subsets])
+        sigma: Array = flavours.matrix([one.sigma[:, 0, ::k, k - 1 :: k] for one in subsets]) + local.hartree_shift
         g = dyson(self.model, z.ravel(), sigma) if self.dyson else direct
         return Solution(*(values.reshape(*z.shape, *values.shape[1:]) for values in (g, sigma, direct)))
 
@@ -74,7 +73,7 @@ def dyson(model: Model, z: Array, sigma: Complex) -> Complex:
     flavours, whole = model.flavours, -model.local.levels - sigma
     for f in flavours.distinct:
         whole[:, f, f] += z - model.hybridization(f, z)
-    return flavours.matrix([inverse(submatrix(whole, block)) for block in flavours.blocks])
+    return flavours.matrix([inverse(submatrix(whole, subset)) for subset in flavours.subsets])
 
 
 def from_retarded(retarded: Complex, omega: Real, temperature: float, indices: int) -> Complex:

@@ -58,7 +58,8 @@ def retarded_susceptibility(
     grid = library.fine_grid
     psf = library.few_point([operator, operator], connected=True, fine=True).mean(axis=0)
     weights = psf * relaxation.static_share(grid.energies, grid.temperature)
-    weights[grid.below] *= relaxes
+    if not relaxes:
+        weights[grid.below] = 0.0
     weights = _moved_against_drift(weights, grid, broadening.sigma)
     above, below = (broadening.retarded(sign * omega, grid) @ weights for sign in (1, -1))
     return np.asarray(2 * weights.sum() - omega * (above - below.conj()))

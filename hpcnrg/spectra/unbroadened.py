@@ -45,15 +45,15 @@ class _MatrixContinuation:
 
             return Continuation(at, scales)
 
-        pairs = [pair for block in self._flavours.blocks for pair in combinations_with_replacement(block, 2)]
+        pairs = [pair for subset in self._flavours.subsets for pair in combinations_with_replacement(subset, 2)]
         self._first = {pair: min(image for image in self._flavours.images(pair) if image in pairs) for pair in pairs}
         self._elements = {pair: element(*pair) for pair in sorted(set(self._first.values()))}
 
     def at(self, omega: Real) -> tuple[Complex, Real]:
         found = {pair: element.at(omega) for pair, element in self._elements.items()}
         values, spreads = [], []
-        for block in self._flavours.blocks:
-            rows = [[found[self._first[min(f, g), max(f, g)]] for g in block] for f in block]
+        for subset in self._flavours.subsets:
+            rows = [[found[self._first[min(f, g), max(f, g)]] for g in subset] for f in subset]
             own_values, own_spreads = np.array(rows).transpose(2, 3, 0, 1)
             values.append(_causal(own_values, own_spreads.real))
             spreads.append(own_spreads.real)
@@ -88,8 +88,8 @@ class OneParticleSpectra:
     @cached_property
     def static(self) -> Real:
         local, flavours = self.model.local, self.model.flavours
-        blocks = [hartree_term(self.library, local, block) for block in flavours.blocks]
-        return np.asarray(flavours.matrix(blocks) + local.hartree_shift)
+        subsets = [hartree_term(self.library, local, subset) for subset in flavours.subsets]
+        return np.asarray(flavours.matrix(subsets) + local.hartree_shift)
 
     @cached_property
     def _dynamic(self) -> _MatrixContinuation:
@@ -102,20 +102,17 @@ class OneParticleSpectra:
     def _continued(self, quantity: Callable[[OneParticle], Complex]) -> _MatrixContinuation:
         """Each chain has its own Sigma. From their averaged PSFs, the variance of Re Sigma would add to Im Sigma."""
         library, local, flavours = self.library, self.model.local, self.model.flavours
-        hartree = {
-            block: [hartree_term(library.only(shift), local, block) for shift in library.shifts]
-            for block in flavours.blocks
-        }
+        hartree = {x: [hartree_term(library.only(z), local, x) for z in library.shifts] for x in flavours.subsets}
 
         def mean_over_chains(z: Complex) -> Complex:
-            blocks = []
-            for block in flavours.blocks:
-                left, right = one_particle_legs(local, block)
+            subsets = []
+            for subset in flavours.subsets:
+                left, right = one_particle_legs(local, subset)
                 chains = fermionic_transform(library, left, right, z)
-                huge = interaction_is_huge(library, local, block)
-                each = (OneParticle.from_matrix(*own, huge) for own in zip(chains, hartree[block], strict=True))
-                blocks.append(np.mean(list(map(quantity, each)), axis=0))
-            return flavours.matrix(blocks)
+                huge = interaction_is_huge(library, local, subset)
+                each = (OneParticle.from_matrix(*own, huge) for own in zip(chains, hartree[subset], strict=True))
+                subsets.append(np.mean(list(map(quantity, each)), axis=0))
+            return flavours.matrix(subsets)
 
         return _MatrixContinuation(mean_over_chains, self.model, scales_of(library, self.spacing))
 

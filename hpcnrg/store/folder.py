@@ -65,11 +65,8 @@ class Folder:
     def expect(self, paths: list[Path]) -> None:
         """List the records that this run is to have, and the result that it is to replace, for `hpcnrg status`."""
         draft = hdf5.temporary(self.root / _EXPECTED, "new")
-        listing = {
-            "format_version": hdf5.FORMAT_VERSION,
-            "records": [str(p.relative_to(self.root)) for p in paths],
-            "earlier_result": result_stamp(self.root),
-        }
+        names = [str(path.relative_to(self.root)) for path in paths]
+        listing = {"format_version": hdf5.FORMAT_VERSION, "records": names, "earlier_result": result_stamp(self.root)}
         with hdf5.writing(self.root / _EXPECTED):
             draft.write_text(json.dumps(listing, indent=1))
             hdf5.publish(draft, self.root / _EXPECTED)
@@ -139,11 +136,8 @@ class Folder:
 
 
 def check_physics(own: Mapping[str, Any], stored: Mapping[str, Any], root: Path, source: Path) -> None:
-    changes = [
-        f"{key} ({_brief(stored.get(key))} there, {_brief(own.get(key))} now)"
-        for key in sorted({*stored, *own})
-        if stored.get(key) != own.get(key)
-    ]
+    keys = [key for key in sorted({*stored, *own}) if stored.get(key) != own.get(key)]
+    changes = [f"{key} ({_brief(stored.get(key))} there, {_brief(own.get(key))} now)" for key in keys]
     if changes:
         raise InputError(
             f"{root} holds a calculation with other settings, in {source.name}: {', '.join(changes)}. "

@@ -28,7 +28,7 @@ class Settled:
     levels: tuple[float, ...] = ()  # those of a G0 are rounded to these, and to the field
     field: float = 0.0
     mu: float | None = None
-    hoppings: str | None = None  # a digest, which tells whether a _wsvec.dat was used
+    hoppings: str = ""  # a digest, which tells whether a _wsvec.dat was used
 
     @classmethod
     def of(cls, physics: Physics) -> "Settled":
@@ -44,7 +44,7 @@ class Settled:
             levels=tuple(np.ravel(physics.get("model.eps_d", [])).tolist()),
             field=physics.get("model.field", 0.0),
             mu=physics.get("lattice.mu"),
-            hoppings=physics.get("lattice.file (its values)"),
+            hoppings=physics.get("lattice.file (its values)", ""),
         )
 
 
@@ -62,17 +62,21 @@ def sweep_meta(meta: dict[str, Any], composites: Mapping[str, tuple["Irrep", int
     """Format 1 has only the composites and the sums of a forward pass. The steps before that are taken again."""
     if "stacks" in meta:
         return meta
-    stacks = {
-        name: {
+    stacks = {}
+    for name, (irrep, members) in composites.items():
+        blocks = [(pair, (rows, members, columns)) for pair, rows, columns in meta[name]["blocks"]]
+        stacks[name] = meta[name] | {
             "irrep": irrep,
             "shell": meta["next_shell"] - 1,
             "members": members,
-            "slices": meta[name]["slices"],
-            "blocks": [(pair, (rows, members, columns)) for pair, rows, columns in meta[name]["blocks"]],
+            "blocks": blocks,
         }
-        for name, (irrep, members) in composites.items()
-    }
     return {"next_step": 0, "next_shell": meta["next_shell"], "has_terms": True, "stacks": stacks}
+
+
+def sweep_tasks(meta: dict[str, Any], wanted: list[str]) -> list[str]:
+    """In format 1, a sweep serves only the task that it is named for."""
+    return list(meta.get("tasks", wanted))
 
 
 def choice_fields(fields: dict[str, Any]) -> dict[str, Any]:

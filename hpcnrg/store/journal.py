@@ -162,8 +162,9 @@ class Journal(Steps):
             if self.comm.rank == 0:
                 self._write(name, arrays, step.notes)
             self._stored[name] = step.notes
-        for name in self._obsolete if self.comm.rank == 0 else ():
-            records.remove(self._path(name))
+        if self.comm.rank == 0:
+            for name in self._obsolete:
+                records.remove(self._path(name))
         self._unsaved.clear()
         self._obsolete.clear()
         self.comm.barrier()

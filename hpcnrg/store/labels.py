@@ -30,8 +30,8 @@ def labelled(values: Any, path: str, axes: Sequence[str], arrays: Mapping[str, A
         elif group == "psf":
             energies = (arrays.get(f"psf/{key}", ()) for key in ("energies", "fine_energies"))
             grid = next((e for e in energies if len(e) == size and axis[0] == "e"), None)
-        keldysh = axis in ("k1", "k2", "k3", "k4")
-        coordinates[name] = (name, np.arange(size) + keldysh if grid is None or grid.ndim == 2 else grid)
+        first = 1 if axis in ("k1", "k2", "k3", "k4") else 0
+        coordinates[name] = (name, first + np.arange(size) if grid is None or grid.ndim == 2 else grid)
         if group == "matsubara" and grid is not None:
             coordinates[_FREQUENCIES[axis] + name[1:]] = (name, arrays[f"matsubara/{_FREQUENCIES[axis]}"])
     return xarray.DataArray(values, coordinates, names, path.replace("/", "_").replace("'", "_prime"), {"path": path})

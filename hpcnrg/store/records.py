@@ -176,9 +176,8 @@ def _write_alone(path: Path, arrays: Mapping[str, Real], index: Any) -> None:
     with hdf5.created(path, 8 * length + (0 if index is None else len(index))) as file:
         data, offset = _lay_out(file, length, index), 0
         starts = accumulate((array.size for array in arrays.values()), initial=0)
-        for run in _runs(
-            {key: (start, array.size) for (key, array), start in zip(arrays.items(), starts, strict=False)}
-        ):
+        spans = {key: (start, array.size) for (key, array), start in zip(arrays.items(), starts, strict=False)}
+        for run in _runs(spans):
             flat = flatten({key: arrays[key] for key in run}) if len(run) > 1 else arrays[run[0]].ravel()
             if flat.size:
                 data[offset : offset + flat.size] = flat

@@ -21,6 +21,7 @@ from hpcnrg.version import VERSION
 _CHUNK_BYTES = 2**24
 ORBITAL_AXES = ("a", "b", "c", "d")
 _SPIN_SIGNS = {"charge": 1, "spin": -1}
+Facts = Mapping[str, Any]
 Piece = dict[str, Any]  # the arguments of a `put` or `put_part`, with a checksum for the values
 
 
@@ -75,7 +76,9 @@ class ResultWriter:
 
     def put_again(self, pieces: Sequence[Piece], arrays: Mapping[str, Array]) -> None:
         """What `read_back` has taken from another draft."""
-        for i, piece in enumerate(pieces) if self._file is not None else ():
+        if self._file is None:
+            return
+        for i, piece in enumerate(pieces):
             path, values, axes = piece["path"], arrays[str(i)], piece["axes"]
             if "place" in piece:
                 self.put_part(path, tuple(piece["shape"]), _place(piece), values, axes, piece["fill"])
@@ -125,9 +128,9 @@ class Result(Mapping[str, Any]):
         self,
         arrays: dict[str, Any],
         axes: dict[str, str],
-        attributes: Mapping[str, Any],
+        attributes: Facts,
         group: str = "",
-        whole: Mapping[str, Any] | None = None,
+        whole: Facts | None = None,
     ) -> None:
         self._whole = arrays if whole is None else whole
         self._arrays, self._axes, self._attributes, self._group = arrays, axes, attributes, group

@@ -15,7 +15,7 @@ from hpcnrg.store.folder import RESULT, result_stamp
 def _dissenters(agrees: bool, comm: Comm) -> str:
     """The hosts of the ranks that disagree, for a message."""
     hosts = sorted({host for host, fine in comm.allgather((socket.gethostname(), agrees)) if not fine})
-    return ", ".join(hosts[:3]) + ", ..." * (len(hosts) > 3)
+    return ", ".join(hosts[:3]) + (", ..." if len(hosts) > 3 else "")
 
 
 def require_shared(root: Path, comm: Comm) -> None:

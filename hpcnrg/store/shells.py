@@ -89,15 +89,12 @@ class ChainDraft:
         """Collective."""
         growth, cooling = self.growth, self.cooling
         carried = {"creators": growth.creators, "orbital": growth.orbital, "densities": cooling.densities}
-        for name, operators in carried.items() if self._comm.rank == 0 else ():
-            self._unsaved |= {f"{_CARRIED}{name}{i}": flatten(blocks) for i, blocks in enumerate(operators)}
-        meta = {
-            "next_shell": len(growth.levels),
-            "shifts": growth.shifts,
-            "cooled": cooling.done,
-            "discarded_weight": cooling.discarded_weight,
-            "carried": {name: list(map(block_list, operators)) for name, operators in carried.items()},
-        }
+        if self._comm.rank == 0:
+            for name, operators in carried.items():
+                self._unsaved |= {f"{_CARRIED}{name}{i}": flatten(blocks) for i, blocks in enumerate(operators)}
+        meta: dict[str, Any] = {"next_shell": len(growth.levels), "shifts": growth.shifts}
+        meta |= {"cooled": cooling.done, "discarded_weight": cooling.discarded_weight}
+        meta["carried"] = {name: list(map(block_list, operators)) for name, operators in carried.items()}
         self._commit(meta, self._earlier() or {})
 
     def finish(self, summary: Summary) -> None:
@@ -112,8 +109,8 @@ class ChainDraft:
         return None if pieces is None else {key: piece for key, piece in pieces if not key.startswith(_CARRIED)}
 
     def _commit(self, meta: dict[str, Any], earlier: Pieces | None) -> None:
-        layout = [[(q, len(s), s.kept, s.segments) for q, s in sectors.items()] for sectors in self.growth.levels]
-        self._record = self._write({"sectors": layout, **meta}, self._unsaved, self._comm, earlier)
+        listed = [[(q, len(s), s.kept, s.segments) for q, s in sectors.items()] for sectors in self.growth.levels]
+        self._record = self._write({"sectors": listed, **meta}, self._unsaved, self._comm, earlier)
         self._unsaved, self._group_bytes = {}, 0
 
 

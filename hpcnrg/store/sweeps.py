@@ -17,32 +17,25 @@ from hpcnrg.symmetry.space import Blocks
 def pack_sweep(sweep: Sweep, state: SweepState) -> tuple[dict[str, Any], dict[str, Real]]:
     """Collective over the team. The first rank of each block group speaks for it."""
     team, own = sweep.team, sweep.team.own(range(len(sweep.chain.grid)))
-    listings, arrays = {}, {}
+    listings, arrays = dict[str, Any](), {}
     for name, stack in state.stacks.items():
         blocks, members = sweep.chain.blocks(stack.shell, stack.irrep, stack.blocks), stack.members
-        listings[name] = {
-            "irrep": stack.irrep,
-            "shell": stack.shell,
-            "members": members,
-            "slices": None if stack.slices is None else (stack.slices.start, stack.slices.stop),
-            "blocks": [(pair, (rows, members, columns)) for pair, (rows, _, columns) in block_list(blocks)],
-        }
+        slices = None if stack.slices is None else (stack.slices.start, stack.slices.stop)
+        shapes = [(pair, (rows, members, columns)) for pair, (rows, _, columns) in block_list(blocks)]
+        listings[name] = {"irrep": stack.irrep, "shell": stack.shell, "members": members}
+        listings[name] |= {"slices": slices, "blocks": shapes}
         if stack.slices is None and team.slices.rank == 0:
             arrays[name] = flatten(blocks)
         for place, index in enumerate(team.own(stack.slices or range(0))):
             part = slice(place * members, (place + 1) * members)
             arrays[f"{name}/{index}"] = flatten({pair: block[:, part] for pair, block in blocks.items()})
-    for name, terms in state.sums.items() if state.has_terms else ():
-        total = terms.total() if team.blocks.size == 1 else team.blocks.sum(terms.total().copy())
-        for key, part in _parts(sweep, name, own).items():
-            arrays[key] = total[:, :, part]
-    meta = {
-        "next_step": state.next_step,
-        "next_shell": state.next_shell,
-        "has_terms": state.has_terms,
-        "stacks": listings,
-    }
-    return meta, arrays if team.blocks.rank == 0 else {}
+    if state.has_terms:
+        for name, terms in state.sums.items():
+            total = terms.total() if team.blocks.size == 1 else team.blocks.sum(terms.total().copy())
+            for key, part in _parts(sweep, name, own).items():
+                arrays[key] = total[:, :, part]
+    meta = {"next_step": state.next_step, "next_shell": state.next_shell, "has_terms": state.has_terms}
+    return meta | {"stacks": listings}, arrays if team.blocks.rank == 0 else {}
 
 
 def _parts(sweep: Sweep, name: str, own: range) -> dict[str, slice]:
@@ -57,9 +50,10 @@ def read_sweep(sweep: Sweep, record: Record) -> SweepState:
     meta = formats.sweep_meta(record.meta, sweep.composites)
     state.next_step, state.next_shell, state.has_terms = meta["next_step"], meta["next_shell"], meta["has_terms"]
     state.stacks = {name: _read_stack(sweep, record, name, listing) for name, listing in meta["stacks"].items()}
-    for name, terms in state.sums.items() if state.has_terms and team.blocks.rank == 0 else ():
-        for key, part in _parts(sweep, name, team.own(range(len(sweep.chain.grid)))).items():
-            terms.resume(record.read([key])[key], part)
+    if state.has_terms and team.blocks.rank == 0:
+        for name, terms in state.sums.items():
+            for key, part in _parts(sweep, name, team.own(range(len(sweep.chain.grid)))).items():
+                terms.resume(record.read([key])[key], part)
     return state
 
 

@@ -114,12 +114,10 @@ def _six_j(a: int, b: int, c: int, d: int, e: int, f: int) -> float:
     triads = ((a, b, c), (a, e, f), (d, b, f), (d, e, c))
     lower = [sum(triad) // 2 for triad in triads]
     upper = [(a + b + d + e) // 2, (b + c + e + f) // 2, (a + c + d + f) // 2]
-    series = sum(
-        Fraction(
-            (-1) ** t * factorial(t + 1), prod(factorial(t - x) for x in lower) * prod(factorial(x - t) for x in upper)
-        )
-        for t in range(max(lower), min(upper) + 1)
-    )
+    series = Fraction(0)
+    for t in range(max(lower), min(upper) + 1):
+        denominator = prod(factorial(t - x) for x in lower) * prod(factorial(x - t) for x in upper)
+        series += Fraction((-1) ** t * factorial(t + 1), denominator)
     return float(series) * sqrt(prod(_triangle(*triad) for triad in triads))
 
 

@@ -13,10 +13,12 @@ from hpcnrg.arrays import Real
 from hpcnrg.symmetry.groups import Group
 
 Irrep = tuple[int, ...]
+# The places of its labels: the charge or twice the isospin, which is odd for a fermion; twice S or S_z; core holes
+CHARGE, SPIN, HOLES = 0, 1, -1
 
 
 class Symmetry:
-    """An irrep has one label per group. The first is the charge or twice the isospin, and odd for a fermion."""
+    """An irrep has one label per group. Only CHARGE is always there."""
 
     def __init__(self, *groups: Group) -> None:
         self.groups = groups
@@ -43,7 +45,7 @@ class Symmetry:
 
     def charge_states(self, a: Irrep) -> int:
         """The spin multiplets in a multiplet: one for each charge that it spans."""
-        return self.groups[0].dimension(a[0])
+        return self.groups[CHARGE].dimension(a[CHARGE])
 
     def spin_states(self, a: Irrep) -> int:
         """The states of one charge in a multiplet."""
@@ -65,9 +67,11 @@ class Symmetry:
 
     def lift_factor(self, site: Irrep, old: tuple[Irrep, Irrep], new: tuple[Irrep, Irrep], k: Irrep) -> float:
         """The factor that an operator on the old states gains in the basis (site x old) -> new."""
-        return self.recouple(site, old[1], k, new[0], new[1], old[0])
+        (old_bra, old_ket), (bra, ket) = old, new
+        return self.recouple(site, old_ket, k, bra, ket, old_bra)
 
     def site_factor(self, old: Irrep, site: tuple[Irrep, Irrep], new: tuple[Irrep, Irrep], k: Irrep) -> float:
         """The same for an operator on the site. It anticommutes past the old states' fermions."""
         exchange = self.swap(site[0], old, new[0]) * self.swap(site[1], old, new[1])
-        return (-1) ** (k[0] * old[0] % 2) * exchange * self.lift_factor(old, site, new, k)
+        sign = -1 if k[CHARGE] % 2 and old[CHARGE] % 2 else 1
+        return sign * exchange * self.lift_factor(old, site, new, k)

@@ -27,7 +27,7 @@ def _nested(local: LocalHamiltonian, legs: tuple[Fermion, ...]) -> Real:
         found = q.T if creates else q
     else:
         outer, inner = d.T if creates else d, composite(local, legs[:-1])
-        found = outer @ inner + (-1) ** len(legs) * inner @ outer
+        found = outer @ inner - inner @ outer if len(legs) == 3 else outer @ inner + inner @ outer
     return _without_round_off(local, found)
 
 
@@ -40,8 +40,9 @@ def irreducible_composite(local: LocalHamiltonian, legs: tuple[Fermion, ...]) ->
     Nothing is left of it unless H_int has three of the d beside another operator.
     """
     found = composite(local, legs)
-    for operator in (x for d in local.annihilators for x in (d, d.T)) if len(legs) == 3 else ():
-        found = found - np.vdot(operator, found) / np.vdot(operator, operator) * operator
+    if len(legs) == 3:
+        for operator in (x for d in local.annihilators for x in (d, d.T)):
+            found = found - np.vdot(operator, found) / np.vdot(operator, operator) * operator
     return _without_round_off(local, found)
 
 

@@ -18,7 +18,7 @@ from hpcnrg.vertex.estimators import Component
 from hpcnrg.vertex.parts import planes_per_batch, total, vertex_parts
 
 Advance = Callable[[float], None]
-OnPlanes = Callable[[int, int], Array]  # from the numbers of a component and of a plane to axes (row, column, each leg)
+ByNumbers = Callable[[int, int], Array]  # from those of a component and of a plane to axes (row, column, each leg)
 
 
 @dataclass
@@ -34,10 +34,10 @@ class DenseVertices:
     flavours: Flavours
     components: Sequence[Component]
     planes: Sequence[Frequencies]
+    evaluate: Callable[[Sequence[Frequencies], Advance], ByNumbers] | None = None
     advance: Advance = lambda _: None
-    evaluate: Callable[[Sequence[Frequencies], Advance], OnPlanes] | None = None
     _batch: range = field(default=range(0), init=False)
-    _found: OnPlanes | None = field(default=None, init=False)
+    _found: ByNumbers | None = field(default=None, init=False)
 
     def __getitem__(self, index: int) -> dict[str, Array]:
         if index not in self._batch:
@@ -73,6 +73,6 @@ class DenseVertices:
         planes, advance = [self.planes[i] for i in batch], scaled(self.advance, len(batch) / len(self.planes))
         self._found, self._batch = (self.evaluate or self._totals)(planes, advance), batch
 
-    def _totals(self, planes: Sequence[Frequencies], advance: Advance) -> OnPlanes:
+    def _totals(self, planes: Sequence[Frequencies], advance: Advance) -> ByNumbers:
         parts = vertex_parts(self.library, self.formalism, self.components, planes, None, advance)
         return lambda i, j: total(parts[i][j])

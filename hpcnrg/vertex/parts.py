@@ -1,6 +1,6 @@
 """The terms of an estimator on a batch of planes: the core, and the asymptotic parts."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -11,18 +11,19 @@ from hpcnrg.arrays import Complex, Integers
 from hpcnrg.correlators import evaluate
 from hpcnrg.correlators.connected import FirstPair
 from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.legs import Leg
+from hpcnrg.correlators.legs import OnPlanes
 from hpcnrg.correlators.library import Library
 from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.correlators.points import Frequencies, Points, distinct_points
 from hpcnrg.correlators.steps import Tally
-from hpcnrg.vertex.estimators import ASYMPTOTIC_PARTS, SINGLE_LEG_PARTS, Component, group_frequency
+from hpcnrg.vertex.estimators import TERMS, Component, fused_frequency
 
 # Per batch: frequency points, and complex numbers of the core over all components.
 BATCH_POINTS, BATCH_NUMBERS = 2**19, 2**24
+Components = Sequence[Component]
 
 
-def planes_per_batch(points: int, components: Sequence[Component], real: bool) -> int:
+def planes_per_batch(points: int, components: Components, real: bool) -> int:
     """For planes of so many points. Mirror images come on top. At `real` frequencies, allow for Keldysh indices."""
     numbers = (16 if real else 1) * sum(one.size for one in components)
     return max(1, min(BATCH_POINTS, BATCH_NUMBERS // numbers) // points)
@@ -64,17 +65,17 @@ def time_ordered(keldysh: Parts) -> Parts:
 def vertex_parts(
     library: Library,
     formalism: Formalism,
-    components: Sequence[Component],
+    components: Components,
     planes: Sequence[Frequencies],
     first_pair: FirstPair | None = None,
     advance: Callable[[float], None] = lambda _: None,
 ) -> list[Parts]:
-    """Collective. For each component."""
+    """Collective. For each component: the "core" G_con[a_1, ..., a_4], the `TERMS` and the "bare" vertex."""
     originals = _originals(planes) if isinstance(formalism, Matsubara) else list(range(len(planes)))
     places = {j: place for place, j in enumerate(sorted(set(originals)))}
-    legs = [component.legs(library, formalism, [planes[j] for j in places]) for component in components]
+    legs: list[OnPlanes] = [component.legs(library, formalism, [planes[j] for j in places]) for component in components]
     cores = evaluate.four_point(library, formalism, legs, True, first_pair, advance)
-    asymptotics = _Asymptotics(library, formalism, components, legs, ASYMPTOTIC_PARTS | SINGLE_LEG_PARTS)
+    asymptotics = _Asymptotics(library, formalism, components, legs, list(TERMS))
 
     def of_component(i: int) -> Parts:
         def on_plane(j: int) -> dict[str, Complex]:
@@ -87,14 +88,10 @@ def vertex_parts(
 
 
 def asymptotic_parts(
-    library: Library,
-    formalism: Formalism,
-    components: Sequence[Component],
-    planes: Sequence[Frequencies],
-    names: Collection[str],
+    library: Library, formalism: Formalism, components: Components, planes: Sequence[Frequencies], names: list[str]
 ) -> list[Parts]:
     """Collective. The parts of these names, and the bare vertex. They need no 4p PSF."""
-    legs = [component.legs(library, formalism, planes) for component in components]
+    legs: list[OnPlanes] = [component.legs(library, formalism, planes) for component in components]
     asymptotics = _Asymptotics(library, formalism, components, legs, names)
     return [Parts(len(planes), partial(asymptotics.on_plane, i)) for i in range(len(components))]
 
@@ -114,12 +111,7 @@ class _Asymptotics:
     """Collective. These parts depend on one or two frequencies, and are kept once for each of their values."""
 
     def __init__(
-        self,
-        library: Library,
-        formalism: Formalism,
-        components: Sequence[Component],
-        legs: list[list[list[Leg]]],
-        names: Collection[str],
+        self, library: Library, formalism: Formalism, components: Components, legs: list[OnPlanes], names: list[str]
     ) -> None:
         self._names, k = [[name for name in one.parts if name in names] for one in components], formalism.indices
         self._planes = [[leg.frequency for leg in plane] for plane in legs[0]]
@@ -127,16 +119,16 @@ class _Asymptotics:
         self._bare = [one.bare(library, k).astype(complex) if one.parts else None for one in components]
         wanted = sorted((name, i) for i, own in enumerate(self._names) for name in own)
         tally = Tally(library.steps, f"{' '.join(names)} {evaluate.label(library, formalism, legs)}")
-        for unit in tally.share({unit: 1 + 4 * name.startswith("K2") for unit, (name, _) in enumerate(wanted)}):
+        for unit in tally.share({unit: 5 if name.startswith("K2") else 1 for unit, (name, _) in enumerate(wanted)}):
             name, i = wanted[unit]
             fused = list(zip(*(components[i].fused(g, legs[i], k) for g in components[i].parts[name]), strict=True))
-            values = evaluate.few_point_at(library, formalism, fused, *self._points(name)[:2])
+            values = evaluate.few_point_at(library, formalism, fused, *self._points(name)[:2], connected=True)
             tally.add(f"{i} {name}", components[i].arranged(values, name, k))
         self._values = tally.total()
 
     def _distinct_points(self, name: str) -> tuple[Points, Integers, Integers]:
-        groups = (ASYMPTOTIC_PARTS | SINGLE_LEG_PARTS)[name]
-        points = Points([[group_frequency(group, plane) for group in groups] for plane in self._planes])
+        _, operators = TERMS[name]
+        points = Points([[fused_frequency(fused, plane) for fused in operators] for plane in self._planes])
         return points, *distinct_points(points.axes)
 
     def on_plane(self, i: int, j: int) -> dict[str, Complex]:

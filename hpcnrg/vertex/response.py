@@ -30,7 +30,7 @@ def coupling_requests(local: LocalHamiltonian, flavour: int, density: Real) -> I
 
 
 def bare_coupling(local: LocalHamiltonian, flavour: int, density: Real, indices: int) -> Real:
-    """Axes (k_1, k_2, k of O)."""
+    """o in [d, O] = o d. Axes (k_1, k_2, k of O): it has 1 / sqrt(2) where these have an even sum."""
     d = local.annihilators[flavour]
     shape = np.ones((1, 1, 1)) if indices == 1 else np.indices((2, 2, 2)).sum(axis=0) % 2 / np.sqrt(2)
     return np.asarray(np.vdot(d, d @ density - density @ d) / np.vdot(d, d) * shape)
@@ -45,6 +45,8 @@ def couplings(
     for pair in ((0, 1), (2, 3)):
         (fused,) = component.fused(pair, [legs], k)
         source = Leg([density], -fused.frequency, fermionic=False, width=2)
-        terms = (evaluate.few_point(library, formalism, [*ends, source]) for ends in ([fused], [legs[j] for j in pair]))
-        found.append(bare_coupling(local, flavour, density, k) + sum(term.reshape(-1, k, k, k) for term in terms))
+        of_composite = evaluate.few_point(library, formalism, [fused, source]).reshape(-1, k, k, k)
+        of_legs = evaluate.few_point(library, formalism, [legs[pair[0]], legs[pair[1]], source]).reshape(-1, k, k, k)
+        # Lambda = o + G_con[q_12, O] + G_con[a_1, a_2, O]
+        found.append(bare_coupling(local, flavour, density, k) + (of_composite + of_legs))
     return found

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from hpcnrg.config.numerics import VertexTable
 from hpcnrg.errors import InputError
-from hpcnrg.model.flavours import Block, Legs
+from hpcnrg.model.flavours import Legs, Subset
 from hpcnrg.model.model import Model
 from hpcnrg.vertex.estimators import Component
 
@@ -15,19 +15,17 @@ def components(model: Model, table: VertexTable) -> list[Component]:
     for orbitals in table.components or ():
         if not flavours.quadruples([orbitals]):
             raise InputError(f"vertex.components has {orbitals}, which vanishes by symmetry. Remove it.")
-    found: dict[tuple[Block, ...], dict[Legs, Legs]] = {}
+    found: dict[tuple[Subset, ...], dict[Legs, Legs]] = {}
     for legs in flavours.quadruples(table.components):
         first = min(flavours.images(legs))
-        found.setdefault(tuple(map(flavours.block, first)), {})[legs] = first
-    return [Component(table.estimator, model.local, blocks, entries) for blocks, entries in found.items()]
+        found.setdefault(tuple(map(flavours.subset, first)), {})[legs] = first
+    return [Component(table.estimator, model.local, subsets, entries) for subsets, entries in found.items()]
 
 
 def with_spins(model: Model, chosen: list[Component], names: tuple[str, ...]) -> list[Component]:
     """The entries with these spins, or all if there are none such."""
-    narrowed = [
-        replace(one, entries={legs: x for legs, x in one.entries.items() if model.flavours.spin_name(legs) in names})
-        for one in chosen
-    ]
+    spins = model.flavours.spin_name
+    narrowed = [replace(one, entries={x: y for x, y in one.entries.items() if spins(x) in names}) for one in chosen]
     return [one for one in narrowed if one.entries] or chosen
 
 

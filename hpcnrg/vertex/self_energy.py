@@ -1,4 +1,4 @@
-"""2p functions of d and q = [d, H_int], as matrices in the flavours of a block and the Keldysh index.
+"""2p functions of d and q = [d, H_int], as matrices in the flavours of a subset and the Keldysh index.
 
 The Keldysh index runs fastest, and has one value outside that formalism.
 """
@@ -13,7 +13,7 @@ from hpcnrg.correlators.evaluate import few_point
 from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.legs import Leg
 from hpcnrg.correlators.library import Library
-from hpcnrg.model.flavours import Block
+from hpcnrg.model.flavours import Subset
 from hpcnrg.model.local import LocalHamiltonian
 from hpcnrg.vertex.composites import composite
 
@@ -30,19 +30,19 @@ def inverse(matrices: Complex) -> Complex:
     return np.asarray(1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices), complex)
 
 
-def one_particle_legs(local: LocalHamiltonian, block: Block) -> list[list[Real]]:
+def one_particle_legs(local: LocalHamiltonian, subset: Subset) -> list[list[Real]]:
     """All d and then all q, and their adjoints."""
-    left = [local.annihilators[f] for f in block] + [composite(local, ((f, False),)) for f in block]
+    left = [local.annihilators[f] for f in subset] + [composite(local, ((f, False),)) for f in subset]
     return [left, [operator.T for operator in left]]
 
 
-def hartree_term(library: Library, local: LocalHamiltonian, block: Block) -> Real:
+def hartree_term(library: Library, local: LocalHamiltonian, subset: Subset) -> Real:
     """<{q, d^+}>"""
-    return np.array([[library.means(composite(local, ((f, False), (g, True)))).mean() for g in block] for f in block])
+    return np.array([[library.means(composite(local, ((f, False), (g, True)))).mean() for g in subset] for f in subset])
 
 
-def interaction_is_huge(library: Library, local: LocalHamiltonian, block: Block) -> bool:
-    grid, annihilators = library.fine_grid, [local.annihilators[f] for f in block]
+def interaction_is_huge(library: Library, local: LocalHamiltonian, subset: Subset) -> bool:
+    grid, annihilators = library.fine_grid, [local.annihilators[f] for f in subset]
     kernel = 1 / (1j * np.pi * grid.temperature - grid.energies)
     particles = np.array([library.few_point([d, d.T], fine=True).mean(axis=0) for d in annihilators])
     holes = np.array([library.few_point([d.T, d], fine=True).mean(axis=0) for d in annihilators])
@@ -70,14 +70,16 @@ class OneParticle:
         library: Library,
         formalism: Formalism,
         local: LocalHamiltonian,
-        block: Block,
+        subset: Subset,
         nu: Array,
         widths: tuple[int, int] = (1, 1),
     ) -> "OneParticle":
-        left, right = one_particle_legs(local, block)
-        legs, size = [Leg(left, nu, width=widths[0]), Leg(right, -nu, width=widths[1])], len(block) * formalism.indices
+        left, right = one_particle_legs(local, subset)
+        legs, size = [Leg(left, nu, width=widths[0]), Leg(right, -nu, width=widths[1])], len(subset) * formalism.indices
         values = few_point(library, formalism, legs).reshape(*nu.shape, 2 * size, 2 * size)
-        return cls.from_matrix(values, hartree_term(library, local, block), interaction_is_huge(library, local, block))
+        return cls.from_matrix(
+            values, hartree_term(library, local, subset), interaction_is_huge(library, local, subset)
+        )
 
     @classmethod
     def from_matrix(cls, values: Complex, hartree: Real, huge: bool = False) -> "OneParticle":
@@ -106,10 +108,12 @@ class OneParticle:
 
     @property
     def sigma_left(self) -> Complex:
+        """Sigma_L = X G[q, d^+] / g"""
         return self._x @ self.q_left @ self.inverse
 
     @property
     def sigma_right(self) -> Complex:
+        """Sigma_R = 1/g G[d, q^+] X"""
         return self.inverse @ self.q_right @ self._x
 
     @property

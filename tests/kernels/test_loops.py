@@ -160,7 +160,7 @@ def test_add_triangles(rng, inner_is_p):
     p = np.einsum("ija,ij->iaj", weights(bins), dense(sparse)[0, :, 0])
     p[:, :10] += dense(whole)[0]
     expected = np.einsum("icl,jdl,iaj->cad", q[:4], dense(middle)[0], p[:4], optimize=True)
-    triangle_loops.add_triangles(out, inner_is_p, inner[:], middle[:], whole[:], sparse[:], factors, bins[:])
+    triangle_loops.add_triangles(out, inner_is_p, (inner[:], middle[:], whole[:], sparse[:]), factors, bins[:])
     found = np.concatenate(out, axis=2)[:-3, :-3, : LANES + 2]
     assert_close(found.swapaxes(0, 1) if inner_is_p else found, expected)
 
@@ -175,7 +175,7 @@ CALLS = {
     "add_sliced": (sliced_loops.add_sliced, sliced_product),
     "add_pairs": (pair_loops.add_pairs, pair_sum),
     "add_few_pairs": (moment_loops.add_few_pairs, pair_sum),
-    "add_triangles": (triangle_loops.add_triangles, triangle_sum),
+    "add_triangles": (lambda out, is_p, *x: triangle_loops.add_triangles(out, is_p, x[:4], *x[4:]), triangle_sum),
 }
 FAULTS = {
     "a short buffer": (ValueError, lambda x: x._replace(data=x.data[:-1].copy())),

@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 from hpcnrg.calculation import Calculation
-from hpcnrg.driver.cost import SweepCost
+from hpcnrg.driver.cost import Machine, SweepCost
 from hpcnrg.driver.job import Job
 from hpcnrg.driver.loads import ShellLoad
 from hpcnrg.kernels import dense_loops, pair_loops, sliced_loops, triangle_loops
@@ -110,5 +110,5 @@ def gpu_launches() -> None:
         tracemalloc.stop()
         report.value(f"{charge} charge: launches", str(_Counted.launches), "at most 14000", _Counted.launches <= 14000)
         loads = [ShellLoad.of(sectors, job.calculation) for sectors in chain.shells.levels]
-        predicted = SweepCost(job.calculation, loads, task).memory(on_device=True)
+        predicted = SweepCost(job.calculation, loads, task, (1, 1), Machine()).memory(on_device=True)
         report.within_factor(f"{charge} charge: predicted memory, over {peak / 1e9:.2f} GB", predicted / peak, 2)

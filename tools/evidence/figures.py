@@ -8,8 +8,9 @@ from PIL import Image
 
 from hpcnrg.outputs import psfs
 from hpcnrg.outputs.xray import rixs, xas
-from hpcnrg.post import drawing, vertex_plots
+from hpcnrg.post import drawing
 from hpcnrg.post.drawing import NU, NU_PRIME
+from hpcnrg.post.vertex_plots import vertex_picture
 from hpcnrg.vertex.estimators import attach_legs
 from tools.evidence import keldysh, xray
 from tools.evidence.runs import ROOT, solved
@@ -32,7 +33,7 @@ def matsubara() -> None:
     n = np.unique(np.geomspace(1, 2000, 45).astype(int)) - 1
     result = solved("paper", "02", {"matsubara.n": [*(-1 - n[::-1]).tolist(), *n.tolist()]})
     save(psfs.four_point_psfs(result), "psf")
-    save(vertex_plots.vertex(result, "matsubara"), "matsubara")
+    save(vertex_picture(result, "matsubara"), "matsubara")
 
 
 def weak_coupling() -> None:
@@ -58,7 +59,7 @@ def weak_coupling() -> None:
                 drawing.colour_bar(figure, drawing.colour_map(panel, nu, nu, plane, scale, (NU, NU_PRIME)), panel)
                 panel.set_title(f"{source}: {part} {drawing.arrows(spins)}")
     save(figure, "weak_coupling")
-    save(vertex_plots.vertex(result, "zero_temperature"), "weak_zero_temperature")
+    save(vertex_picture(result, "zero_temperature"), "weak_zero_temperature")
 
 
 def strong_coupling() -> None:
@@ -66,7 +67,7 @@ def strong_coupling() -> None:
     nu = _mirrored(np.geomspace(1e-4, 1.0, 50))
     result = solved("keldysh", "05", {"keldysh.nu": nu, "zero_temperature.nu": nu})
     for group in ("zero_temperature", "keldysh"):
-        save(vertex_plots.vertex(result, group), group)
+        save(vertex_picture(result, group), group)
 
 
 def spectra() -> None:

@@ -20,10 +20,10 @@ SIGMA = MODEL | {"model.J": 0.2 / 6, "vertex.estimator": "none", "matsubara.n": 
 
 def _vertices(context: Context, planes: list[Frequencies]) -> dict[tuple[int, ...], tuple[float, list[Complex]]]:
     """For each component whose first leg is spin up of orbital 0: its bare value, and F on each plane."""
-    chosen = [one for one in context.components if one.blocks[0] == (0,)]
+    chosen = [one for one in context.components if one.subsets[0] == (0,)]
     found = vertex_parts(context.library, Matsubara(), chosen, planes)
     return {
-        sum(one.blocks, ()): (
+        sum(one.subsets, ()): (
             one.bare(context.library, 1).item(),
             [sum(parts.values())[..., 0, 0, 0, 0] for parts in own],
         )

@@ -101,7 +101,7 @@ def context_of(name: str) -> Iterator[Context]:
     job = Job.planned(Request(*read_input(hpcnrg.load(STORE / name, "checks").input)))
     with opened(STORE / name, job, Reporter(SERIAL, verbose=False)) as folder:
         stored = Inventory(job, folder, SERIAL)
-        yield Context(job, stored.library(), stored.summaries(), stored.spectra, None, ResultWriter())
+        yield Context(job, stored.library(), stored, None, ResultWriter())
 
 
 def usage(name: str) -> dict[str, Any]:

@@ -34,9 +34,9 @@ def largest_change(old: hpcnrg.Result, new: hpcnrg.Result) -> float:
     changes = [0.0]
     for path in old:
         before, now = (np.nan_to_num(x[path], nan=-1.0, posinf=-2.0) for x in (old, new))
-        size = np.abs(before).max(initial=1.0 if path.startswith("checks/") else 1e-300)
+        size = max(np.abs(before).max(initial=0), 1.0 if path.startswith("checks/") else 1e-300)
         changes.append(np.abs(now - before).max(initial=0.0) / size if np.shape(now) == np.shape(before) else np.inf)
-    return max(changes)
+    return float(np.max(changes))
 
 
 def unchanged() -> None:

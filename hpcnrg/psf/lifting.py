@@ -9,7 +9,7 @@ from hpcnrg.psf.layout import Layout, Links
 from hpcnrg.symmetry.symmetry import Irrep
 
 
-class Transport:
+class Lifting:
     """The map between the kept states of the previous shell and all states of this one.
 
     `vectors` has a block (product state, eigenstate) for each sector. `segments` has one for each place of
