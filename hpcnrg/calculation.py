@@ -9,14 +9,13 @@ import numpy as np
 
 from hpcnrg.arrays import Real, digest
 from hpcnrg.bath.chain import Chain
-from hpcnrg.config.model import ModelTable
-from hpcnrg.config.numerics import NrgTable, PsfTable
+from hpcnrg.config import ModelTable, NrgTable, PsfTable
 from hpcnrg.dmft.history import History
+from hpcnrg.model import Model
 from hpcnrg.model.conserved import Conserved
 from hpcnrg.model.discretized import Discretized, check_temperature
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.model.isospin import with_isospin
-from hpcnrg.model.model import Model
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.psf.grid import Grid
 

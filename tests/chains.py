@@ -17,6 +17,7 @@ from hpcnrg.parallel.team import ALONE
 from hpcnrg.psf.catalog import Catalog
 from hpcnrg.psf.four_point import FourPointSweep
 from hpcnrg.psf.grid import Grid
+from hpcnrg.psf.sweep import take_steps
 from hpcnrg.psf.three_point import ThreePointSweep
 from hpcnrg.psf.two_point import TwoPointSweep
 from hpcnrg.psf.view import SolvedChain
@@ -25,10 +26,10 @@ from hpcnrg.psf.view import SolvedChain
 def invariants(chain, families, team=ALONE, grid="coarse"):
     """A task's PSFs, with this rank's slices of e1 on the first axis."""
     if len(families) == 2:
-        return TwoPointSweep(chain, [families], chain.grid).run()[0][grid]
+        return run_sweep(TwoPointSweep(chain, [families], chain.grid))[0][grid]
     if len(families) == 3:
-        return ThreePointSweep(chain, families).run()[0][grid]
-    return np.array(list(FourPointSweep(chain, families, team).run()[0].values()))
+        return run_sweep(ThreePointSweep(chain, families))[0][grid]
+    return np.array(list(run_sweep(FourPointSweep(chain, families, team))[0].values()))
 
 
 class Solved:
@@ -66,3 +67,10 @@ class Solved:
     def kept_counts(self):
         dimension = self.chain.impurity.symmetry.dimension
         return [sum(dimension(q) * s.kept for q, s in shell.sectors.items()) for shell in self.chain.shells]
+
+
+def run_sweep(sweep):
+    state = sweep.initial_state()
+    for _ in take_steps([sweep], [state]):
+        pass
+    return sweep.results(state)

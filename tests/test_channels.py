@@ -7,7 +7,7 @@ from scipy.special import expit
 import hpcnrg
 from hpcnrg import InputError
 from hpcnrg.driver.job import Job, Request
-from hpcnrg.driver.reading import read_input
+from hpcnrg.outputs import read_input
 from tests.commands import call, deviation, execute, on_ranks, settings, sweeps, without_4p_psfs, write_input
 from tests.exact import Exact, chain_hamiltonian, fermions
 

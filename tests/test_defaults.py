@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hpcnrg
-from hpcnrg.driver.reading import read_input
+from hpcnrg.outputs import read_input
 from hpcnrg.post import Setup
 from hpcnrg.store.formats import Settled
 from tests.commands import TINY, call, write_input

@@ -16,7 +16,7 @@ import hpcnrg
 from hpcnrg import InputError
 from hpcnrg.config.base import Span, Table
 from hpcnrg.config.bath import BathTable
-from hpcnrg.driver.reading import WholeInput, read_input
+from hpcnrg.outputs import WholeInput, read_input
 from tests.commands import HPCNRG, ROOT, TINY, call, contents, execute, write_input
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)

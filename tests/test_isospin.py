@@ -9,8 +9,8 @@ import pytest
 
 import hpcnrg
 from hpcnrg.driver.job import Job, Request
-from hpcnrg.driver.reading import read_input
 from hpcnrg.nrg.diagonalize import diagonalize
+from hpcnrg.outputs import read_input
 from hpcnrg.post import Setup
 from hpcnrg.store.folder import result_physics
 from hpcnrg.store.formats import Settled

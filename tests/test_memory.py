@@ -9,14 +9,15 @@ from hpcnrg.driver import budget
 from hpcnrg.driver.cost import Machine, SweepCost
 from hpcnrg.driver.job import Job, Request
 from hpcnrg.driver.loads import ShellLoad, guessed_loads
-from hpcnrg.driver.reading import read_input
 from hpcnrg.errors import InputError
 from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.kernels.device import DeviceKernels
 from hpcnrg.nrg.density import thermalize
 from hpcnrg.nrg.diagonalize import diagonalize
+from hpcnrg.outputs import read_input
 from hpcnrg.psf.four_point import FourPointSweep
 from hpcnrg.psf.view import SolvedChain
+from tests.chains import run_sweep
 from tests.commands import call, settings, write_input
 
 
@@ -53,7 +54,7 @@ def test_a_sweep_takes_the_predicted_memory_on_a_device():
     shells, _ = thermalize(calculation.impurity, eigenstates, calculation.temperature)
     chain = SolvedChain(calculation.impurity, shells, calculation.grid, DeviceKernels(np, np.array, np.add.at), 1e-14)
     tracemalloc.start()
-    FourPointSweep(chain, job.catalog.families(task)).run()
+    run_sweep(FourPointSweep(chain, job.catalog.families(task)))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     loads = [ShellLoad.of(sectors, calculation) for sectors in shells.levels]

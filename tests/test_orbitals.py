@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import hpcnrg
 from hpcnrg.driver.job import Job, Request
-from hpcnrg.driver.reading import read_input
+from hpcnrg.outputs import read_input
 from tests.commands import call
 from tests.exact_orbitals import Orbitals, dagger, kanamori, ph_points, spin_flavours, times
 from tests.test_exports import triqs_values

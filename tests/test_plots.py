@@ -10,7 +10,7 @@ import hpcnrg
 from hpcnrg.driver.report import drawers, plot
 from hpcnrg.outputs import chains, real_vertex, xray
 from hpcnrg.post import drawing
-from hpcnrg.post.vertex_plots import vertex_picture
+from hpcnrg.post.plots import vertex_picture
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.filterwarnings("ignore:.*checks/:UserWarning")]
 

@@ -10,7 +10,7 @@ import pytest
 import hpcnrg
 from hpcnrg.accuracy.matsubara import Verdict
 from hpcnrg.driver.job import Job, Request
-from hpcnrg.driver.reading import read_input
+from hpcnrg.outputs import read_input
 from hpcnrg.parallel.comm import SERIAL
 from tests.commands import ROOT, call, settings, tokens, write_input
 

@@ -9,7 +9,7 @@ from hpcnrg.accuracy.matsubara import Verdict
 from hpcnrg.accuracy.needs import Demands
 from hpcnrg.accuracy.rates import USUAL_TRUNCATION, misfits, usual_states
 from hpcnrg.accuracy.real_frequency import ripple
-from hpcnrg.correlators.broadening import LogGaussian
+from hpcnrg.correlators import LogGaussian
 
 _LAMBDAS = (14.0, 10.0, 8.0, 6.0, 5.0, 4.0, 3.0, 2.5, 2.0)
 _AFFORDABLE_LAMBDAS = (2.0, 8.0, 14.0)  # by the number of orbitals: no memory holds the states for less
@@ -81,7 +81,7 @@ def _is_free(demands: Demands, key: str) -> bool:
 def _first_aim(demands: Demands) -> Choice:
     """A vertex feels the discretization less than Sigma does, since its bare part is exact."""
     target = demands.target
-    return Choice({}, target, (1.2 if demands.vertex else 0.75) * _SHARE * target, _SHARE * target)
+    return Choice({}, target, (1.2 if demands.needs.vertex else 0.75) * _SHARE * target, _SHARE * target)
 
 
 def first_choice(demands: Demands) -> Choice:
@@ -118,7 +118,7 @@ def next_real_choice(demands: Demands, last: Choice, errors: Mapping[str, float]
 
     They fall with Lambda, the spacing, the bins and the truncation, and nothing tells which. So all are refined.
     """
-    aim, costly = _first_aim(demands), demands.costly
+    aim, costly = _first_aim(demands), demands.needs.costly
     rounds, gain = _VERTEX_REFINEMENT if costly else _SPECTRAL_REFINEMENT
     (missed_matsubara, missed), aimed = last.misses(aim.target), min(last.real, last.target)
     reach = gain * max(aimed, aim.target)  # a lowered target gains by itself
@@ -138,7 +138,7 @@ def _if_other(demands: Demands, last: Choice, aim: Choice) -> Choice | None:
 
 def _choose(demands: Demands, aim: Choice) -> Choice:
     """The cheapest discretization that is good enough, or else the best."""
-    options, aim = [], replace(aim, sharp_tables=demands.sharp_tables)
+    options, aim = [], replace(aim, sharp_tables=demands.needs.sharp_tables)
     for Lambda in _lambdas(demands, aim):
         choice, error = _with_shifts(demands, aim, Lambda)
         nrg = choice.applied(demands).nrg
@@ -152,7 +152,7 @@ def _lambdas(demands: Demands, aim: Choice) -> list[float]:
     if not _is_free(demands, "nrg.Lambda") or demands.finite_baths:
         return [demands.nrg.Lambda]
     largest = min(needs.largest_lambda for needs in demands.needs.values())
-    for table in demands.sharp_tables:
+    for table in demands.needs.sharp_tables:
         limits = demands.needs[table].sharp_lambdas
         largest = min(largest, next(Lambda for sharpness, Lambda in limits if aim.sharpness <= sharpness))
     largest = max(largest, _AFFORDABLE_LAMBDAS[demands.model.orbital_count - 1])
@@ -176,7 +176,7 @@ def _with_shifts(demands: Demands, aim: Choice, Lambda: float) -> tuple[Choice, 
 
 def _states_and_bins(demands: Demands, aim: Choice, Lambda: float) -> dict[str, Any]:
     """Truncation errors fall as the states to the power 2.5, and binning errors with the fourth power of the bins."""
-    finer, widths = USUAL_TRUNCATION / aim.rest, demands.resolved
+    finer, widths = USUAL_TRUNCATION / aim.rest, demands.needs.resolved
     orbitals = demands.model.orbital_count
     states = usual_states(Lambda, orbitals) * finer**0.4
     bins = max(6 * finer**0.25, 5 if orbitals > 1 else 0)
@@ -192,7 +192,7 @@ def _states_and_bins(demands: Demands, aim: Choice, Lambda: float) -> dict[str, 
     sharp_vertex = any(needs.multipoint and needs.multipoint.sharp for needs in demands.needs.values())
     if sharp_vertex:
         bins = max(bins, min(12 * max(aim.sharpness, 1.0) ** 0.25, 20))
-    elif demands.sharp_tables and not demands.vertex and orbitals == 1:
+    elif demands.needs.sharp_tables and not demands.needs.vertex and orbitals == 1:
         states *= _SPECTRAL_STATES
     return {
         "nrg.keep": 10 * ceil(states / 10),
@@ -200,17 +200,17 @@ def _states_and_bins(demands: Demands, aim: Choice, Lambda: float) -> dict[str, 
         "nrg.truncation": "fixed" if demands.model.has_core_hole or demands.finite_baths else "adaptive",
         "psf.bins_per_decade": min(max(round(2 * bins) / 2, 4.0), 128.0),
         "psf.binning": "cubic" if widths or sharp_vertex else "rational",
-        "psf.tolerance": float(f"{tolerance if demands.vertex else 1e-14:.0e}"),
+        "psf.tolerance": float(f"{tolerance if demands.needs.vertex else 1e-14:.0e}"),
     }
 
 
 def _shifts_for_real_tables(demands: Demands, Lambda: float, aim: Choice) -> int:
     """Enough for each output, and that no broadening leaves a ripple."""
     every = demands.needs.values()
-    widths = demands.resolved + [(LogGaussian(x.sigma, 1e-6), 1.0) for x in every if x.sigma is not None]
+    widths = demands.needs.resolved + [(LogGaussian(x.sigma, 1e-6), 1.0) for x in every if x.sigma is not None]
     nz = max(max(needs.least_shifts, ceil(needs.shifts_per_ln_lambda * log(Lambda))) for needs in every)
-    if demands.sharp_tables:
-        costly = demands.costly or demands.model.orbital_count > 1
+    if demands.needs.sharp_tables:
+        costly = demands.needs.costly or demands.model.orbital_count > 1
         spacing = (_VERTEX_SPACING if costly else _SPECTRAL_SPACING) / aim.sharpness**0.25
         nz = max(nz, min(ceil(log(Lambda) / spacing), _MOST_REAL_SHIFTS))
     while nz < _MOST_REAL_SHIFTS and any(ripple(b, Lambda, nz, reach) > aim.target / 2 for b, reach in widths):

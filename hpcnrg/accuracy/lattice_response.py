@@ -6,11 +6,10 @@ from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.vertices import RealVertex
 from hpcnrg.arrays import Real
 from hpcnrg.constants import LadderFit
-from hpcnrg.correlators.evaluate import scaled
+from hpcnrg.correlators import Advance, scaled
 from hpcnrg.ladders.dual import CHANNELS
 from hpcnrg.ladders.lattice_response import LatticeResponse, MatsubaraResponse, RetardedResponse
 from hpcnrg.lattice.momenta import from_zero
-from hpcnrg.vertex.dense import Advance
 
 _RIVAL_FINENESS = 0.75  # of its sums over nu and k
 

@@ -10,16 +10,10 @@ from hpcnrg.accuracy.rates import Rates, negligible
 from hpcnrg.arrays import Complex, Integers, Real, as_diagonal, diagonal
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import MatsubaraFit
-from hpcnrg.correlators.library import Library
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.points import Frequencies
-from hpcnrg.correlators.steps import Arrays
-from hpcnrg.model.flavours import Legs
+from hpcnrg.correlators import Arrays, Frequencies, Library, Matsubara
+from hpcnrg.model import Legs
 from hpcnrg.spectra.propagator import Propagator
-from hpcnrg.vertex.estimators import Component, frequencies
-from hpcnrg.vertex.parts import total, vertex_parts
-from hpcnrg.vertex.selection import probed, rivals
-from hpcnrg.vertex.self_energy import OneParticle, interaction_is_huge
+from hpcnrg.vertex import Component, OneParticle, frequencies, interaction_is_huge, probed, rivals, total, vertex_parts
 
 
 @dataclass(frozen=True)
@@ -67,9 +61,8 @@ class Errors:
         """The dynamic part and the Hartree term, as matrices in all flavours."""
         flavours = self.model.flavours
         subsets = [OneParticle.of(library, Matsubara(), self.model.local, b, nu[:, None]) for b in flavours.subsets]
-        return flavours.matrix([one.dynamic[:, 0] for one in subsets]), flavours.matrix(
-            [one.hartree for one in subsets]
-        )
+        dynamic, hartree = [one.dynamic[:, 0] for one in subsets], [one.hartree for one in subsets]
+        return flavours.matrix(dynamic), flavours.matrix(hartree)
 
     def of_sigma(self, nu: Integers) -> Real:
         """At these multiples of pi T."""
@@ -78,9 +71,7 @@ class Errors:
     @cached_property
     def is_huge(self) -> bool:
         """Whether round-off in powers of the interaction swamps the symmetric estimators."""
-        return any(
-            interaction_is_huge(self.library, self.model.local, subset) for subset in self.model.flavours.subsets
-        )
+        return any(interaction_is_huge(self.library, self.model.local, x) for x in self.model.flavours.subsets)
 
     @cached_property
     def follows_propagator(self) -> bool:

@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 from math import inf
 
 from hpcnrg.calculation import Calculation
-from hpcnrg.config.model import ModelTable
-from hpcnrg.config.numerics import NrgTable, PsfTable
-from hpcnrg.config.real_axis import WidthTable
-from hpcnrg.correlators.broadening import Broadening
+from hpcnrg.config import ModelTable, NrgTable, PsfTable, WidthTable
+from hpcnrg.correlators import Broadening
 
 # Up to each sharpness, which is 0.01 over the error aimed at: the largest Lambda
 Lambdas = Sequence[tuple[float, float]]
@@ -40,6 +38,18 @@ class Needs:
         return replace(needs, sharp_lambdas=SPECTRAL_LAMBDAS) if widths.sharp else replace(needs, sigma=widths.sigma)
 
 
+class AllNeeds(dict[str, Needs]):
+    """By output."""
+
+    def __init__(self, by_output: Mapping[str, Needs]) -> None:
+        super().__init__(by_output)
+        self.vertex = any(needs.vertex for needs in self.values())
+        self.costly = self.vertex or any(needs.composites for needs in self.values())
+        self.sharp_tables = [name for name, needs in self.items() if needs.sharp_lambdas]
+        self.resolved = [needs.resolved for needs in self.values() if needs.resolved]
+        self.spectrum = next((needs.spectrum for needs in self.values() if needs.spectrum), None)
+
+
 @dataclass(frozen=True)
 class Demands:
     """`nrg` and `psf` are the tables as the user gave them, and `build` makes the calculation of other ones."""
@@ -49,24 +59,8 @@ class Demands:
     nrg: NrgTable
     psf: PsfTable
     finite_baths: bool
-    needs: Mapping[str, Needs]  # by output
+    needs: AllNeeds
     build: Callable[[NrgTable, PsfTable], Calculation]
-
-    @property
-    def vertex(self) -> bool:
-        return any(needs.vertex for needs in self.needs.values())
-
-    @property
-    def costly(self) -> bool:
-        return self.vertex or any(needs.composites for needs in self.needs.values())
-
-    @property
-    def sharp_tables(self) -> list[str]:
-        return [name for name, needs in self.needs.items() if needs.sharp_lambdas]
-
-    @property
-    def resolved(self) -> list[tuple[Broadening, float]]:
-        return [needs.resolved for needs in self.needs.values() if needs.resolved]
 
     def calculation(self) -> Calculation:
         return self.build(self.nrg, self.psf)

@@ -9,12 +9,11 @@ import numpy as np
 from hpcnrg.arrays import Integers, Real, submatrix
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import MatsubaraFit, RealFit, StatesFit
-from hpcnrg.correlators.library import Library
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.model.model import Model
+from hpcnrg.correlators import Library, Matsubara
+from hpcnrg.model import Model
 from hpcnrg.nrg.density import Summary
 from hpcnrg.psf.grid import Grid
-from hpcnrg.vertex.self_energy import OneParticle
+from hpcnrg.vertex import OneParticle
 
 USUAL_TRUNCATION = 0.0065
 
@@ -126,9 +125,7 @@ def _lost_weight(calculation: Calculation, library: Library) -> float:
 def orbital_asymmetry(calculation: Calculation, library: Library) -> float:
     """How far interleaving moves the self-energies of equal orbitals from their mean, relative to the largest above."""
     nu, model = ladder(10 * reach(calculation), calculation.temperature)[:, None], calculation.model
-    subsets = [
-        OneParticle.of(library, Matsubara(), model.local, subset, nu).dynamic for subset in model.flavours.subsets
-    ]
+    subsets = [OneParticle.of(library, Matsubara(), model.local, x, nu).dynamic for x in model.flavours.subsets]
     mean = model.flavours.matrix(subsets)
     largest_above = np.maximum.accumulate(np.abs(mean).max(axis=(1, 2, 3))[::-1])[::-1]
     differences = [own - submatrix(mean, subset) for subset, own in zip(model.flavours.subsets, subsets, strict=True)]

@@ -7,7 +7,7 @@ import numpy as np
 from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import XrayFit
-from hpcnrg.correlators.broadening import Broadening, LogGaussian
+from hpcnrg.correlators import Broadening, LogGaussian
 from hpcnrg.psf.grid import Grid
 
 

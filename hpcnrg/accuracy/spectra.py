@@ -11,7 +11,7 @@ from hpcnrg.accuracy.rates import product_ripple
 from hpcnrg.arrays import Array, Complex, Mask, Real, as_diagonal, diagonal
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import RealFit
-from hpcnrg.correlators.library import Library
+from hpcnrg.correlators import Library
 from hpcnrg.dmft.embedding import Embedding, by_spin
 from hpcnrg.spectra import response
 from hpcnrg.spectra.propagator import Propagator, SelfEnergy, dyson

@@ -16,7 +16,7 @@ from hpcnrg.accuracy.rates import Estimate, misfits, product_ripple, usual_state
 from hpcnrg.arrays import Real
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import ThermalFit
-from hpcnrg.correlators.steps import Steps, Tally
+from hpcnrg.correlators import Steps, Tally
 from hpcnrg.nrg import sites
 from hpcnrg.nrg.diagonalize import Growth, grow
 from hpcnrg.nrg.thermodynamics import entropy_and_susceptibility
@@ -105,10 +105,7 @@ class Thermodynamics:
         impurity, chains, growth = self.calculation.impurity, self.calculation.chains[z], Growth()
         for _ in grow(growth, impurity, chains, truncation):
             self.steps.comm.poll()
-        order, conserves_spin = (
-            sites.additions(chains, impurity.turns),
-            self.calculation.model.conserved.spin != "charge",
-        )
+        order, conserves_spin = sites.additions(chains, impurity.turns), impurity.conserved.spin != "charge"
         entropy, chi = entropy_and_susceptibility(impurity, growth.levels, order, temperatures, conserves_spin)
         return np.array([entropy, temperatures * chi])
 

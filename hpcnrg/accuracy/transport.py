@@ -17,8 +17,7 @@ import scipy
 from hpcnrg.accuracy.rates import Estimate
 from hpcnrg.accuracy.spectra import Spectra
 from hpcnrg.arrays import Complex, Real, diagonal
-from hpcnrg.correlators.quadrature import RealRule
-from hpcnrg.correlators.steps import Tally
+from hpcnrg.correlators import RealRule, Tally
 from hpcnrg.dmft.embedding import Embedding
 from hpcnrg.lattice.currents import Currents, currents_of
 from hpcnrg.spectra.propagator import dyson

@@ -12,22 +12,23 @@ from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.rates import ladder, negligible
 from hpcnrg.accuracy.spectra import Spectra
 from hpcnrg.arrays import Complex, Real
-from hpcnrg.config.real_axis import WidthTable
+from hpcnrg.config import WidthTable
 from hpcnrg.constants import RealFit
-from hpcnrg.correlators.connected import FirstPair, first_pair_for
-from hpcnrg.correlators.evaluate import scaled
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.library import Library
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.points import Frequencies
+from hpcnrg.correlators import (
+    Advance,
+    FirstPair,
+    Formalism,
+    Frequencies,
+    Library,
+    Matsubara,
+    Sharp,
+    first_pair_for,
+    scaled,
+)
 from hpcnrg.correlators.real_frequency import Continued, Keldysh, ZeroTemperature
-from hpcnrg.correlators.sharp import Sharp
 from hpcnrg.spectra import response
 from hpcnrg.spectra.formalisms import RealFormalisms
-from hpcnrg.vertex.dense import Advance
-from hpcnrg.vertex.estimators import Component
-from hpcnrg.vertex.parts import Parts, asymptotic_parts, time_ordered, total, vertex_parts
-from hpcnrg.vertex.selection import probed, rivals
+from hpcnrg.vertex import Component, Parts, asymptotic_parts, probed, rivals, time_ordered, total, vertex_parts
 
 _FULLY_RETARDED = np.array([3, -1, -1, -1])  # every transfer frequency is 2
 _STATIC = np.array([[1, -1, -1, 1], [1, -1, 1, -1]])

@@ -8,7 +8,7 @@ import numpy as np
 from hpcnrg.accuracy.real_frequency import spacing_over_width
 from hpcnrg.arrays import Array
 from hpcnrg.calculation import Calculation
-from hpcnrg.correlators.broadening import Broadening
+from hpcnrg.correlators import Broadening
 from hpcnrg.outputs import OUTPUTS
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.post import Limit, advice

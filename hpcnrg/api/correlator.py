@@ -7,10 +7,7 @@ import numpy as np
 
 from hpcnrg.api.frequencies import as_planes
 from hpcnrg.arrays import Array, Complex, Real
-from hpcnrg.correlators import evaluate
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.legs import Leg
-from hpcnrg.correlators.library import Library
+from hpcnrg.correlators import Formalism, Leg, Library, evaluate
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcnrg.arrays import Array
-from hpcnrg.correlators.points import collapse
+from hpcnrg.correlators import collapse
 from hpcnrg.errors import InputError
 
 

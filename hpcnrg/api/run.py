@@ -10,11 +10,11 @@ from typing import Any
 from hpcnrg.config.reader import Source
 from hpcnrg.driver.pipeline import execute
 from hpcnrg.driver.progress import Reporter
-from hpcnrg.driver.reading import read_input
+from hpcnrg.outputs import read_input
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest
-from hpcnrg.store.result import Result, load
+from hpcnrg.store import Result, load
 
 FolderPath = str | os.PathLike[str]
 

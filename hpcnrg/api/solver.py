@@ -10,27 +10,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcnrg.accuracy.rates import checks_of_chains
+from hpcnrg.accuracy import checks_of_chains
 from hpcnrg.api.checks import warn_if_sharp, warn_of
 from hpcnrg.api.correlator import Correlator
 from hpcnrg.api.frequencies import checked_frequencies
 from hpcnrg.api.run import FolderPath, scratch_folder
 from hpcnrg.arrays import Array, Complex, Real, digest
-from hpcnrg.config.real_axis import WidthTable
-from hpcnrg.correlators import evaluate
-from hpcnrg.correlators.broadening import Broadening
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.real_frequency import ZeroTemperature
+from hpcnrg.config import WidthTable
+from hpcnrg.correlators import Broadening, Formalism, Matsubara, ZeroTemperature, evaluate
 from hpcnrg.driver import budget
 from hpcnrg.driver.inventory import Inventory, Workload, opened
 from hpcnrg.driver.machine import make_kernels, memory_per_rank, one_thread_per_rank
 from hpcnrg.driver.progress import Reporter
-from hpcnrg.driver.reading import read_input, validated
 from hpcnrg.driver.stages import complete
 from hpcnrg.errors import InputError
-from hpcnrg.model import algebra
-from hpcnrg.model.algebra import Operator
+from hpcnrg.model import Operator, algebra
+from hpcnrg.outputs import read_input, validated
 from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.post import Setup
@@ -38,8 +33,9 @@ from hpcnrg.psf.catalog import Catalog
 from hpcnrg.spectra import pairs
 from hpcnrg.spectra.formalisms import RealFormalisms
 from hpcnrg.spectra.unbroadened import Response
-from hpcnrg.store.folder import stored_physics
-from hpcnrg.store.formats import Settled
+from hpcnrg.store import Settled, stored_physics
+
+Operators = Sequence[Operator]
 
 
 class ImpuritySolver:
@@ -95,7 +91,7 @@ class ImpuritySolver:
         """The thermal expectation value."""
         return float(np.trace(self._densities.mean(axis=0) @ algebra.local_matrix(operator, self._hamiltonian)))
 
-    def psf(self, operators: Sequence[Operator]) -> tuple[Real, Real]:
+    def psf(self, operators: Operators) -> tuple[Real, Real]:
         """The grid of energies, and the weights of the PSF of 2, 3 or 4 operators in this order, one axis per e_i."""
         matrices = self._matrices(operators)
         with self._solved(matrices, [matrices]) as inventory:
@@ -105,7 +101,7 @@ class ImpuritySolver:
             grid = library.fine_grid if len(matrices) == 2 else library.grid
             return grid.energies.copy(), library.few_point(matrices, fine=len(matrices) == 2).mean(axis=0)
 
-    def matsubara(self, operators: Sequence[Operator], *indices: ArrayLike, connected: bool = False) -> Complex:
+    def matsubara(self, operators: Operators, *indices: ArrayLike, connected: bool = False) -> Complex:
         """(-1)^(l-1) <T O_1 ... O_l>. Index n means (2n + 1) pi T for a fermionic operator, and else 2n pi T."""
         self._matrices(operators)
         given = checked_frequencies(indices, len(operators), integers=True)
@@ -113,7 +109,7 @@ class ImpuritySolver:
         return self._correlator(Matsubara(), operators, multiples, connected)
 
     def keldysh(
-        self, operators: Sequence[Operator], *frequencies: ArrayLike, connected: bool = False, **broadening: Any
+        self, operators: Operators, *frequencies: ArrayLike, connected: bool = False, **broadening: Any
     ) -> Complex:
         """(-i)^(l-1) <T_c O_1 ... O_l>, with l Keldysh indices as last axes. [..., 1, 0] is the retarded 2p function.
 
@@ -122,23 +118,18 @@ class ImpuritySolver:
         return self._real("keldysh", operators, frequencies, connected, broadening)
 
     def zero_temperature(
-        self, operators: Sequence[Operator], *frequencies: ArrayLike, connected: bool = False, **broadening: Any
+        self, operators: Operators, *frequencies: ArrayLike, connected: bool = False, **broadening: Any
     ) -> Complex:
         """(-i)^(l-1) <T O_1 ... O_l> in real frequencies. The keywords are those of `keldysh`."""
         return self._real("zero_temperature", operators, frequencies, connected, broadening)
 
     def _real(
-        self,
-        name: str,
-        operators: Sequence[Operator],
-        frequencies: Sequence[ArrayLike],
-        connected: bool,
-        keywords: Mapping[str, Any],
+        self, name: str, operators: Operators, omega: Sequence[ArrayLike], connected: bool, keywords: dict
     ) -> Complex:
         self._matrices(operators)
         calculation, model = self._calculation, self._calculation.model
         table = validated(WidthTable, keywords, f"{name}.").with_widths(name, calculation.temperature, model.continuous)
-        given = checked_frequencies(frequencies, len(operators), integers=False)
+        given = checked_frequencies(omega, len(operators), integers=False)
         if (name, table) not in self._last_real:
             formalisms = RealFormalisms(calculation.grid, calculation.nrg.spacing, model.relaxes)
             relaxing = formalisms.of_table(name, table)
@@ -157,7 +148,7 @@ class ImpuritySolver:
             values += self._correlator(plain, operators, given, False) - self._correlator(plain, operators, given, True)
         return values
 
-    def _continued(self, pair: Sequence[Operator], omega: Real, connected: bool, broadening: Broadening) -> Complex:
+    def _continued(self, pair: Operators, omega: Real, connected: bool, broadening: Broadening) -> Complex:
         """The Keldysh matrix of two operators, without broadening."""
         calculation, matrices, spacing = self._calculation, self._matrices(pair), self._calculation.nrg.spacing
         is_fermionic = _statistics(pair)[0]
@@ -174,15 +165,13 @@ class ImpuritySolver:
         warn_of(calculation, self._comm, {"continuation_spread": uncertain}, depth=5)
         return values.reshape(*omega.shape, 2, 2)
 
-    def _correlator(
-        self, formalism: Formalism, operators: Sequence[Operator], given: list[Array], connected: bool
-    ) -> Complex:
+    def _correlator(self, formalism: Formalism, operators: Operators, given: list[Array], connected: bool) -> Complex:
         matrices = self._matrices(operators)
         correlator = Correlator(matrices, _statistics(operators), connected, self._densities)
         with self._solved(matrices, correlator.requests()) as inventory:
             return correlator.at(inventory.library(), formalism, given)
 
-    def _matrices(self, operators: Sequence[Operator]) -> list[Real]:
+    def _matrices(self, operators: Operators) -> list[Real]:
         if not isinstance(operators, Sequence) or not 2 <= len(operators) <= 4:
             raise InputError("give the operators as a list of 2, 3 or 4.")
         return [algebra.local_matrix(operator, self._hamiltonian) for operator in operators]
@@ -201,7 +190,7 @@ class ImpuritySolver:
                 yield inventory
 
 
-def _statistics(operators: Sequence[Operator]) -> list[bool]:
+def _statistics(operators: Operators) -> list[bool]:
     """Whether each is fermionic."""
     fermionic = list(map(algebra.is_fermionic, operators))
     if sum(fermionic) % 2:

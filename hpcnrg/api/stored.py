@@ -9,33 +9,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcnrg.accuracy.matsubara import Errors
-from hpcnrg.accuracy.spectra import Spectra
-from hpcnrg.accuracy.vertices import MatsubaraVertex, RealVertex, Vertex
+from hpcnrg.accuracy import Errors, MatsubaraVertex, RealVertex, Spectra, Vertex
 from hpcnrg.api.checks import warn_if_sharp
 from hpcnrg.api.frequencies import as_planes, checked_frequencies
 from hpcnrg.api.run import FolderPath
 from hpcnrg.arrays import Array, Mask
 from hpcnrg.bath.hybridization import Tabulated
-from hpcnrg.config.real_axis import WidthTable
-from hpcnrg.correlators.points import Frequencies
+from hpcnrg.config import WidthTable
+from hpcnrg.correlators import Advance, Frequencies
 from hpcnrg.driver.inventory import Inventory, Workload
 from hpcnrg.driver.machine import one_thread_per_rank
-from hpcnrg.driver.reading import read_input, validated
 from hpcnrg.errors import InputError
-from hpcnrg.model.algebra import Operator
-from hpcnrg.model.baths import Bath
-from hpcnrg.model.flavours import SPINS
-from hpcnrg.model.from_input import model_of
+from hpcnrg.model import SPINS, Bath, Operator, model_of
+from hpcnrg.outputs import read_input, validated
 from hpcnrg.parallel.launch import connect
 from hpcnrg.post import Input, Setup
 from hpcnrg.post.setup import baths_of
-from hpcnrg.store.folder import Folder, result_physics
-from hpcnrg.store.formats import Physics, Settled
-from hpcnrg.store.result import Result, load
-from hpcnrg.vertex.dense import Advance, ByNumbers, DenseVertices
-from hpcnrg.vertex.estimators import leg_frequencies
-from hpcnrg.vertex.parts import total
+from hpcnrg.store import Folder, Physics, Result, Settled, load, result_physics
+from hpcnrg.vertex import ByNumbers, DenseVertices, leg_frequencies, total
 
 
 class StoredVertex:
@@ -53,7 +44,7 @@ class StoredVertex:
             result, physics = load(root, ["bath/table", "lattice/levels"]), result_physics(root)
             tables = result.input | {"model": result.input["model"] | {"hamiltonian": hamiltonian}}
             settings, _ = read_input(tables)
-            if not settings.wants_vertex:
+            if not settings.needs.vertex:
                 raise InputError(f"{root} has no vertex. Add [matsubara] to its input, and run it again.")
             model = model_of(settings.model, settings.nrg, _baths(settings, result, physics), _shifts(result))
             setup = Setup.of_model(settings, model, Settled.of(physics))

@@ -6,7 +6,7 @@ from argparse import Namespace
 def estimate(arguments: Namespace) -> None:
     from hpcnrg.driver import budget, cost, machine, progress
     from hpcnrg.driver.forecast import forecast
-    from hpcnrg.driver.reading import read_input
+    from hpcnrg.outputs import read_input
 
     settings, base = read_input(arguments.input, arguments.set)
     limit, rate = (settings.parallel.memory_gb or float("inf")) * 1e9, machine.dgemm_rate()

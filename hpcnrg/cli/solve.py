@@ -6,10 +6,10 @@ from pathlib import Path
 from hpcnrg.cli import slurm
 from hpcnrg.driver.pipeline import execute
 from hpcnrg.driver.progress import Reporter
-from hpcnrg.driver.reading import read_input
 from hpcnrg.driver.report import plot, summary
 from hpcnrg.errors import Stopped
 from hpcnrg.kernels.cache import compile_all
+from hpcnrg.outputs import read_input
 from hpcnrg.parallel.comm import Comm, HostLost
 from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest

@@ -15,19 +15,12 @@ def _is_nested(values: object) -> bool:
     return isinstance(values, list) and any(isinstance(value, list) for value in values)
 
 
-Values = Annotated[  # complex numbers are pairs [Re, Im]
-    Annotated[ComplexNumbers, Tag("[pairs]")] | Annotated[Numbers, Tag("[numbers]")],
-    Discriminator(lambda values: "[pairs]" if _is_nested(values) else "[numbers]"),
-]
-_BATH_KEYS = {
-    "box": {"Delta", "D"},
-    "semicircle": {"Delta", "D"},
-    "table": {"file", "column", "column_dn", "convention", "nu", "values", "values_dn"},
-    "matsubara": {"file", "column", "column_dn", "dataset", "orbital", "nu", "values", "values_dn"},
-    "levels": {"energies", "couplings"},
-    "chain": {"energies", "hoppings"},
-    "none": set(),
-}
+_RealOrComplex = Annotated[ComplexNumbers, Tag("[pairs]")] | Annotated[Numbers, Tag("[numbers]")]
+Values = Annotated[_RealOrComplex, Discriminator(lambda values: "[pairs]" if _is_nested(values) else "[numbers]")]
+_COLUMNS = {"file", "column", "column_dn", "nu", "values", "values_dn"}
+_BATH_KEYS = {"box": {"Delta", "D"}, "semicircle": {"Delta", "D"}, "none": set[str]()}
+_BATH_KEYS |= {"table": {*_COLUMNS, "convention"}, "matsubara": {*_COLUMNS, "dataset", "orbital"}}
+_BATH_KEYS |= {"levels": {"energies", "couplings"}, "chain": {"energies", "hoppings"}}
 
 
 class BathTable(Table):

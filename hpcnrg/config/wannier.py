@@ -54,10 +54,8 @@ def read_hoppings(path: Path, orbitals: int, images: Path | None = None) -> tupl
 
 
 def _advice(size: int, orbitals: int) -> str:
-    spinors = (
-        "If they are spinors, make the file again without spinors and spin-orbit coupling: here both spins have the "
-        "same hoppings"
-    )
+    spinors = "If they are spinors, make the file again without spinors and spin-orbit coupling: "
+    spinors += "here both spins have the same hoppings"
     if size > MAX_ORBITALS:
         fewer = f"no model has more than {MAX_ORBITALS}, so make Wannier functions for fewer bands"
         return f"{fewer}. {spinors}" if size % 2 == 0 else fewer
@@ -94,11 +92,9 @@ def _shared_out(vectors: Integers, matrices: Complex, path: Path) -> tuple[Integ
     where, text = f"lattice.file: {shown(path)}", read_text(path, "lattice.file", MAX_BYTES)
     if re.search(r"use_ws_distance *= *\.?f|write_ndegen_applied *= *\.?t", text[:300], re.I):
         return vectors, matrices
-    hoppings = {
-        (*vector, a + 1, b + 1): matrix[a, b]
-        for vector, matrix in zip(vectors.tolist(), matrices, strict=True)
-        for a, b in np.ndindex(matrix.shape)
-    }
+    hoppings = {}
+    for vector, matrix in zip(vectors.tolist(), matrices, strict=True):
+        hoppings |= {(*vector, a + 1, b + 1): value for (a, b), value in np.ndenumerate(matrix)}
     shared = {tuple(vector): 0 * matrices[0] for vector in vectors.tolist()}
     lines = iter(_numeric_lines(text, where, 5))
     remedy = "give the file that Wannier90 wrote with the _hr.dat, or remove it"

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from hpcnrg.arrays import Array, Complex, Real
-from hpcnrg.config.real_axis import WidthTable
+from hpcnrg.config import WidthTable
 from hpcnrg.correlators import relaxation
 from hpcnrg.kernels.cache import compiled
 from hpcnrg.psf.grid import Grid

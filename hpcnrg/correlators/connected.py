@@ -15,7 +15,7 @@ from functools import lru_cache
 import numpy as np
 
 from hpcnrg.arrays import Integers, Real
-from hpcnrg.config.real_axis import WidthTable
+from hpcnrg.config import WidthTable
 from hpcnrg.correlators.library import Library
 from hpcnrg.kernels.cache import compiled
 from hpcnrg.psf.grid import Grid

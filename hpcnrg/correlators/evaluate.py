@@ -16,11 +16,12 @@ from hpcnrg.correlators.points import Axis, Points
 from hpcnrg.correlators.steps import Tally
 from hpcnrg.psf.catalog import Irreps
 
+Advance = Callable[[float], None]  # takes the share of some work that has just been done
 _UNIT_VALUES = 2**19  # a class with more values of PSFs at points is cut into several units of work
 _MOST_WAYS = 32
 
 
-def scaled(advance: Callable[[float], None], weight: float) -> Callable[[float], None]:
+def scaled(advance: Advance, weight: float) -> Advance:
     """The progress of a step that is this share of the whole."""
     return lambda share: advance(weight * share)
 
@@ -72,7 +73,7 @@ def four_point(
     correlators: Sequence[OnPlanes],
     connected: bool = True,
     first_pair: FirstPair | None = None,
-    advance: Callable[[float], None] = lambda _: None,
+    advance: Advance = lambda _: None,
 ) -> list[list[Complex]]:
     """Collective. `correlators[i][j]` are the legs of correlator i on plane j. Axes as for `few_point`.
 

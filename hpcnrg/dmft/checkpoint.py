@@ -10,8 +10,7 @@ import numpy as np
 from hpcnrg.dmft.embedding import Embedding, MeanField
 from hpcnrg.dmft.history import History, Iteration
 from hpcnrg.spectra.propagator import SelfEnergy
-from hpcnrg.store import formats, records
-from hpcnrg.store.records import Damaged, Record
+from hpcnrg.store import Damaged, Record, formats, records
 
 FOLDER = "dmft"
 _FACTS = ("error", "converged", "refined", "identity", "grid_sizes")
@@ -45,12 +44,9 @@ def mend_loop(root: Path) -> None:
 
 def write_history(root: Path, history: History, meta: Mapping[str, Any]) -> None:
     iterations = history.iterations
-    arrays = {
-        "omega": history.embedding.omega,
-        "baths": np.array([[one.tried.baths, one.found.baths] for one in iterations]),
-        "scalars": np.array([[one.tried.mu, one.found.mu, *one[2:]] for one in iterations]),
-        "sigma": np.array([history.sigma.real, history.sigma.imag]),
-    }
+    arrays = {"omega": history.embedding.omega, "sigma": np.array([history.sigma.real, history.sigma.imag])}
+    arrays["baths"] = np.array([[one.tried.baths, one.found.baths] for one in iterations])
+    arrays["scalars"] = np.array([[one.tried.mu, one.found.mu, *one[2:]] for one in iterations])
     if sharp := history.sharp:
         arrays["sharp"] = np.array([sharp.values.real, sharp.values.imag, sharp.imag_error, sharp.real_error])
     facts = {name: getattr(history, name) for name in _FACTS}
@@ -65,10 +61,9 @@ def read_history(record: Record, embedding: Embedding) -> History:
     omega, baths, scalars, sigma = record.read(["omega", "baths", "scalars", "sigma"]).values()
     if len(omega) != len(embedding.omega) or not np.allclose(omega, embedding.omega, rtol=1e-9, atol=0):
         baths = np.apply_along_axis(lambda row: np.interp(embedding.omega, omega, row, 0, 0), -1, baths)
-    iterations = [
-        Iteration(MeanField(tried, before), MeanField(found, after), change, filling, bool(restarts))
-        for (tried, found), (before, after, change, filling, restarts) in zip(baths, scalars.tolist(), strict=True)
-    ]
+    iterations = []
+    for (tried, found), (before, after, change, filling, restarts) in zip(baths, scalars.tolist(), strict=True):
+        iterations.append(Iteration(MeanField(tried, before), MeanField(found, after), change, filling, bool(restarts)))
     field = replace(iterations[-1].found, mu=record.meta.get("mu", iterations[-1].found.mu))
     history = History(embedding, field, iterations, sigma[0] + 1j * sigma[1])
     if "sharp" in record.pieces:

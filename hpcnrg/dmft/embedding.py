@@ -13,13 +13,12 @@ import scipy
 
 from hpcnrg.arrays import Array, Complex, Integers, Real, causal
 from hpcnrg.bath import fit
-from hpcnrg.config.lattice import LatticeTable
-from hpcnrg.correlators.quadrature import SumRule
+from hpcnrg.config import LatticeTable
+from hpcnrg.correlators import SumRule
 from hpcnrg.dmft.gap import gap_around_zero
 from hpcnrg.errors import HpcnrgError
 from hpcnrg.lattice.lattice import Lattice
-from hpcnrg.model.baths import Bath
-from hpcnrg.model.local import LocalHamiltonian
+from hpcnrg.model import Bath, LocalHamiltonian
 
 _FIT = 3e-4  # relative. The fit follows the data far better than this, unless that takes a rough bath
 _FLOOR = 1e-12

@@ -8,18 +8,15 @@ from typing import Any
 import numpy as np
 
 from hpcnrg.arrays import diagonal
-from hpcnrg.config.lattice import DmftTable
-from hpcnrg.config.numerics import NrgTable
-from hpcnrg.correlators.broadening import LogGaussian
+from hpcnrg.config import DmftTable, NrgTable
+from hpcnrg.correlators import LogGaussian
 from hpcnrg.dmft.checkpoint import FOLDER, open_loop, read_history, write_history
 from hpcnrg.dmft.history import History, Iteration
 from hpcnrg.dmft.start import LatticeModel, beginning, require_same_start, started_from
 from hpcnrg.errors import InputError
 from hpcnrg.spectra.propagator import Propagator
-from hpcnrg.store import records
+from hpcnrg.store import Record, Settled, loop_meta, records
 from hpcnrg.store.folder import check_physics, record_paths, stored_grid_sizes, stored_physics
-from hpcnrg.store.formats import Settled, loop_meta
-from hpcnrg.store.records import Record
 
 
 @dataclass(frozen=True)

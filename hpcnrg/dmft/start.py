@@ -6,15 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from hpcnrg.arrays import Real, digest
-from hpcnrg.config.lattice import LatticeTable
-from hpcnrg.config.model import ModelTable
+from hpcnrg.config import LatticeTable, ModelTable
 from hpcnrg.dmft.checkpoint import loop_paths, open_loop, read_history
 from hpcnrg.dmft.embedding import Embedding, MeanField
 from hpcnrg.dmft.history import History
 from hpcnrg.errors import InputError
 from hpcnrg.lattice.lattice import Lattice
-from hpcnrg.model.from_input import local_of
-from hpcnrg.store.formats import Settled
+from hpcnrg.model import local_of
+from hpcnrg.store import Settled
 
 _SEED = 1e-6  # of the metal's bath, so that a gap can close
 _SUMS = 0.2  # of the target, for the sums over k

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import MemoryFit, TimeFit
-from hpcnrg.correlators.library import KEPT_BYTES
+from hpcnrg.correlators import KEPT_BYTES
 from hpcnrg.driver.cost import Machine, diagonalization_cost, diagonalization_memory
 from hpcnrg.driver.inventory import Workload
 from hpcnrg.driver.loads import ShellLoad, guessed_loads

@@ -21,8 +21,7 @@ from hpcnrg.nrg.shell import Sector
 from hpcnrg.psf.catalog import Task
 from hpcnrg.psf.stack import NOWHERE, hull
 from hpcnrg.store.shells import UNSAVED_BYTES
-from hpcnrg.symmetry.invariants import pair_channels, triangle_channels
-from hpcnrg.symmetry.symmetry import Irrep, Symmetry
+from hpcnrg.symmetry import Irrep, Symmetry, pair_channels, triangle_channels
 
 _DEVICE_COPIES = 12  # of a batch on a GPU: its padded and its dense slices, their products, and all their addresses
 

@@ -37,6 +37,6 @@ def forecast(settings: Input, base: Path, ranks: int, limit: float, machine: Mac
         for own in (cost.chains() for cost in output.costs(job) if cost.chains):
             one_chain, _ = diagonalization_cost(guessed_loads(own), machine)
             seconds[output.name] = TimeFit.own_chains * one_chain * ceil(len(own.chains) / ranks)
-    if settings.target and settings.wants_errors and settings.sharp_tables:
+    if settings.target and settings.wants_errors and settings.needs.sharp_tables:
         seconds["refining"], memory = TimeFit.refining * sum(first.seconds.values()), MemoryFit.refining * memory
     return Forecast(job, first, seconds, memory)

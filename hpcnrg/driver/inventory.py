@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcnrg import hdf5
 from hpcnrg.arrays import Real
-from hpcnrg.correlators.library import Library
+from hpcnrg.correlators import Library
 from hpcnrg.driver.progress import Reporter
 from hpcnrg.driver.schedule import Work
 from hpcnrg.errors import InputError
@@ -18,13 +18,10 @@ from hpcnrg.nrg.shell import Sector
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.post import Setup
 from hpcnrg.psf.catalog import Catalog, Task
-from hpcnrg.store import sharing, views
-from hpcnrg.store.folder import Folder
-from hpcnrg.store.formats import Physics
+from hpcnrg.store import Folder, Physics, Record, sharing, views
 from hpcnrg.store.lock import locked
-from hpcnrg.store.records import Record
 from hpcnrg.store.shells import read_sectors, read_summary
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Irrep
 
 
 @dataclass(eq=False)

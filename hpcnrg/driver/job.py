@@ -5,19 +5,16 @@ from dataclasses import asdict, dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 
-from hpcnrg.accuracy.choice import Choice, first_choice, next_choice, next_real_choice
-from hpcnrg.accuracy.matsubara import Verdict
-from hpcnrg.accuracy.needs import Demands
-from hpcnrg.config.numerics import NrgTable, PsfTable
+from hpcnrg.accuracy import Choice, Demands, Verdict, first_choice, next_choice, next_real_choice
+from hpcnrg.config import NrgTable, PsfTable
 from hpcnrg.dmft.history import History
 from hpcnrg.driver.inventory import Workload
-from hpcnrg.driver.reading import validated
 from hpcnrg.errors import InputError
+from hpcnrg.outputs import validated
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.post import Input, Setup
+from hpcnrg.store import Physics, Settled, choice_fields, stored_physics
 from hpcnrg.store.choice import damaged_choice, read_choice, write_choice
-from hpcnrg.store.folder import stored_physics
-from hpcnrg.store.formats import Physics, Settled, choice_fields
 
 
 @dataclass(frozen=True)

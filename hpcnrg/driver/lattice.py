@@ -4,12 +4,9 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from hpcnrg.accuracy.choice import Choice, first_choice, next_choice
-from hpcnrg.accuracy.matsubara import Errors
-from hpcnrg.accuracy.needs import Demands, Needs
-from hpcnrg.accuracy.spectra import Spectra
-from hpcnrg.config.real_axis import WidthTable
-from hpcnrg.correlators.library import Library
+from hpcnrg.accuracy import AllNeeds, Choice, Demands, Errors, Needs, Spectra, first_choice, next_choice
+from hpcnrg.config import WidthTable
+from hpcnrg.correlators import Library
 from hpcnrg.dmft.checkpoint import FOLDER, mend_loop
 from hpcnrg.dmft.history import History
 from hpcnrg.dmft.loop import Loop, LoopState
@@ -24,8 +21,7 @@ from hpcnrg.kernels.interface import Kernels
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.post import Input
 from hpcnrg.spectra.propagator import Propagator
-from hpcnrg.store.folder import result_physics, stored_physics
-from hpcnrg.store.formats import Settled
+from hpcnrg.store import Settled, result_physics, stored_physics
 
 
 def _model(settings: Input, base: Path) -> LatticeModel:
@@ -43,9 +39,9 @@ def _for_iteration(request: Request) -> Request:
 
 def _demands(request: Request) -> Demands:
     """The settings of an iteration are chosen as for a broadened spectral function, which shapes the next bath."""
-    sigma = (request.settings.spectrum_widths or WidthTable()).sigma
+    sigma = (request.settings.needs.spectrum or WidthTable()).sigma
     needs = Needs.of_spectrum(WidthTable(broadening="log-gaussian", sigma=sigma))
-    return replace(_for_iteration(request).demands, needs={"bath": needs})
+    return replace(_for_iteration(request).demands, needs=AllNeeds({"bath": needs}))
 
 
 def _first_choice(request: Request) -> Choice | None:
@@ -58,7 +54,7 @@ def first_iteration(request: Request) -> Job:
 
 def _is_broadened(settings: Input) -> bool:
     """The lattice's G and Sigma are like those of a spectrum, or else broadened only if a vertex is."""
-    if widths := settings.spectrum_widths:
+    if widths := settings.needs.spectrum:
         return not widths.sharp
     return any(needs.multipoint and not needs.multipoint.sharp for needs in settings.needs.values())
 

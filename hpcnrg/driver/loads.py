@@ -15,7 +15,7 @@ from hpcnrg.nrg.truncation import LARGEST_GROWTH
 from hpcnrg.psf.layout import active_rows
 from hpcnrg.psf.stack import NOWHERE, hull
 from hpcnrg.psf.view import Reach
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Irrep
 
 
 @dataclass(frozen=True)

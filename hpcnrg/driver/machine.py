@@ -12,7 +12,7 @@ import psutil
 import scipy.linalg  # noqa: F401  loads SciPy's own BLAS, so that the thread limit reaches it
 from threadpoolctl import threadpool_limits
 
-from hpcnrg.config.numerics import ParallelTable
+from hpcnrg.config import ParallelTable
 from hpcnrg.errors import InputError
 from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.kernels.device import cupy_kernels

@@ -1,16 +1,14 @@
 """A whole run of an input: input, checks, PSFs, result."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hpcnrg.accuracy.matsubara import Errors, Verdict
-from hpcnrg.correlators.evaluate import scaled
-from hpcnrg.correlators.library import Library
-from hpcnrg.correlators.steps import Steps
+from hpcnrg.accuracy import Errors, Verdict
+from hpcnrg.correlators import Advance, Library, Steps, scaled
 from hpcnrg.driver import budget
 from hpcnrg.driver.inventory import Inventory, opened
 from hpcnrg.driver.job import Job, Request
@@ -25,8 +23,8 @@ from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.post import Context, Input, advice
 from hpcnrg.psf.catalog import Task
+from hpcnrg.store import ResultWriter, writing_result
 from hpcnrg.store.journal import Journal, fingerprint
-from hpcnrg.store.result import ResultWriter, writing_result
 from hpcnrg.version import VERSION
 
 # It rises when the steps of the post-processing store other arrays, so that older checkpoints are not mixed in.
@@ -167,7 +165,7 @@ class _Run:
         return {"ranks": comm.size, "seconds": seconds, "peak_bytes_per_rank": peak, "operations": operations}
 
 
-def _write_outputs(job: Job, context: Context, advance: Callable[[float], None]) -> None:
+def _write_outputs(job: Job, context: Context, advance: Advance) -> None:
     """Collective."""
     work = {output.name: budget.operations(job, output.costs(job)) for output in job.input.outputs}
     is_whole = False

@@ -1,14 +1,14 @@
 """The summary that ends a run, and its pictures. docs/results.md lists them."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 from hpcnrg import hdf5
 from hpcnrg.outputs import OUTPUTS
 from hpcnrg.post import drawing
-from hpcnrg.store.result import Result, browse
+from hpcnrg.post.output import Drawer
+from hpcnrg.store import Result, browse
 
-_PICTURES = [picture for kind in OUTPUTS for picture in kind.pictures()]
+_PICTURES = [picture for kind in OUTPUTS for picture in kind.pictures]
 
 
 def summary(folder: Path) -> str:
@@ -22,7 +22,7 @@ def summary(folder: Path) -> str:
     return "\n".join(lines)
 
 
-def drawers(result: Result, overview: bool = True) -> dict[str, Callable[[Result], drawing.Figure]]:
+def drawers(result: Result, overview: bool = True) -> dict[str, Drawer]:
     """The pictures that this result has, by name."""
     return {x.name: x.draw for x in _PICTURES if drawing.has_own(result, x.path) and (overview or not x.on_demand)}
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import inf
 
 from hpcnrg.arrays import Real
-from hpcnrg.config.numerics import ParallelTable
+from hpcnrg.config import ParallelTable
 from hpcnrg.constants import MemoryFit
 from hpcnrg.driver.cost import Machine, SweepCost
 from hpcnrg.driver.loads import ShellLoad

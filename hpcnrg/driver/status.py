@@ -5,9 +5,7 @@ from pathlib import Path
 
 from hpcnrg.dmft.checkpoint import FOLDER, open_loop
 from hpcnrg.errors import InputError
-from hpcnrg.store import lock
-from hpcnrg.store.folder import RESULT, read_expected, record_paths, result_stamp
-from hpcnrg.store.records import Damaged, Record
+from hpcnrg.store import RESULT, Damaged, Record, lock, read_expected, record_paths, result_stamp
 
 
 def status(root: Path) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.correlators.evaluate import scaled
+from hpcnrg.correlators import Advance, scaled
 from hpcnrg.driver.cost import shell_seconds
 from hpcnrg.driver.inventory import Inventory
 from hpcnrg.driver.pace import Pace, Paused
@@ -28,9 +28,7 @@ from hpcnrg.psf.sweep import Sweep, SweepState, take_steps
 from hpcnrg.psf.three_point import ThreePointSweep
 from hpcnrg.psf.two_point import TwoPointSweep
 from hpcnrg.psf.view import SolvedChain
-from hpcnrg.store import records
-from hpcnrg.store.formats import sweep_tasks
-from hpcnrg.store.records import Pieces, Record
+from hpcnrg.store import Pieces, Record, records, sweep_tasks
 from hpcnrg.store.shells import ChainDraft, stored_shells
 from hpcnrg.store.sweeps import pack_sweep, read_sweep
 
@@ -67,7 +65,7 @@ class Worker:
     def _pace(self, group: Comm, save: Callable[[], None]) -> Pace:
         return Pace(self.stop, self.comm, group, self.inventory.workload.input.checkpoint.interval, save)
 
-    def diagonalize(self, shifts: list[int], advance: Callable[[float], None]) -> None:
+    def diagonalize(self, shifts: list[int], advance: Advance) -> None:
         groups = min(len(shifts), self.comm.size)
         with self.comm.split(self.comm.rank % groups) as group, suppress(Paused):
             for z in shifts[self.comm.rank % groups :: groups]:
@@ -76,7 +74,7 @@ class Worker:
                 if any(group.allgather(self.stop.pending(self.comm))):
                     break
 
-    def _diagonalize(self, z: int, group: Comm, advance: Callable[[float], None]) -> None:
+    def _diagonalize(self, z: int, group: Comm, advance: Advance) -> None:
         calculation, impurity, path = self.calculation, self.calculation.impurity, self.folder.shells(z)
         draft = ChainDraft(self.folder.good.get(path), group, partial(self._save, path))
         growth, cooling, pace = draft.growth, draft.cooling, self._pace(group, draft.save)
@@ -96,7 +94,7 @@ class Worker:
         shells = stored_shells(self.folder.good[self.folder.shells(z)])
         return SolvedChain(calculation.impurity, shells, calculation.grid, self.kernels, calculation.psf.tolerance)
 
-    def compute(self, plan: Plan, starts: dict[Work, int], advance: Callable[[float], None]) -> None:
+    def compute(self, plan: Plan, starts: dict[Work, int], advance: Advance) -> None:
         comm, size = self.comm, plan.team_size
         total = sum(plan.steps[x][start:].sum() * (size if x in plan.teams else 1) for x, start in starts.items())
         with ExitStack() as stack:
@@ -128,9 +126,7 @@ class Worker:
             return read_sweep(sweep, record)
         return sweep.initial_state()
 
-    def _sweep(
-        self, z: int, chain: SolvedChain, convoy: Convoy, team: Team, seconds: Real, done: Callable[[float], None]
-    ) -> None:
+    def _sweep(self, z: int, chain: SolvedChain, convoy: Convoy, team: Team, seconds: Real, done: Advance) -> None:
         """`seconds` is the prediction for each shell."""
         ranks, token = team.everyone, self.folder.good[self.folder.shells(z)].token
         sweeps = [self._sweeper(chain, tasks, team) for tasks in convoy]

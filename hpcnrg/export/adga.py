@@ -13,7 +13,7 @@ from hpcnrg.arrays import Real
 from hpcnrg.errors import InputError
 from hpcnrg.export.destination import Destination, warn
 from hpcnrg.export.matsubara_box import MatsubaraBox
-from hpcnrg.store.result import Result, has_spin_symmetry
+from hpcnrg.store import Result, has_spin_symmetry
 
 _ONE_PARTICLE, _TWO_PARTICLE = "1p-data.hdf5", "2p-data.hdf5"
 # The spins of the four legs, as a combination of our components
@@ -97,11 +97,8 @@ def _two_particle(box: MatsubaraBox, out: Destination) -> None:
     symmetric = has_spin_symmetry(box.result)
     # DGAmore drops four orbitals altogether if one of their spin components is missing, even if that vanishes.
     present = sorted({orbitals for weights in _DIRECT.values() for orbitals in box.components(*weights)})
-    components = {
-        _number(box, orbitals, spins): (orbitals, weights)
-        for spins, weights in (_DIRECT | (_SPIN_FLIP if symmetric else {})).items()
-        for orbitals in present
-    }
+    by_spins = (_DIRECT | _SPIN_FLIP if symmetric else _DIRECT).items()
+    components = {_number(box, legs, spins): (legs, weights) for spins, weights in by_spins for legs in present}
     shape = len(box.n), len(box.n), len(box.m)
     with out.hdf5_file(_TWO_PARTICLE, box.size(len(components))) as file:
         file[".axes/iwf-g4"], file[".axes/iwb-g4"] = box.nu, box.omega

@@ -9,7 +9,7 @@ import numpy as np
 from hpcnrg.arrays import Array
 from hpcnrg.export.destination import Destination
 from hpcnrg.outputs import OUTPUTS
-from hpcnrg.store.result import ORBITAL_AXES, Result, orbital_entries
+from hpcnrg.store import ORBITAL_AXES, Result, orbital_entries
 
 
 def write(result: Result, out: Destination) -> None:

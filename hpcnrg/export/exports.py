@@ -7,8 +7,7 @@ from hpcnrg import hdf5
 from hpcnrg.errors import InputError
 from hpcnrg.export import adga, columns, triqs
 from hpcnrg.export.destination import Destination
-from hpcnrg.store.folder import RESULT
-from hpcnrg.store.result import browse
+from hpcnrg.store import RESULT, browse
 
 _WRITERS = {"triqs": triqs.write, "adga": adga.write, "text": columns.write}
 

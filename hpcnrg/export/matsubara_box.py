@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcnrg.arrays import Complex, Integers, Real
 from hpcnrg.errors import InputError
-from hpcnrg.store.result import Result, orbital_count, orbital_entries
+from hpcnrg.store import Result, orbital_count, orbital_entries
 
 
 @dataclass(frozen=True)

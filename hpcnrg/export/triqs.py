@@ -12,8 +12,8 @@ import numpy as np
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.export.destination import Destination, warn
 from hpcnrg.export.matsubara_box import MatsubaraBox
-from hpcnrg.model.flavours import spin_name
-from hpcnrg.store.result import Result
+from hpcnrg.model import spin_name
+from hpcnrg.store import Result
 
 
 def write(result: Result, out: Destination) -> None:

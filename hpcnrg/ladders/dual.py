@@ -14,9 +14,9 @@ import numpy as np
 
 from hpcnrg.arrays import Array, Complex, Integers, Real
 from hpcnrg.lattice.pairs import PairMeans
-from hpcnrg.model.model import Model
+from hpcnrg.model import Model
 from hpcnrg.spectra import response
-from hpcnrg.vertex.dense import DenseVertices
+from hpcnrg.vertex import DenseVertices
 from hpcnrg.vertex.response import bare_coupling, coupling_requests, couplings
 
 CHANNELS = ("charge", "spin")

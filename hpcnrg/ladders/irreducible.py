@@ -19,13 +19,10 @@ import scipy
 
 from hpcnrg.arrays import Array, Complex, Integers, Real
 from hpcnrg.constants import LadderFit
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.quadrature import SumRule
-from hpcnrg.correlators.steps import Arrays
+from hpcnrg.correlators import Arrays, Matsubara, SumRule
 from hpcnrg.ladders.ridges import with_ridges
 from hpcnrg.spectra.propagator import Propagator
-from hpcnrg.vertex.dense import DenseVertices
-from hpcnrg.vertex.estimators import Component, frequencies
+from hpcnrg.vertex import Component, DenseVertices, frequencies
 
 # convention -> channel -> the factors of up_up and of up_dn, and s
 CHANNELS = {

@@ -8,19 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcnrg.arrays import Array, Complex, Integers, Real, causal, diagonal
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.quadrature import RealRule, SumRule
-from hpcnrg.correlators.real_frequency import ZeroTemperature
-from hpcnrg.correlators.sharp import Sharp
-from hpcnrg.correlators.steps import Tally
+from hpcnrg.correlators import Advance, Formalism, Matsubara, RealRule, Sharp, SumRule, Tally, ZeroTemperature
 from hpcnrg.dmft.embedding import Embedding
 from hpcnrg.ladders.dual import Lines, Rungs, keldysh_P, matsubara_P
 from hpcnrg.ladders.ridges import with_ridges
 from hpcnrg.lattice.pairs import PairMeans, orbital_pairs, pair_means
 from hpcnrg.spectra.propagator import Propagator
-from hpcnrg.vertex.dense import Advance, DenseVertices
-from hpcnrg.vertex.estimators import Component, frequencies
+from hpcnrg.vertex import Component, DenseVertices, frequencies
 
 Solver = Callable[[PairMeans], Complex]  # for one transfer frequency, with axes (quantity, channel)
 Solvers = Sequence[Callable[[list[Rungs]], Solver]]  # for each transfer frequency, from its channels
@@ -94,9 +88,8 @@ class LatticeResponse:
         for start in indices[::_AT_ONCE]:
             tally = Tally(vertices.library.steps, f"{name} {start}", lasting=True)
             if len(tally.done) < len(self.q):
-                batch = [
-                    solvers[i](list(Rungs.of(vertices, i, model, self._pairs))) for i in indices[start:][:_AT_ONCE]
-                ]
+                own = indices[start : start + _AT_ONCE]
+                batch = [solvers[i](list(Rungs.of(vertices, i, model, self._pairs))) for i in own]
                 for i in tally.share(dict.fromkeys(range(len(self.q)), 1.0)):
                     means = [pair_means(lattice, self.q[i], fineness, is_matsubara) for fineness in finenesses]
                     tally.add(str(i), np.stack([[solve(x) for x in means] for solve in batch], axis=-1))

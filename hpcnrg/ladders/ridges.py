@@ -11,8 +11,7 @@ What the rule's sum of h K lacks is added to F on the ridge.
 import numpy as np
 
 from hpcnrg.arrays import Complex, Integers, Real
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.quadrature import SumRule
+from hpcnrg.correlators import Matsubara, SumRule
 from hpcnrg.spectra import response
 from hpcnrg.spectra.propagator import Propagator
 

@@ -88,9 +88,8 @@ class Bands:
         for axis in reversed(range(self.dimension)):
             count = counts.get(axis, 1)
             # Orbitals that mix need a grid with the symmetries that make them equal.
-            k = (np.arange(count) + (0.0 if self.mixes else _OFF_CENTRE[axis])) / count + (
-                0.0 if q is None else q[axis]
-            )
+            offset = 0.0 if self.mixes else _OFF_CENTRE[axis]
+            k = (np.arange(count) + offset) / count + (0.0 if q is None else q[axis])
             phases = np.exp(2j * np.pi * np.outer(k, np.arange(-reach[axis], reach[axis] + 1)))
             values = np.tensordot(phases, values, (1, self.dimension - 1))
         return values.reshape(-1, *self.matrices.shape[1:])

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcnrg.arrays import Complex, Real, digest
 from hpcnrg.bath.hybridization import Hybridization, Semicircle, Tabulated
-from hpcnrg.config.lattice import LatticeTable
+from hpcnrg.config import LatticeTable
 from hpcnrg.config.table import read_table
 from hpcnrg.config.wannier import images_path, read_hoppings
 from hpcnrg.errors import InputError

@@ -39,10 +39,8 @@ def pair_means(lattice: Lattice, q: Real, fineness: float = 1.0, matsubara: bool
         assert lattice.bands is not None
         on_grid = partial(_of_matrices, lattice.bands.on_grid(points), lattice.bands.on_grid(points, q))
         return _NearAxis(on_grid, lattice.bands, q, lattice.half_bandwidth, 0.0, points, tolerance)
-    bands = {
-        density: _of_band(lattice, lattice.densities.index(density), q, points, round(fineness * _ENERGIES), tolerance)
-        for density in dict.fromkeys(lattice.densities)
-    }
+    first, energies = lattice.densities.index, round(fineness * _ENERGIES)
+    bands = {x: _of_band(lattice, first(x), q, points, energies, tolerance) for x in dict.fromkeys(lattice.densities)}
 
     def diagonal(first: Complex, second: Complex) -> Complex:
         values = [bands[density](x, y) for density, x, y in zip(lattice.densities, first.T, second.T, strict=True)]
@@ -108,10 +106,8 @@ def _of_band(lattice: Lattice, orbital: int, q: Real, points: int, energies: int
     low, high = min(here.min(), there.min()), max(here.max(), there.max())
     nodes = np.linspace(low, high + 1e-9 * (high - low), energies)
     (i, x), (j, y) = ((p.astype(np.int64), p % 1) for p in ((e - low) / (nodes[1] - low) for e in (here, there)))
-    joint = sum(
-        np.bincount((i + s) * energies + j + t, (x if s else 1 - x) * (y if t else 1 - y), energies**2)
-        for s, t in product((0, 1), repeat=2)
-    )
+    shares = {(s, t): (x if s else 1 - x) * (y if t else 1 - y) for s, t in product((0, 1), repeat=2)}
+    joint = sum(np.bincount((i + s) * energies + j + t, share, energies**2) for (s, t), share in shares.items())
     on_grid = partial(_of_joint_density, nodes, np.reshape(joint, (energies, energies)) / len(here))
     return _NearAxis(on_grid, band, q, (high - low) / 2, nodes[1] - low, points, tolerance)
 

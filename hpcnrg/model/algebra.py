@@ -117,11 +117,9 @@ class LocalSystem:
                 f"this LocalSystem has {states} states, and the limit is {MAX_STATES}. Use fewer orbitals."
             )
         self._fock = FockSpace(len(self._orbitals), moments=doubled)
-        self._elementary = {
-            f"c({name},{spin})": matrix
-            for name, pair in zip(self._orbitals, self._fock.annihilators, strict=True)
-            for spin, matrix in zip(SPINS, pair, strict=True)
-        }
+        self._elementary = {}
+        for name, pair in zip(self._orbitals, self._fock.annihilators, strict=True):
+            self._elementary |= {f"c({name},{spin})": matrix for spin, matrix in zip(SPINS, pair, strict=True)}
         for name, z, lowering in zip(lengths, self._fock.moment_z, self._fock.moment_lowering, strict=True):
             self._elementary |= {f"Sz({name})": z, f"S-({name})": lowering}
 

@@ -11,9 +11,8 @@ from hpcnrg.arrays import Integers
 from hpcnrg.errors import InputError
 from hpcnrg.model.fock import FockSpace
 from hpcnrg.model.local import ROUND_OFF, LocalHamiltonian
+from hpcnrg.symmetry import CHARGE, SPIN, Family, LocalSpace, Symmetry
 from hpcnrg.symmetry.groups import SU2, U1, Z2, Group
-from hpcnrg.symmetry.space import Family, LocalSpace
-from hpcnrg.symmetry.symmetry import CHARGE, SPIN, Symmetry
 
 Orbitals = tuple[int, ...]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcnrg.arrays import Complex
 from hpcnrg.bath.chain import Chain
-from hpcnrg.config.numerics import NrgTable
+from hpcnrg.config import NrgTable
 from hpcnrg.errors import InputError
 from hpcnrg.model.baths import Bath
 

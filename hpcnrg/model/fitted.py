@@ -31,10 +31,8 @@ class Fitted:
 
     @property
     def checks(self) -> dict[str, float]:
-        return {
-            "bath_misfit": max(fit.misfit for fit in self.fits),
-            "bath_beyond_data": max(fit.unseen for fit in self.fits),
-        }
+        misfit, unseen = max(fit.misfit for fit in self.fits), max(fit.unseen for fit in self.fits)
+        return {"bath_misfit": misfit, "bath_beyond_data": unseen}
 
     @property
     def notes(self) -> list[str]:

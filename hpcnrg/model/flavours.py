@@ -68,13 +68,9 @@ class Flavours:
         If S_z is conserved, the first two legs have one spin. Crossing gives the other components.
         """
         wanted = None if orbitals is None else set(map(tuple, orbitals))
-        return [
-            legs
-            for legs in product(self.distinct, *[range(len(self))] * 3)
-            if (self.spins_mix or self.spin(legs[0]) == self.spin(legs[1]))
-            and (wanted is None or tuple(map(self.orbital, legs)) in wanted)
-            and self._conserves(legs)
-        ]
+        found = filter(self._conserves, product(self.distinct, *[range(len(self))] * 3))
+        found = filter(lambda legs: self.spins_mix or self.spin(legs[0]) == self.spin(legs[1]), found)
+        return [legs for legs in found if wanted is None or tuple(map(self.orbital, legs)) in wanted]
 
     def _conserves(self, legs: Legs) -> bool:
         total = np.dot([1, -1, 1, -1], self.weights[list(legs)])

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.config.model import ModelTable
-from hpcnrg.config.numerics import NrgTable
+from hpcnrg.config import ModelTable, NrgTable
 from hpcnrg.errors import InputError
 from hpcnrg.model import algebra, builtin
 from hpcnrg.model.baths import Bath

@@ -10,8 +10,7 @@ from hpcnrg.model.conserved import Conserved, Orbitals
 from hpcnrg.model.fock import FockSpace
 from hpcnrg.model.local import LocalHamiltonian
 from hpcnrg.model.site import Site, site_of
-from hpcnrg.symmetry.space import Family, LocalSpace
-from hpcnrg.symmetry.symmetry import HOLES, Irrep, Symmetry
+from hpcnrg.symmetry import HOLES, Family, Irrep, LocalSpace, Symmetry
 
 
 @dataclass(frozen=True, eq=False)

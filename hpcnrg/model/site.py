@@ -8,8 +8,7 @@ import numpy as np
 
 from hpcnrg.model.conserved import Conserved, Orbitals
 from hpcnrg.model.fock import FockSpace
-from hpcnrg.symmetry.space import Blocks, Family, LocalSpace
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Blocks, Family, Irrep, LocalSpace
 
 
 @dataclass(frozen=True, eq=False)

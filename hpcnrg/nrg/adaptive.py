@@ -18,8 +18,7 @@ from hpcnrg.arrays import Real
 from hpcnrg.constants import StatesFit
 from hpcnrg.nrg.sites import Addition
 from hpcnrg.nrg.truncation import Truncation, lowest_cut, resolved_gaps
-from hpcnrg.symmetry.space import Blocks
-from hpcnrg.symmetry.symmetry import Irrep, Symmetry
+from hpcnrg.symmetry import Blocks, Irrep, Symmetry
 
 _FEWEST = 0.3  # of the count
 _CANDIDATES = 48

@@ -10,8 +10,7 @@ from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.diagonalize import Eigenstates, Growth, Sectors
 from hpcnrg.nrg.shell import Shell, Shells
 from hpcnrg.parallel.comm import SERIAL, Comm
-from hpcnrg.symmetry.space import Blocks
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Blocks, Irrep
 
 Vectors = Callable[[int], dict[Irrep, Real]]  # this rank's eigenvectors of a shell
 Weights = list[dict[Irrep, Real]]  # per shell and sector, of one state of each discarded multiplet

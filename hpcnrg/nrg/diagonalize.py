@@ -18,8 +18,7 @@ from hpcnrg.nrg.sites import Addition, additions
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.parallel.team import my_share
-from hpcnrg.symmetry.space import Blocks
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Blocks, Irrep
 
 Sectors = dict[Irrep, Sector]
 

@@ -10,8 +10,7 @@ from hpcnrg.model.impurity import Impurity
 from hpcnrg.model.site import Site
 from hpcnrg.nrg.shell import Segment, Shell
 from hpcnrg.nrg.sites import Addition
-from hpcnrg.symmetry.space import Blocks
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Blocks, Irrep
 
 Basis = dict[Irrep, tuple[Segment, ...]]
 Bare = tuple[tuple[Irrep, int, Irrep], ...]  # segments, without their sizes

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hpcnrg.arrays import Real
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Irrep
 
 
 class Segment(NamedTuple):

@@ -18,7 +18,7 @@ from hpcnrg.arrays import Real
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.shell import Sector
 from hpcnrg.nrg.sites import Addition
-from hpcnrg.symmetry.symmetry import SPIN, Irrep
+from hpcnrg.symmetry import SPIN, Irrep
 
 Levels = dict[Irrep, Sector]
 

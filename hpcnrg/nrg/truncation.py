@@ -8,7 +8,7 @@ import numpy as np
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.constants import StatesFit
 from hpcnrg.nrg.sites import Addition
-from hpcnrg.symmetry.symmetry import Irrep, Symmetry
+from hpcnrg.symmetry import Irrep, Symmetry
 
 # Levels closer than this, relative to the energy of the cut, are one degenerate level.
 _DEGENERATE = 1e-7

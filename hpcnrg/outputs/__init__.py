@@ -1,9 +1,14 @@
-"""The one list of outputs, as module:class. They are written in this order, and no other module names them."""
+"""The one list of outputs, and the reading of an input that may have any of their tables."""
 
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
 from pkgutil import resolve_name
 
-from hpcnrg.post import Output
+from hpcnrg.config import reader
+from hpcnrg.post import Input, Output
 
+# As module:class. They are written in this order.
 _NAMES = [
     "observables:Observables",
     "lattice:LatticeOutput",
@@ -23,3 +28,11 @@ _NAMES = [
     "transport:Transport",
 ]
 OUTPUTS: list[type[Output]] = [resolve_name(f"{__name__}.{name}") for name in _NAMES]
+WholeInput = Input.with_outputs(OUTPUTS)
+validated = partial(reader.validated, WholeInput)
+
+
+def read_input(source: reader.Source, overrides: Sequence[str] = ()) -> tuple[Input, Path]:
+    """The input, and the folder that its paths are relative to. Overrides have the form table.key=value."""
+    settings, base = reader.read_tables(WholeInput, source, overrides)
+    return settings.completed(), base

@@ -7,18 +7,18 @@ from typing import Self
 
 import numpy as np
 
-from hpcnrg.accuracy.vertices import RealVertex
+from hpcnrg.accuracy import RealVertex
 from hpcnrg.arrays import Array
 from hpcnrg.calculation import Calculation
-from hpcnrg.config.base import RealGrid, grid_points
+from hpcnrg.config import RealGrid, grid_points
 from hpcnrg.constants import TimeFit
 from hpcnrg.errors import InputError
-from hpcnrg.post import Context, Cost, Input, Needs, Picture, Requests, Setup, advice, drawing
+from hpcnrg.post import Context, Cost, Input, Needs, Requests, Setup, advice, drawing
 from hpcnrg.post.drawing import OMEGA, Figure
 from hpcnrg.post.multipoint import Multipoint, default_grid
-from hpcnrg.post.vertex_plots import complex_curves
-from hpcnrg.store.result import Result
-from hpcnrg.vertex.estimators import ASYMPTOTIC_PARTS, leg_frequencies
+from hpcnrg.post.plots import complex_curves
+from hpcnrg.store import Result
+from hpcnrg.vertex import ASYMPTOTIC_PARTS, leg_frequencies
 
 _CONVENTIONS = {"a": "ph-crossed", "p": "pp", "t": "ph"}  # in which omega is the channel's transfer frequency
 
@@ -87,11 +87,8 @@ class Asymptotics(Multipoint):
     def warnings(self, context: Context) -> Iterator[str]:
         return advice.of_real_table(context, self.name, "K1 or K2 of [asymptotics]", "asymptotics/*_error")
 
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture("asymptotics", "asymptotics", asymptotics)
 
-
+@Asymptotics.picture("asymptotics")
 def asymptotics(result: Result) -> Figure:
     """Each channel's fully retarded K1, and K2 at the nu nearest to zero, for the first component that has them."""
     found, (figure, axes) = result["asymptotics"], drawing.panels(2, 3, "K1 and K2 of the Keldysh vertex, k = 1222")

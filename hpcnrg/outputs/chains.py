@@ -8,22 +8,18 @@ import numpy as np
 from hpcnrg.arrays import Real
 from hpcnrg.bath.hybridization import Tabulated
 from hpcnrg.nrg.sites import additions
-from hpcnrg.post import Automatic, Context, Covered, Limit, Picture, drawing
+from hpcnrg.post import Automatic, Context, Covered, Limit, drawing
 from hpcnrg.post.drawing import NU, Figure
-from hpcnrg.store import formats
-from hpcnrg.store.result import Result, orbital_count
+from hpcnrg.store import Result, formats, orbital_count
 
 _FLOW_LEVELS = 40
+_FINER_CHAINS = "Raise nrg.nz, lower nrg.Lambda, and leave nrg.sites at its default"
 
 
 class Chains(Automatic):
     name = "chains"
     limits: ClassVar = {
-        "hybridization": Covered(
-            5e-2,
-            "the chains misrepresent the bath",
-            "Raise nrg.nz, lower nrg.Lambda, and leave nrg.sites at its default",
-        ),
+        "hybridization": Covered(5e-2, "the chains misrepresent the bath", _FINER_CHAINS),
         "bath_misfit": Limit(
             1e-2, "the fitted bath misses the Matsubara data", "Check that they are a hybridization alone"
         ),
@@ -45,11 +41,6 @@ class Chains(Automatic):
                 "real-frequency results inherit the ambiguity of continuing a Matsubara bath, which no stated error "
                 'includes. Give bath.kind = "table" if you have the bath at real frequencies.'
             )
-
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture("energy_flow", "nrg/levels", energy_flow, on_demand=True)
-        yield Picture("hybridization", "checks/hybridization", hybridization, on_demand=True)
 
 
 def _write_bath(context: Context) -> None:
@@ -103,6 +94,7 @@ def _padded(rows: list[Real], filler: float) -> Real:
     return np.array([np.pad(row, (0, width - len(row)), constant_values=filler) for row in rows])
 
 
+@Chains.picture("nrg/levels", on_demand=True)
 def energy_flow(result: Result) -> Figure:
     """The lowest levels at z = 1, for even and odd numbers of bath sites. Fixed points are plateaus."""
     levels = result["nrg/levels"] - result["nrg/levels"][:, :1]
@@ -125,14 +117,13 @@ def energy_flow(result: Result) -> Figure:
     return figure
 
 
+@Chains.picture("checks/hybridization", on_demand=True)
 def hybridization(result: Result) -> Figure:
     """The input, and what the chains represent on average."""
     figure, (axes,) = drawing.panels(1, 2, "Hybridization at imaginary frequencies")
-    functions = {
-        f"{name} {label}": drawing.parts(values)
-        for name, path in (("input", "hybridization_input"), ("chains", "hybridization"))
-        for label, values in drawing.entries(result, f"bath/{path}").items()
-    }
+    functions = {}
+    for name, path in (("input", "bath/hybridization_input"), ("chains", "bath/hybridization")):
+        functions |= {f"{name} {label}": drawing.parts(x) for label, x in drawing.entries(result, path).items()}
     for panel, part in zip(axes, ("Re", "Im"), strict=True):
         lines = {name: function[part] for name, function in functions.items()}
         drawing.curves(panel, result["bath/nu"], lines, (NU, f"{part} hybridization(i{NU})"), log=True)

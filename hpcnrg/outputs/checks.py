@@ -6,18 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcnrg.accuracy.matsubara import Verdict
-from hpcnrg.accuracy.rates import checks_of_chains, orbital_asymmetry
+from hpcnrg.accuracy import Verdict, checks_of_chains, orbital_asymmetry
 from hpcnrg.arrays import Complex
 from hpcnrg.constants import TimeFit
-from hpcnrg.correlators.evaluate import scaled
-from hpcnrg.correlators.library import Library
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.model.flavours import Flavours, Legs
+from hpcnrg.correlators import Library, Matsubara, scaled
+from hpcnrg.model import Flavours, Legs
 from hpcnrg.post import Automatic, Context, Cost, Covered, Limit, Setup, advice, vertex_cost
-from hpcnrg.vertex.estimators import frequencies
-from hpcnrg.vertex.parts import total, vertex_parts
-from hpcnrg.vertex.selection import with_spins
+from hpcnrg.vertex import frequencies, total, vertex_parts, with_spins
 
 _PROBE_NU = np.arange(-5, 7, 2)
 _STATES_LEFT_OUT = 1e5  # by the default psf.tolerance, at most

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from hpcnrg.accuracy.spectra import local_spectrum
+from hpcnrg.accuracy import local_spectrum
 from hpcnrg.arrays import Complex, Real, as_diagonal, causal, diagonal
 from hpcnrg.constants import TimeFit
 from hpcnrg.dmft.gap import gap_around_zero
@@ -13,11 +13,11 @@ from hpcnrg.dmft.history import History
 from hpcnrg.errors import InputError
 from hpcnrg.lattice.lattice import Lattice, energy_range, propagators
 from hpcnrg.lattice.momenta import distances, momenta
-from hpcnrg.post import Automatic, Context, Cost, Input, Limit, Picture, Setup, advice, drawing
+from hpcnrg.post import Automatic, Context, Cost, Input, Limit, Setup, advice, drawing
 from hpcnrg.post.drawing import NU, Figure
-from hpcnrg.post.path_plots import name_corners, path_map
-from hpcnrg.post.text import plus_minus
-from hpcnrg.store.result import Result
+from hpcnrg.post.output import plus_minus
+from hpcnrg.post.plots import name_corners, path_map
+from hpcnrg.store import Result
 
 _PATH_POINTS = 201
 _ANOTHER_SOLUTION = 0.1  # of checks/self_consistency
@@ -98,11 +98,6 @@ class LatticeOutput(Automatic):
             values = (f"{sigma[i].imag:.4g}{plus_minus(error[i])} at nu = {nu[i]:.3g}" for i in (zero, worst))
             yield f"Lattice Im Sigma: {', and least certain '.join(values)}"
 
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture("dmft", "dmft", convergence)
-        yield Picture("lattice_spectrum", "lattice/A_k", lattice_spectrum)
-
 
 def _write_errors(context: Context, history: History, sigma: Complex) -> None:
     """Of mu if the filling is given, and else of the filling."""
@@ -158,7 +153,8 @@ def _path(lattice: Lattice) -> tuple[Real, Complex]:
     return energies[:, None], np.multiply.outer(energies, np.eye(len(lattice.levels), dtype=complex))
 
 
-def convergence(result: Result) -> Figure:
+@LatticeOutput.picture("dmft")
+def dmft(result: Result) -> Figure:
     loop, (figure, (axes,)) = result["dmft"], drawing.panels(1, 3, "DMFT")
     for panel, name in zip(axes, ("change", "filling", "mu"), strict=True):
         values = np.round(loop[name], 12)
@@ -169,6 +165,7 @@ def convergence(result: Result) -> Figure:
     return figure
 
 
+@LatticeOutput.picture("lattice/A_k")
 def lattice_spectrum(result: Result) -> Figure:
     """A(k, nu) summed over orbitals and spins, the local A, and Im Sigma."""
     found, (figure, (axes,)) = result["lattice"], drawing.panels(1, 3, "Lattice spectral function", (5.0, 3.8))

@@ -2,31 +2,29 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcnrg.accuracy.rates import negligible
-from hpcnrg.accuracy.vertices import MatsubaraVertex
+from hpcnrg.accuracy import MatsubaraVertex, negligible
 from hpcnrg.arrays import Complex, Integers, Real, as_diagonal, diagonal, submatrix
-from hpcnrg.config.base import IndexGrid, bosonic_indices
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.points import Frequencies
+from hpcnrg.config import IndexGrid, bosonic_indices
+from hpcnrg.correlators import Frequencies, Matsubara
 from hpcnrg.errors import InputError
 from hpcnrg.ladders.irreducible import CHANNELS, Irreducible
-from hpcnrg.post import Automatic, Context, Cost, Input, Limit, Needs, Output, Picture, Requests, Setup, advice, drawing
+from hpcnrg.post import Automatic, Context, Cost, Input, Limit, Needs, Output, Requests, Setup, advice, drawing
 from hpcnrg.post.drawing import NU, OMEGA, Figure
 from hpcnrg.post.planes import Planes
+from hpcnrg.post.plots import vertex_picture
 from hpcnrg.post.vertex_cost import LADDER_POINTS, of_ladder, of_planes
-from hpcnrg.post.vertex_plots import vertex_picture
 from hpcnrg.spectra import response
 from hpcnrg.spectra.propagator import Solution
-from hpcnrg.store.result import Result
-from hpcnrg.vertex.estimators import Component, attach_legs
+from hpcnrg.store import Result
+from hpcnrg.vertex import Component, attach_legs
 
 _WIDE_BOX = 256  # positive frequencies at least: AbinitioDGA sums G over them, with no tail
+_DIVERGENCE = "A divergence of Gamma may be near"
 _GAMMA_RESOLUTIONS = (12.0, 20.0)  # of the sum over nu. A coarser one has no frequency to spare for its error
 
 
@@ -83,21 +81,12 @@ class MatsubaraOutput(Output):
         if context.components:
             _write_wide_box(context, self.fermionic, self.bosonic)
 
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture("matsubara_vertex", "matsubara/F", partial(vertex_picture, group="matsubara"))
-        yield Picture("matsubara_functions", "matsubara", matsubara_functions)
-
 
 class IrreducibleOutput(Automatic):
     """matsubara/Gamma, for vertex.irreducible."""
 
     name = "irreducible"
-    limits: ClassVar = {
-        "irreducible_box": Limit(
-            2e-2, "the sum over nu in Gamma has not converged", "A divergence of Gamma may be near"
-        )
-    }
+    limits: ClassVar = {"irreducible_box": Limit(2e-2, "the sum over nu in Gamma has not converged", _DIVERGENCE)}
 
     @classmethod
     def of(cls, settings: Input) -> Self | None:
@@ -138,9 +127,7 @@ class IrreducibleOutput(Automatic):
                 if max(one.box for one in found) <= goal:
                     break
             boxes += [one.box for one in found]
-            size = max(
-                np.abs(x).max(initial=negligible(context.calculation)) for one in found for x in one.values.values()
-            )
+            size = max(negligible(context.calculation), np.abs([list(one.values.values()) for one in found]).max())
             for channel in CHANNELS[convention]:
                 values, error = np.array([one.values[channel] for one in found]), [one.errors[channel] for one in found]
                 context.out.put_orbitals(f"matsubara/Gamma/{channel}", values, "m, n, n'", 4)
@@ -230,6 +217,7 @@ def _by_part(result: Result, group: str) -> dict[str, Real]:
     return {f"{part} {label}": values for label, parts in labelled for part, values in parts.items()}
 
 
+@MatsubaraOutput.picture("matsubara")
 def matsubara_functions(result: Result) -> Figure:
     """G and Sigma, and the susceptibilities if there are several bosonic frequencies."""
     nu, omega = result["matsubara/nu"], result["matsubara/omega"]
@@ -240,3 +228,8 @@ def matsubara_functions(result: Result) -> Figure:
         lines = {name: chi.real for name, chi in result["matsubara/chi"].items()}
         drawing.curves(axes[2], omega, lines, (OMEGA, f"χ(i{OMEGA})"))
     return figure
+
+
+@MatsubaraOutput.picture("matsubara/F")
+def matsubara_vertex(result: Result) -> Figure:
+    return vertex_picture(result, "matsubara")

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.model.flavours import SPINS
-from hpcnrg.model.model import Model
+from hpcnrg.model import SPINS, Model
 from hpcnrg.post import Automatic, Context
-from hpcnrg.post.text import listed, plus_minus
-from hpcnrg.store.result import Result, orbital_entries
+from hpcnrg.post.output import listed, plus_minus
+from hpcnrg.store import Result, orbital_entries
 
 _MOST_COMPONENTS = 4  # in the summary
 

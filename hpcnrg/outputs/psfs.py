@@ -1,17 +1,15 @@
 """The group psf/: a 2p PSF, and the two cuts through 4p PSFs that the paper shows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.correlators.connected import subtract_disconnected
-from hpcnrg.correlators.evaluate import four_point_psf
-from hpcnrg.correlators.library import Library
-from hpcnrg.post import Automatic, Context, Picture, drawing
+from hpcnrg.correlators import Library, four_point_psf, subtract_disconnected
+from hpcnrg.post import Automatic, Context, drawing
 from hpcnrg.post.drawing import Figure
-from hpcnrg.store.result import Result
+from hpcnrg.store import Result
 
 _PSF_DECADES = 5
 _CUTS = ("full", "connected")
@@ -33,11 +31,6 @@ class Psfs(Automatic):
                 for name, cut in library.steps.once(f"psf {legs}", cuts).items():
                     out.put_component(f"psf/{name}", legs, cut, "e1 = e3, e2" if same else "e1, e3")
 
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture("psf_2p", "psf/two_point", two_point_psf, on_demand=True)
-        yield Picture("psf_4p", "psf/full", four_point_psfs, on_demand=True)
-
 
 def _cuts(library: Library, operators: Sequence[Real], same_spins: bool) -> dict[str, Real]:
     psf = four_point_psf(library, operators)
@@ -47,7 +40,8 @@ def _cuts(library: Library, operators: Sequence[Real], same_spins: bool) -> dict
     return {"full": full, "connected": cut.copy()}
 
 
-def two_point_psf(result: Result) -> Figure:
+@Psfs.picture("psf/two_point", on_demand=True)
+def psf_2p(result: Result) -> Figure:
     """The unbroadened weights of S[d, d^+]."""
     figure, ((axes,),) = drawing.panels(1, 1, "2p PSF S[d, d†]", (6.0, 3.5))
     lines = drawing.entries(result, "psf/two_point")
@@ -55,7 +49,8 @@ def two_point_psf(result: Result) -> Figure:
     return figure
 
 
-def four_point_psfs(result: Result) -> Figure:
+@Psfs.picture("psf/full", on_demand=True)
+def psf_4p(result: Result) -> Figure:
     """Cuts through S[d_s, d_s^+, d_s', d_s'^+] and its connected part, as in the paper."""
     energies, cuts = result["psf/energies"], {name: drawing.entries(result, f"psf/{name}") for name in _CUTS}
     shown = [label for label in cuts["full"] if label in cuts["connected"]][: drawing.MOST_ROWS]

@@ -8,18 +8,18 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import Field
 
-from hpcnrg.accuracy.vertices import RealVertex
+from hpcnrg.accuracy import RealVertex
 from hpcnrg.arrays import Complex, Real, submatrix
 from hpcnrg.calculation import Calculation
-from hpcnrg.config.base import RealGrid, grid_points
-from hpcnrg.post import Context, Cost, Input, Needs, Picture, Setup, advice, drawing, vertex_cost
+from hpcnrg.config import RealGrid, grid_points
+from hpcnrg.post import Context, Cost, Input, Needs, Setup, advice, drawing, vertex_cost
 from hpcnrg.post.drawing import NU, NU_PRIME, Figure
 from hpcnrg.post.multipoint import Multipoint, default_grid
 from hpcnrg.post.planes import Planes
-from hpcnrg.post.vertex_plots import complex_curves, retarded_indices, title, transfer, vertex_picture
+from hpcnrg.post.plots import complex_curves, retarded_indices, title, transfer, vertex_picture
 from hpcnrg.spectra.propagator import from_retarded
-from hpcnrg.store.result import Result, orbital_entries
-from hpcnrg.vertex.estimators import Component, attach_legs
+from hpcnrg.store import Result, orbital_entries
+from hpcnrg.vertex import Component, attach_legs
 
 _CONTINUATION_LIMIT = 0.05
 
@@ -63,9 +63,7 @@ class _RealVertexOutput(Multipoint):
             if self.reattach and context.model.continuous:
                 each = enumerate(zip(best_legs(index), planes.plane(index), component.subsets, strict=True))
                 k, temperature = vertex.formalism.indices, context.temperature
-                legs = [
-                    from_retarded(submatrix(g, subset), (-1) ** j * w, temperature, k) for j, (g, w, subset) in each
-                ]
+                legs = [from_retarded(submatrix(g, own), (-1) ** j * w, temperature, k) for j, (g, w, own) in each]
             else:
                 legs = own_legs(component)(index)
             planes.put("G_con", component, index, attach_legs(values, legs))
@@ -78,7 +76,7 @@ class _RealVertexOutput(Multipoint):
 
     def _best_propagator(self, context: Context, omega: Real) -> Complex:
         """That of [spectral], but a broadened vertex gets broadened legs."""
-        widths = context.input.spectrum_widths
+        widths = context.input.needs.spectrum
         if self.sharp and (widths is None or widths.sharp):
             distinct, places = np.unique(omega, return_inverse=True)
             return context.spectra.spectrum(distinct).g[places.reshape(omega.shape)]
@@ -117,11 +115,6 @@ class _RealVertexOutput(Multipoint):
             )
         yield from advice.of_real_table(context, name, f"the vertex of [{name}]", f"{name}/F_error")
 
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture(f"{cls.name}_vertex", cls.name, partial(vertex_picture, group=cls.name))
-        yield Picture(f"{cls.name}_cuts", f"{cls.name}/Sigma", partial(cuts, group=cls.name))
-
 
 class ZeroTemperatureOutput(_RealVertexOutput):
     name = "zero_temperature"
@@ -133,12 +126,6 @@ class KeldyshOutput(_RealVertexOutput):
     name = "keldysh"
     limits = advice.grid_limit(name)
     stored_indices = 16
-
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield from super().pictures()
-        for spins in ("up_dn", "up_up", "dn_up", "dn_dn"):
-            yield Picture(f"keldysh_components_{spins}", f"keldysh/F/{spins}", partial(keldysh_components, spins=spins))
 
 
 def keldysh_components(result: Result, spins: str, index: int | None = None) -> Figure:
@@ -178,3 +165,10 @@ def cuts(result: Result, group: str) -> Figure:
             complex_curves(panel, nu, plane[line], error, (NU, f"F {label} {keldysh}"))
             panel.set_title(f"{NU_PRIME} = {prime}")
     return figure
+
+
+for kind in (KeldyshOutput, ZeroTemperatureOutput):
+    kind.picture(kind.name, f"{kind.name}_vertex")(partial(vertex_picture, group=kind.name))
+    kind.picture(f"{kind.name}/Sigma", f"{kind.name}_cuts")(partial(cuts, group=kind.name))
+for ss in ("up_dn", "up_up", "dn_up", "dn_dn"):
+    KeldyshOutput.picture(f"keldysh/F/{ss}", f"keldysh_components_{ss}")(partial(keldysh_components, spins=ss))

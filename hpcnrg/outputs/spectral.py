@@ -6,17 +6,16 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field
 
-from hpcnrg.accuracy.spectra import LOW_FREQUENCIES, Spectra, Spectrum, Susceptibility
+from hpcnrg.accuracy import LOW_FREQUENCIES, Spectra, Spectrum, Susceptibility
 from hpcnrg.arrays import Real, diagonal
 from hpcnrg.calculation import Calculation
-from hpcnrg.config.base import Positive, RealGrid, Span, grid_points
-from hpcnrg.config.real_axis import WidthTable, broadening_name, spectrum_widths
+from hpcnrg.config import Positive, RealGrid, Span, WidthTable, broadening_name, grid_points, spectrum_widths
 from hpcnrg.constants import TimeFit
-from hpcnrg.correlators.broadening import LogGaussian
-from hpcnrg.post import Context, Cost, Input, Limit, Needs, Output, Picture, Requests, Setup, advice, drawing
+from hpcnrg.correlators import LogGaussian
+from hpcnrg.post import Context, Cost, Input, Limit, Needs, Output, Requests, Setup, advice, drawing
 from hpcnrg.post.drawing import OMEGA, Figure
 from hpcnrg.spectra import response
-from hpcnrg.store.result import Result
+from hpcnrg.store import Result
 
 _WIDEN = "It may have a line without width, as outside the band. Give or raise spectral.gamma, or raise {keep}"
 
@@ -80,11 +79,6 @@ class Spectral(Output):
         subject, arrays = "A, Im Sigma or chi of [spectral]", "spectral/*_error"
         yield from advice.of_resolution(context, "spectral_resolution", subject, arrays, advice.OVER_LARGEST)
 
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture("spectral_functions", "spectral", spectral_functions)
-        yield Picture("susceptibilities", "spectral", susceptibilities)
-
 
 def _write_errors(context: Context, omega: Real, spectrum: Spectrum, chis: dict[str, Susceptibility]) -> None:
     spectra = context.spectra
@@ -129,6 +123,7 @@ def _broadened_weights(context: Context, broadening: LogGaussian) -> Real:
     return np.asarray(np.trapezoid(-everywhere.imag / np.pi * grid.temperature * np.cosh(position), position))
 
 
+@Spectral.picture("spectral")
 def spectral_functions(result: Result) -> Figure:
     """A and the retarded Sigma. A logarithmic grid gets a second row, on its own scale."""
     omega, functions = result["spectral/omega"], drawing.one_particle_curves(result, "spectral")
@@ -140,6 +135,7 @@ def spectral_functions(result: Result) -> Figure:
     return figure
 
 
+@Spectral.picture("spectral")
 def susceptibilities(result: Result) -> Figure:
     """The retarded ones, and their imaginary parts on logarithmic axes."""
     found, omega, chi = result["spectral"], result["spectral/omega"], result["spectral/chi"]

@@ -7,24 +7,23 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field
 
+from hpcnrg.accuracy import RealVertex
 from hpcnrg.accuracy.lattice_response import matsubara_error, retarded
-from hpcnrg.accuracy.vertices import RealVertex
 from hpcnrg.arrays import Array, Complex, Mask, Real
-from hpcnrg.config.base import IndexGrid, RealGrid, bosonic_indices, grid_points
-from hpcnrg.config.lattice import Momenta
+from hpcnrg.config import IndexGrid, Momenta, RealGrid, bosonic_indices, grid_points
 from hpcnrg.constants import MemoryFit, TimeFit
 from hpcnrg.errors import InputError
 from hpcnrg.ladders import dual
 from hpcnrg.ladders.lattice_response import LatticeResponse, RetardedResponse
 from hpcnrg.lattice.momenta import distances, from_zero, momenta
 from hpcnrg.lattice.pairs import orbital_pairs
-from hpcnrg.post import Context, Cost, Input, Limit, Needs, Picture, Requests, Setup, advice, drawing, vertex_cost
+from hpcnrg.post import Context, Cost, Input, Limit, Needs, Requests, Setup, advice, drawing, vertex_cost
 from hpcnrg.post.drawing import OMEGA, Axes, Figure
 from hpcnrg.post.multipoint import Multipoint
-from hpcnrg.post.path_plots import name_corners, path_map
-from hpcnrg.post.text import listed, plus_minus
+from hpcnrg.post.output import listed, plus_minus
+from hpcnrg.post.plots import name_corners, path_map
 from hpcnrg.spectra import response
-from hpcnrg.store.result import Result
+from hpcnrg.store import Result
 
 _LAMBDAS = ((1.1, 6.0), (4.2, 4.0), (inf, 3.0))  # a ladder averages the ripple that a vertex adds up
 _RESOLUTIONS = (6.0, 12.0, 20.0)  # of the sum over nu
@@ -157,11 +156,6 @@ class SusceptibilityOutput(Multipoint):
             value = f"{chi[m, q].real:.5g}{plus_minus(None if errors is None else errors[m, q])}"
             yield f"Susceptibility: largest chi/spin = {value} at m = {found['m'][m]}, q = {listed(found['q'][q])}"
 
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture("lattice_susceptibilities", "lattice/chi", susceptibilities)
-        yield Picture("lattice_structure_factor", "lattice/chi_retarded", structure_factor)
-
 
 def _write_retarded(
     context: Context, table: SusceptibilityOutput, solver: LatticeResponse, static: Real, if_stable: Real
@@ -213,7 +207,8 @@ def _kramers_kronig(omega: Real, chi: Complex) -> Real:
     return np.asarray(2 / np.pi * (chi[0].imag + np.trapezoid(chi.imag, np.log(omega), axis=0)))
 
 
-def susceptibilities(result: Result) -> Figure:
+@SusceptibilityOutput.picture("lattice/chi")
+def lattice_susceptibilities(result: Result) -> Figure:
     """At the Matsubara frequency nearest to zero, beside the bubble, and the leading eigenvalues."""
     found, place = result["lattice"], np.abs(result["lattice/m"]).argmin()
     figure, (axes,) = drawing.panels(1, 3, f"Lattice susceptibilities at m = {found['m'][place]}")
@@ -227,7 +222,8 @@ def susceptibilities(result: Result) -> Figure:
     return figure
 
 
-def structure_factor(result: Result) -> Figure:
+@SusceptibilityOutput.picture("lattice/chi_retarded")
+def lattice_structure_factor(result: Result) -> Figure:
     """Im chi(q, omega), with and without vertex corrections, and at a few momenta with its error."""
     found, (figure, axes) = result["lattice"], drawing.panels(2, 3, f"Im χ(q, {OMEGA})", (5.0, 3.5))
     for row, channel in zip(axes, ("spin", "charge"), strict=True):

@@ -10,11 +10,11 @@ import numpy as np
 from hpcnrg.accuracy.thermodynamics import Thermodynamics, own_calculation
 from hpcnrg.arrays import Real
 from hpcnrg.calculation import Calculation
-from hpcnrg.config.base import RealGrid, Span, grid_points
+from hpcnrg.config import RealGrid, Span, grid_points
 from hpcnrg.errors import InputError
-from hpcnrg.post import Context, Cost, Input, Output, Picture, Setup, advice, drawing
+from hpcnrg.post import Context, Cost, Input, Output, Setup, advice, drawing
 from hpcnrg.post.drawing import Figure
-from hpcnrg.store.result import Result
+from hpcnrg.store import Result
 
 _FREE_SPIN = np.array([np.log(4), 1 / 4])  # what the errors of S and of T chi are measured by
 
@@ -68,11 +68,8 @@ class ThermodynamicsOutput(Output):
         remedy = "That is a share of ln 4 or of 1/4. Raise {keep}, or lower nrg.Lambda."
         return advice.too_large(context, "thermodynamics_error", "the entropy or T chi", limit, remedy)
 
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture("thermodynamics", "thermodynamics", thermodynamics)
 
-
+@ThermodynamicsOutput.picture("thermodynamics")
 def thermodynamics(result: Result) -> Figure:
     """The impurity's entropy and T chi, whose plateaus count its unscreened states."""
     found, temperatures = result["thermodynamics"], result["thermodynamics/T"]

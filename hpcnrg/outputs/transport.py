@@ -5,18 +5,17 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from hpcnrg.accuracy.needs import SPECTRAL_LAMBDAS
-from hpcnrg.accuracy.rates import Estimate
+from hpcnrg.accuracy import SPECTRAL_LAMBDAS, Estimate
 from hpcnrg.accuracy.transport import Coefficients, LatticeTransport, of_dot
 from hpcnrg.arrays import Real, diagonal
-from hpcnrg.config.base import RealGrid, grid_points
+from hpcnrg.config import RealGrid, grid_points
 from hpcnrg.constants import MemoryFit, TimeFit
 from hpcnrg.errors import InputError
 from hpcnrg.lattice.currents import require_currents
-from hpcnrg.post import Context, Cost, Input, Limit, Needs, Output, Picture, Requests, Setup, advice, drawing
+from hpcnrg.post import Context, Cost, Input, Limit, Needs, Output, Requests, Setup, advice, drawing
 from hpcnrg.post.drawing import NU, OMEGA, Axes, Figure
-from hpcnrg.post.text import plus_minus
-from hpcnrg.store.result import Result
+from hpcnrg.post.output import plus_minus
+from hpcnrg.store import Result
 
 _UNITS = {"resistivity": "hbar/e^2", "conductance": "e^2/h", "thermopower": "k_B/e", "thermal_conductivity": "k_B/hbar"}
 _SHOWN = 12.0  # times T
@@ -81,10 +80,6 @@ class Transport(Output):
             error = plus_minus(found["optical_error"][place] if "optical_error" in found else None)
             yield f"Optical conductivity: at most {values[place]:.5g}{error} e^2/hbar, at omega = {omega[place]:.4g}"
 
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture("transport", "transport", transport)
-
 
 def _put(context: Context, name: str, estimate: Estimate, axes: str = "") -> float:
     """Returns the error over the largest value."""
@@ -133,6 +128,7 @@ def _coefficients(found: Result) -> list[str]:
     return [f"{name} = {value} {_UNITS[name]}" for name, value in values.items()]
 
 
+@Transport.picture("transport")
 def transport(result: Result) -> Figure:
     found, temperature = result["transport"], result.input["model"]["T"]
     figure, (axes,) = drawing.panels(1, 3 if "optical" in found else 2, "Transport", (4.4, 3.2))

@@ -12,17 +12,16 @@ from pydantic import Field
 from hpcnrg.accuracy.real_frequency import of_spectrum
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.calculation import Calculation
-from hpcnrg.config.base import NotNegative, RealGrid, grid_points
+from hpcnrg.config import NotNegative, RealGrid, grid_points
 from hpcnrg.constants import TimeFit
-from hpcnrg.correlators.broadening import Broadening, LogGaussian
-from hpcnrg.correlators.evaluate import four_point_psf
+from hpcnrg.correlators import Broadening, LogGaussian, four_point_psf
 from hpcnrg.errors import InputError
-from hpcnrg.model.model import Model
-from hpcnrg.post import Context, Cost, Input, Limit, Needs, Output, Picture, Requests, Setup, advice, drawing
+from hpcnrg.model import Model
+from hpcnrg.post import Context, Cost, Input, Limit, Needs, Output, Requests, Setup, advice, drawing
 from hpcnrg.post.drawing import OMEGA, Figure
 from hpcnrg.psf.grid import Grid
 from hpcnrg.spectra import xray
-from hpcnrg.store.result import Result
+from hpcnrg.store import Result
 
 _IN, _LOSS = f"{OMEGA}_in", f"{OMEGA}_loss"
 _CUTS = 5
@@ -72,10 +71,6 @@ class Xas(_CoreHoleSpectrum):
             psf = library.few_point(operators, fine=True).mean(axis=0)
             intensity = xray.absorption(psf, library.fine_grid, omega, broadening)
             context.out.put(f"xas/intensity/{name}", intensity, "omega_in")
-
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture("xas", "xas", xas)
 
 
 class Rixs(_CoreHoleSpectrum):
@@ -130,10 +125,6 @@ class Rixs(_CoreHoleSpectrum):
             out.put(f"rixs/intensity/{name}", intensity, "omega_in, omega_loss")
             out.put(f"rixs/normalized/{name}", normalized[name], "omega_in, omega_loss")
 
-    @classmethod
-    def pictures(cls) -> Iterator[Picture]:
-        yield Picture("rixs", "rixs", rixs)
-
 
 def _absorption_orders(model: Model) -> dict[str, tuple[Real, ...]]:
     flavours, emitters = model.flavours, model.local.emitters
@@ -153,6 +144,7 @@ def _checked(context: Context, table: str, broadening: Broadening, grid: Grid, r
     return of_spectrum(context.errors, discarded, broadening, grid, reach) if context.errors else 0.0
 
 
+@Xas.picture("xas")
 def xas(result: Result) -> Figure:
     """On linear and on logarithmic axes."""
     omega, lines = result["xas/omega_in"], drawing.entries(result, "xas/intensity")
@@ -169,6 +161,7 @@ def _cut_points(grid: Real) -> Integers:
     return order[np.unique(((np.arange(_CUTS) + 0.5) / _CUTS * len(order)).astype(int))]
 
 
+@Rixs.picture("rixs")
 def rixs(result: Result) -> Figure:
     """For each spin component: the inelastic intensity, the normalized one, and cuts along both axes."""
     incoming, loss = result["rixs/omega_in"], result["rixs/omega_loss"]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from hpcnrg.config.numerics import NrgTable
+from hpcnrg.config import NrgTable
 from hpcnrg.post.context import Context
 
 ERROR_LIMIT, UNRESOLVED_LIMIT = 0.02, 0.05
@@ -45,17 +45,16 @@ def meets_target(context: Context) -> bool:
 
 
 def of_outputs(context: Context) -> Iterator[str]:
+    is_met = meets_target(context)
     for output in context.input.outputs:
-        limits = {
-            check: x for check, x in output.limits.items() if not (isinstance(x, Covered) and meets_target(context))
-        }
+        limits = {name: x for name, x in output.limits.items() if not (is_met and isinstance(x, Covered))}
         yield from output.warnings(context)
         yield from beyond(limits, context.checks, context.input.nrg)
 
 
 def missed_targets(context: Context) -> dict[str, float]:
     """The errors of the sharp tables that miss the target, and that finer settings could lower."""
-    target, tables = context.input.target, [x for x in context.input.sharp_tables if not _at_floor(context, x)]
+    target, tables = context.input.target, [x for x in context.input.needs.sharp_tables if not _at_floor(context, x)]
     errors = {table: context.checks.get(f"{table}_error", 0.0) for table in tables}
     return {table: error for table, error in errors.items() if target and not error <= target}
 
@@ -85,7 +84,7 @@ def of_real_table(context: Context, table: str, subject: str, arrays: str) -> It
     limit, remedy = settings.target or ERROR_LIMIT, context.real_obstacle
     if not settings.has_continuum:
         limit, remedy = max(limit, ERROR_LIMIT), f"{FINER_GRID}."
-    elif table not in settings.sharp_tables:
+    elif table not in settings.needs.sharp_tables:
         remedy = "That includes the bias of its broadening. "
         remedy += f"Without broadening, sigma, b and gamma, [{table}] has none."
     elif _at_floor(context, table):

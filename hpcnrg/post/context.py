@@ -1,18 +1,15 @@
 """What an output sees once the PSFs exist."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from hpcnrg.accuracy.matsubara import Errors
-from hpcnrg.accuracy.rates import negligible
+from hpcnrg.accuracy import Errors, Spectra, Spectrum, negligible
 from hpcnrg.accuracy.real_frequency import spacing_over_width
-from hpcnrg.accuracy.spectra import Spectra, Spectrum
 from hpcnrg.arrays import Array, Real
-from hpcnrg.correlators.broadening import Broadening
-from hpcnrg.correlators.library import Library
+from hpcnrg.correlators import Advance, Broadening, Library
 from hpcnrg.nrg.density import Summary
 from hpcnrg.nrg.diagonalize import Sectors
 from hpcnrg.post.sections import Sections
@@ -20,7 +17,7 @@ from hpcnrg.post.setup import Setup
 from hpcnrg.post.writer import FlavourWriter
 from hpcnrg.psf.grid import Grid
 from hpcnrg.spectra.propagator import Propagator, SelfEnergy
-from hpcnrg.store.result import ResultWriter
+from hpcnrg.store import ResultWriter
 
 
 class StoredChains(Protocol):
@@ -39,7 +36,7 @@ class Context(Setup):
         self.library, self.summaries, self.levels, self.errors = library, stored.summaries(), stored.levels, errors
         # A component that was not asked for must not pass for zero.
         self.out = FlavourWriter(file, self.model.flavours, np.nan if self.input.vertex.components else 0.0)
-        self.advance: Callable[[float], None] = lambda _: None  # takes this rank's share of the running output
+        self.advance: Advance = lambda _: None  # takes this rank's share of the running output
         self.checks: dict[str, float] = {}
         self.places: dict[str, str] = {}  # where a check is worst, in words
         self.floors: dict[str, float] = {}  # of a table's error, whatever the settings

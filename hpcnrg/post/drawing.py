@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcnrg.arrays import Array, Real
-from hpcnrg.store.result import Result, has_spin_symmetry, orbital_entries
+from hpcnrg.store import Result, has_spin_symmetry, orbital_entries
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

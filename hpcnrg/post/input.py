@@ -5,14 +5,11 @@ from typing import Any, ClassVar, Self
 
 from pydantic import create_model
 
-from hpcnrg.accuracy.needs import Needs
-from hpcnrg.config.base import Table
+from hpcnrg.accuracy import AllNeeds
+from hpcnrg.config import DmftTable, LatticeTable, ModelTable, Table, WidthTable, spectrum_widths
 from hpcnrg.config.bath import Baths, BathTable, completed_baths
-from hpcnrg.config.lattice import DmftTable, LatticeTable
-from hpcnrg.config.model import ModelTable
 from hpcnrg.config.numerics import AccuracyTable, CheckpointTable, NrgTable, ParallelTable, PsfTable, VertexTable
-from hpcnrg.config.real_axis import WidthTable, spectrum_widths
-from hpcnrg.correlators.broadening import LogGaussian
+from hpcnrg.correlators import LogGaussian
 from hpcnrg.errors import InputError
 from hpcnrg.post.output import Automatic, Output
 
@@ -44,8 +41,8 @@ class Input(Table):
         return [output for kind in self.kinds if (output := kind.of(self))]
 
     @property
-    def needs(self) -> dict[str, Needs]:
-        return {output.name: output.needs(self) for output in self.outputs}
+    def needs(self) -> AllNeeds:
+        return AllNeeds({output.name: output.needs(self) for output in self.outputs})
 
     def changed(self, outputs: Iterable[Output] = (), **tables: Any) -> Self:
         """With these tables in the place of its own."""
@@ -85,23 +82,9 @@ class Input(Table):
     def wants_errors(self) -> bool:
         return self.accuracy is None or self.accuracy.estimate
 
-    @property
-    def wants_vertex(self) -> bool:
-        return any(needs.vertex for needs in self.needs.values())
-
-    @property
-    def sharp_tables(self) -> list[str]:
-        """The names of the real-frequency tables that are free of broadening."""
-        return [name for name, needs in self.needs.items() if needs.sharp_lambdas]
-
-    @property
-    def spectrum_widths(self) -> WidthTable | None:
-        """Those of G and Sigma, if an output gives them."""
-        return next((needs.spectrum for needs in self.needs.values() if needs.spectrum), None)
-
     def spectrum_broadening(self, spacing: float) -> LogGaussian:
         """For G and Sigma, where they cannot be sharp. `spacing` is that of the levels."""
-        widths = (self.spectrum_widths or WidthTable()).with_defaults(**spectrum_widths(self.temperature, spacing))
+        widths = (self.needs.spectrum or WidthTable()).with_defaults(**spectrum_widths(self.temperature, spacing))
         return LogGaussian(widths.sigma or 0.0, widths.gamma or 0.0)
 
     def completed(self) -> Self:

@@ -4,11 +4,10 @@ from dataclasses import replace
 from math import inf
 from typing import Any, Self
 
-from hpcnrg.accuracy.needs import Lambdas, Needs
+from hpcnrg.accuracy import Lambdas, Needs
 from hpcnrg.calculation import Calculation
-from hpcnrg.config.base import Span
-from hpcnrg.config.real_axis import WidthTable
-from hpcnrg.correlators.broadening import broadening_of
+from hpcnrg.config import Span, WidthTable
+from hpcnrg.correlators import broadening_of
 from hpcnrg.errors import InputError
 from hpcnrg.post.input import Input
 from hpcnrg.post.output import Output

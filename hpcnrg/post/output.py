@@ -3,17 +3,20 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
-from hpcnrg.accuracy.needs import Needs
-from hpcnrg.arrays import Real
+import numpy as np
+
+from hpcnrg.accuracy import Needs
+from hpcnrg.arrays import Array, Real
 from hpcnrg.calculation import Calculation
-from hpcnrg.config.base import Table
+from hpcnrg.config import Table
 from hpcnrg.post.drawing import Figure
-from hpcnrg.store.result import Result
+from hpcnrg.store import Result
 
 if TYPE_CHECKING:
     from hpcnrg.post import Context, Input, Limit, Setup
 
 Requests = Iterable[Sequence[Real]]  # operator orders whose PSFs are needed
+Drawer = Callable[[Result], Figure]
 
 
 class Cost(NamedTuple):
@@ -32,8 +35,8 @@ class Picture(NamedTuple):
 
     name: str
     path: str
-    draw: Callable[[Result], Figure]
-    on_demand: bool = False
+    draw: Drawer
+    on_demand: bool
 
 
 class Output(Table):
@@ -45,6 +48,7 @@ class Output(Table):
     name: ClassVar[str]
     limits: ClassVar[Mapping[str, "Limit"]] = {}
     grids: ClassVar[Mapping[str, str]] = {}
+    pictures: ClassVar[Sequence[Picture]] = ()
     needs_lattice: ClassVar[bool] = False
 
     @classmethod
@@ -88,8 +92,14 @@ class Output(Table):
         return ()
 
     @classmethod
-    def pictures(cls) -> Iterable[Picture]:
-        return ()
+    def picture(cls, path: str, name: str = "", on_demand: bool = False) -> Callable[[Drawer], Drawer]:
+        """A decorator that adds to its `pictures`. The default name is the function's."""
+
+        def add(draw: Drawer) -> Drawer:
+            cls.pictures = [*cls.pictures, Picture(name or draw.__name__, path, draw, on_demand)]
+            return draw
+
+        return add
 
 
 class Automatic(Output):
@@ -98,3 +108,13 @@ class Automatic(Output):
     @classmethod
     def of(cls, settings: "Input") -> Self | None:
         return cls()
+
+
+def plus_minus(error: Array | None) -> str:
+    """For the summary, as is the next."""
+    return "" if error is None else f" +- {np.max(error):.2g}"
+
+
+def listed(values: Array) -> str:
+    text = ", ".join(f"{value:.6g}" for value in np.ravel(values))
+    return f"[{text}]" if np.ndim(values) else text

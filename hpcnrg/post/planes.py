@@ -5,16 +5,13 @@ from functools import cache, partial
 
 import numpy as np
 
-from hpcnrg.accuracy.vertices import Solved, Vertex
+from hpcnrg.accuracy import Solved, Vertex
 from hpcnrg.arrays import Array, Complex
-from hpcnrg.correlators.evaluate import scaled
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.points import Frequencies
-from hpcnrg.model.flavours import Legs
+from hpcnrg.correlators import Frequencies, Matsubara, scaled
+from hpcnrg.model import Legs
 from hpcnrg.post.context import Context
 from hpcnrg.spectra import response
-from hpcnrg.vertex.estimators import Component, frequencies, leg_frequencies
-from hpcnrg.vertex.parts import planes_per_batch, total
+from hpcnrg.vertex import Component, frequencies, leg_frequencies, planes_per_batch, total
 
 Derive = Callable[[Component, int, Complex], None]
 

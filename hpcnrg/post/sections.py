@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from hpcnrg.correlators.steps import Steps
-from hpcnrg.store.result import ResultWriter
+from hpcnrg.correlators import Steps
+from hpcnrg.store import ResultWriter
 
 
 class Sections:

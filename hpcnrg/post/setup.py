@@ -6,20 +6,16 @@ from itertools import chain
 from pathlib import Path
 
 from hpcnrg.calculation import Calculation
-from hpcnrg.correlators.evaluate import orders
+from hpcnrg.correlators import orders
 from hpcnrg.dmft.history import History
-from hpcnrg.model.baths import Bath
-from hpcnrg.model.from_input import model_of, with_levels
-from hpcnrg.model.model import Model
+from hpcnrg.model import Bath, Model, model_of, with_levels
 from hpcnrg.post.input import Input
 from hpcnrg.post.output import Requests
 from hpcnrg.psf.catalog import Catalog
 from hpcnrg.spectra import response
-from hpcnrg.store.formats import Settled
-from hpcnrg.vertex import selection
+from hpcnrg.store import Settled
+from hpcnrg.vertex import Component, one_particle_legs, selection
 from hpcnrg.vertex.composites import all_composites
-from hpcnrg.vertex.estimators import Component
-from hpcnrg.vertex.self_energy import one_particle_legs
 
 
 def baths_of(settings: Input, base: Path, settled: Settled) -> list[Bath]:
@@ -53,7 +49,7 @@ class Setup:
         nrg, psf = settings.nrg.completed(len(model.baths)), settings.psf
         calculation = Calculation.of(settings.model, nrg, psf, model, settled.charge_symmetry)
         loose = calculation.loose_tolerance
-        takes_loose = settings.wants_vertex if settled.tolerance is None else settled.tolerance == loose
+        takes_loose = settings.needs.vertex if settled.tolerance is None else settled.tolerance == loose
         if loose and takes_loose and "tolerance" not in psf.model_fields_set:
             psf = psf.model_copy(update={"tolerance": loose})
         calculation = replace(calculation, psf=psf, history=history)
@@ -76,13 +72,12 @@ class Setup:
     @cached_property
     def selected(self) -> list[Component]:
         """The components that [vertex] asks for, if any output has F or some of its terms."""
-        wanted = any(needs.vertex or needs.composites for needs in self.input.needs.values())
-        return selection.components(self.model, self.input.vertex) if wanted else []
+        return selection.components(self.model, self.input.vertex) if self.input.needs.costly else []
 
     @cached_property
     def components(self) -> list[Component]:
         """The same, if any output has F."""
-        return self.selected if self.input.wants_vertex else []
+        return self.selected if self.input.needs.vertex else []
 
     def make_catalog(self) -> Catalog:
         """Its basis depends on the model alone, but for what a vertex appends."""

@@ -5,7 +5,7 @@ from math import ceil, prod
 from hpcnrg.constants import MemoryFit, TimeFit
 from hpcnrg.post.output import Cost
 from hpcnrg.post.setup import Setup
-from hpcnrg.vertex.parts import planes_per_batch
+from hpcnrg.vertex import planes_per_batch
 
 LADDER_POINTS = 120  # the frequencies nu of a Bethe-Salpeter equation, typically
 

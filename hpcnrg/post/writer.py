@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hpcnrg.arrays import Array
-from hpcnrg.model.flavours import SPINS, Flavours, Legs
-from hpcnrg.store.result import ORBITAL_AXES, ResultWriter
+from hpcnrg.model import SPINS, Flavours, Legs
+from hpcnrg.store import ORBITAL_AXES, ResultWriter
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,7 @@ from math import prod
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.symmetry.invariants import components
-from hpcnrg.symmetry.space import Family, LocalSpace
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Family, Irrep, LocalSpace, components
 
 Irreps = tuple[Irrep, ...]
 _ROUND_OFF = 1e-12

@@ -8,7 +8,7 @@ from hpcnrg.arrays import Mask
 from hpcnrg.kernels.batch import Batch, Rectangles
 from hpcnrg.psf.environment import ShellOperator
 from hpcnrg.psf.stack import NOWHERE, Stack, hull
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Irrep
 
 
 class Composite:

@@ -21,8 +21,7 @@ from hpcnrg.parallel.team import Team
 from hpcnrg.psf.stack import NOWHERE, Stack, hull
 from hpcnrg.psf.sweep import Step, Sweep, SweepState
 from hpcnrg.psf.view import ShellView, SolvedChain
-from hpcnrg.symmetry.space import Family
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Family, Irrep
 
 
 @dataclass(frozen=True)

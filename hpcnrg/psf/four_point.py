@@ -21,8 +21,7 @@ from hpcnrg.psf.stack import Stack
 from hpcnrg.psf.sweep import SweepState
 from hpcnrg.psf.triangles import Triangles
 from hpcnrg.psf.view import SolvedChain
-from hpcnrg.symmetry.invariants import crossing_matrix, pair_channels, triangle_channels
-from hpcnrg.symmetry.space import Family
+from hpcnrg.symmetry import Family, crossing_matrix, pair_channels, triangle_channels
 
 
 class FourPointSweep(BackAndForth):

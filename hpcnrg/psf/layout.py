@@ -13,7 +13,7 @@ import numpy as np
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.kernels.batch import Rectangles
 from hpcnrg.nrg.shell import Sector
-from hpcnrg.symmetry.symmetry import Irrep, Symmetry
+from hpcnrg.symmetry import Irrep, Symmetry
 
 States = Integers  # a range of states in each sector: its first and its end
 _PLANS = 8  # of each kind that a shell remembers. One sweep needs no more

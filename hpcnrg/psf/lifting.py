@@ -6,7 +6,7 @@ from hpcnrg.arrays import Integers, Mask, Real
 from hpcnrg.kernels.batch import Batch, Rectangles, areas, extents
 from hpcnrg.kernels.interface import Kernels, uploaded, zeros
 from hpcnrg.psf.layout import Layout, Links
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Irrep
 
 
 class Lifting:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from hpcnrg.kernels.batch import Batch
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Irrep
 
 NOWHERE = range(0)
 

@@ -9,7 +9,7 @@ from hpcnrg.arrays import Real
 from hpcnrg.parallel.team import ALONE, Team
 from hpcnrg.psf.stack import Stack
 from hpcnrg.psf.view import ShellView, SolvedChain
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Irrep
 
 
 @dataclass
@@ -60,12 +60,6 @@ class Sweep:
     def results(self, state: SweepState) -> list[dict[str, Real]]:
         """This rank's arrays for the record of each task. It uses up the state."""
         raise NotImplementedError
-
-    def run(self) -> list[dict[str, Real]]:
-        state = self.initial_state()
-        for _ in take_steps([self], [state]):
-            pass
-        return self.results(state)
 
 
 def take_steps(sweeps: Sequence[Sweep], states: Sequence[SweepState]) -> Iterator[Step]:

@@ -15,7 +15,7 @@ from hpcnrg.psf.environment import BackAndForth, ShellOperator
 from hpcnrg.psf.sweep import SweepState
 from hpcnrg.psf.triangles import Triangles
 from hpcnrg.psf.view import SolvedChain
-from hpcnrg.symmetry.space import Family
+from hpcnrg.symmetry import Family
 
 
 class ThreePointSweep(BackAndForth):

@@ -6,7 +6,7 @@ from hpcnrg.arrays import Real
 from hpcnrg.kernels.batch import Batch, extents
 from hpcnrg.kernels.interface import TriangleSum
 from hpcnrg.psf.environment import ShellOperator
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Irrep
 
 
 class Triangles:
@@ -17,12 +17,10 @@ class Triangles:
         paths = layout.paths(first.irrep, irrep, last.irrep)
         self._middles, self._blocks = paths.right, len(layout.pairs(irrep).bra)
         self._factors = paths.factors * layout.trace_factors(last.irrep)[paths.result]
-        self._a_cold, self._a_weighted, self._a_hot, self._a_later = (
-            part.take(paths.left) for part in (first.cold, first.weighted, first.hot, first.whole_environment)
-        )
-        self._d_cold, self._d_hot, self._d_later = (
-            part.take(paths.result) for part in (last.cold, last.hot, last.whole_environment)
-        )
+        self._a_cold, self._a_hot = first.cold.take(paths.left), first.hot.take(paths.left)
+        self._a_weighted, self._a_later = first.weighted.take(paths.left), first.whole_environment.take(paths.left)
+        self._d_cold, self._d_hot = last.cold.take(paths.result), last.hot.take(paths.result)
+        self._d_later = last.whole_environment.take(paths.result)
 
     def costs(self) -> Real:
         """For each block of X, the multiplications per label, roughly."""

@@ -23,7 +23,7 @@ from hpcnrg.psf.grid import Grid
 from hpcnrg.psf.stack import Stack
 from hpcnrg.psf.sweep import Step, Sweep, SweepState
 from hpcnrg.psf.view import ShellView, SolvedChain
-from hpcnrg.symmetry.space import Family
+from hpcnrg.symmetry import Family
 
 
 def _flat(family: Family) -> Real:

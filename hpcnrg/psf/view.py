@@ -18,8 +18,7 @@ from hpcnrg.psf.grid import Grid
 from hpcnrg.psf.layout import Layout, States
 from hpcnrg.psf.lifting import Lifting
 from hpcnrg.psf.stack import NOWHERE, hull, labels
-from hpcnrg.symmetry.space import Blocks, Family
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Blocks, Family, Irrep
 
 # A square root magnifies the round-off of tiny weights. Below this they are split unevenly, with the same product.
 _SMOOTH_BELOW = 1e-10

@@ -7,10 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from hpcnrg.arrays import Complex, Real
-from hpcnrg.config.real_axis import WidthTable
-from hpcnrg.correlators.broadening import broadening_of, for_bosons
-from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
-from hpcnrg.correlators.sharp import Sharp
+from hpcnrg.config import WidthTable
+from hpcnrg.correlators import Keldysh, Sharp, ZeroTemperature, broadening_of, for_bosons
 from hpcnrg.psf.grid import Grid
 from hpcnrg.spectra.unbroadened import Response
 

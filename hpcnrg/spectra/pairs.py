@@ -8,9 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcnrg.arrays import Complex, Real
-from hpcnrg.correlators import relaxation
-from hpcnrg.correlators.broadening import Broadening
-from hpcnrg.correlators.library import Library
+from hpcnrg.correlators import Broadening, Library, relaxation
 from hpcnrg.spectra.continuation import Continuation
 from hpcnrg.spectra.unbroadened import Response, fermionic_transform, scales_of
 

@@ -5,12 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcnrg.arrays import Array, Complex, Integers, Real, submatrix
-from hpcnrg.correlators.broadening import Broadening
-from hpcnrg.correlators.library import Library
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.real_frequency import Keldysh
-from hpcnrg.model.model import Model
-from hpcnrg.vertex.self_energy import OneParticle, inverse
+from hpcnrg.correlators import Broadening, Keldysh, Library, Matsubara
+from hpcnrg.model import Model
+from hpcnrg.vertex import OneParticle, inverse
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from hpcnrg.arrays import Array, Complex, Real
-from hpcnrg.correlators import relaxation
-from hpcnrg.correlators.broadening import LogGaussian
-from hpcnrg.correlators.evaluate import few_point, orders
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.legs import Leg
-from hpcnrg.correlators.library import Library
-from hpcnrg.model.model import Model
+from hpcnrg.correlators import Formalism, Leg, Library, LogGaussian, few_point, orders, relaxation
+from hpcnrg.model import Model
 from hpcnrg.psf.grid import Grid
 
 

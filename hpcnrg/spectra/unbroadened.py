@@ -8,11 +8,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from hpcnrg.arrays import Array, Complex, Real
-from hpcnrg.correlators import relaxation
-from hpcnrg.correlators.library import Library
-from hpcnrg.model.model import Model
+from hpcnrg.correlators import Library, relaxation
+from hpcnrg.model import Model
 from hpcnrg.spectra.continuation import Continuation, Scales
-from hpcnrg.vertex.self_energy import OneParticle, hartree_term, interaction_is_huge, one_particle_legs
+from hpcnrg.vertex import OneParticle, hartree_term, interaction_is_huge, one_particle_legs
 
 # -Im f is at least this share of the fits' spread. A peak that they cannot resolve then keeps a width, and its weight.
 _LEAST_DAMPING = 0.3

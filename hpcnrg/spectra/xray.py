@@ -8,9 +8,8 @@ I_RIXS(w, loss) = sum S[T_s, T_s'^+, T_s', T_s^+](e1, e2, e3) delta(loss - e2)
 import numpy as np
 
 from hpcnrg.arrays import Complex, Real
-from hpcnrg.correlators.broadening import LogGaussian
+from hpcnrg.correlators import Axis, LogGaussian
 from hpcnrg.correlators.convolution import AxisKernel, Convolution
-from hpcnrg.correlators.points import Axis
 from hpcnrg.psf.grid import Grid
 
 

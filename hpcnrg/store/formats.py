@@ -62,15 +62,10 @@ def sweep_meta(meta: dict[str, Any], composites: Mapping[str, tuple["Irrep", int
     """Format 1 has only the composites and the sums of a forward pass. The steps before that are taken again."""
     if "stacks" in meta:
         return meta
-    stacks = {}
+    stacks, shell = {}, meta["next_shell"] - 1
     for name, (irrep, members) in composites.items():
         blocks = [(pair, (rows, members, columns)) for pair, rows, columns in meta[name]["blocks"]]
-        stacks[name] = meta[name] | {
-            "irrep": irrep,
-            "shell": meta["next_shell"] - 1,
-            "members": members,
-            "blocks": blocks,
-        }
+        stacks[name] = meta[name] | {"irrep": irrep, "shell": shell, "members": members, "blocks": blocks}
     return {"next_step": 0, "next_shell": meta["next_shell"], "has_terms": True, "stacks": stacks}
 
 

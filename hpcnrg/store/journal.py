@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from hpcnrg import hdf5
-from hpcnrg.correlators.steps import Arrays, Steps
+from hpcnrg.correlators import Arrays, Steps
 from hpcnrg.errors import Stopped
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.stop import StopRequest

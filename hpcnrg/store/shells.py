@@ -11,16 +11,24 @@ from hpcnrg.arrays import Real
 from hpcnrg.nrg.density import Cooling, Summary
 from hpcnrg.nrg.diagonalize import Growth, Sectors, my_sectors
 from hpcnrg.nrg.shell import Sector, Segment, Shell, Shells
-from hpcnrg.parallel.comm import Comm, flatten
+from hpcnrg.parallel.comm import Comm, flatten, unflatten
 from hpcnrg.store import formats
-from hpcnrg.store.blocks import block_list, listed_blocks
 from hpcnrg.store.records import Pieces, Record
-from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Blocks, Irrep
 
 _CACHE_BYTES = 16 * 2**20  # a chain this small stays in memory
 UNSAVED_BYTES = 2**27  # of a draft, on each rank
 _CARRIED = "carried/"
 Write = Callable[[dict[str, Any], dict[str, Real], Comm, Pieces | None], Record]
+
+
+def block_list(blocks: Blocks) -> list:
+    """For a record's index: where the blocks of an operator are in its one array."""
+    return [(pair, block.shape) for pair, block in blocks.items()]
+
+
+def listed_blocks(flat: Real, listing: list) -> Blocks:
+    return unflatten(flat, {(tuple(bra), tuple(ket)): tuple(shape) for (bra, ket), shape in listing})
 
 
 def read_summary(record: Record) -> Summary:

@@ -9,9 +9,9 @@ from hpcnrg.parallel.comm import flatten
 from hpcnrg.psf.stack import Stack, labels
 from hpcnrg.psf.sweep import Sweep, SweepState
 from hpcnrg.store import formats
-from hpcnrg.store.blocks import block_list, listed_blocks
 from hpcnrg.store.records import Record
-from hpcnrg.symmetry.space import Blocks
+from hpcnrg.store.shells import block_list, listed_blocks
+from hpcnrg.symmetry import Blocks
 
 
 def pack_sweep(sweep: Sweep, state: SweepState) -> tuple[dict[str, Any], dict[str, Real]]:

@@ -38,10 +38,8 @@ def components(symmetry: Symmetry, irreps: tuple[Irrep, ...]) -> Real:
     elif len(irreps) == 4:
         a, b, c, d = irreps
         third = symmetry.conjugation(c)
-        tensors = [
-            np.einsum("baq,xyq,xc,yd->abcd", couple(b, a, k), couple(dual(c), dual(d), k), third, last)
-            for k in pair_channels(symmetry, irreps)
-        ]
+        pairs = ((couple(b, a, k), couple(dual(c), dual(d), k)) for k in pair_channels(symmetry, irreps))
+        tensors = [np.einsum("baq,xyq,xc,yd->abcd", *pair, third, last) for pair in pairs]
     return np.array(tensors).reshape(len(tensors), *map(symmetry.dimension, irreps))
 
 
@@ -50,9 +48,7 @@ def crossing_matrix(symmetry: Symmetry, irreps: tuple[Irrep, ...]) -> Real:
     """M[pair channel, triangle channel]: turns overlaps of (A (B C)^k) with D~ into the invariants."""
     a, b, c, d = irreps
     couple, last = symmetry.clebsch_gordan, symmetry.conjugation(d)
-    triangles = [
-        np.einsum("cbp,paq,qd->abcd", couple(c, b, k), couple(k, a, symmetry.dual(d)), last).ravel()
-        for k in triangle_channels(symmetry, irreps)
-    ]
+    paths = ((couple(c, b, k), couple(k, a, symmetry.dual(d))) for k in triangle_channels(symmetry, irreps))
+    triangles = [np.einsum("cbp,paq,qd->abcd", *path, last).ravel() for path in paths]
     pairs = components(symmetry, irreps).reshape(len(triangles), -1)
     return pairs @ np.transpose(triangles) / np.sum(pairs**2, axis=1)[:, None]

@@ -10,7 +10,7 @@ from itertools import combinations, product
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.model.local import ROUND_OFF, LocalHamiltonian
+from hpcnrg.model import ROUND_OFF, LocalHamiltonian
 
 Fermion = tuple[int, bool]  # a flavour, and whether the operator is the creator
 

@@ -8,16 +8,11 @@ from math import prod
 import numpy as np
 
 from hpcnrg.arrays import Array
-from hpcnrg.correlators.evaluate import scaled
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.library import Library
-from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.points import Frequencies
-from hpcnrg.model.flavours import Flavours
+from hpcnrg.correlators import Advance, Formalism, Frequencies, Library, Matsubara, scaled
+from hpcnrg.model import Flavours
 from hpcnrg.vertex.estimators import Component
 from hpcnrg.vertex.parts import planes_per_batch, total, vertex_parts
 
-Advance = Callable[[float], None]
 ByNumbers = Callable[[int, int], Array]  # from those of a component and of a plane to axes (row, column, each leg)
 
 

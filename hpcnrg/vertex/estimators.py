@@ -19,13 +19,8 @@ from math import prod
 import numpy as np
 
 from hpcnrg.arrays import Array, Complex, Real
-from hpcnrg.correlators import evaluate
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.legs import Leg, OnPlanes
-from hpcnrg.correlators.library import Library
-from hpcnrg.correlators.points import Frequencies, frequency_sum
-from hpcnrg.model.flavours import Legs, Subset
-from hpcnrg.model.local import LocalHamiltonian
+from hpcnrg.correlators import Formalism, Frequencies, Leg, Library, OnPlanes, evaluate, frequency_sum
+from hpcnrg.model import Legs, LocalHamiltonian, Subset
 from hpcnrg.vertex.composites import composite, irreducible_composite
 from hpcnrg.vertex.self_energy import OneParticle, exchange_matrix, one_particle_legs
 

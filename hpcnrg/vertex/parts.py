@@ -8,14 +8,8 @@ from typing import Any
 import numpy as np
 
 from hpcnrg.arrays import Complex, Integers
-from hpcnrg.correlators import evaluate
-from hpcnrg.correlators.connected import FirstPair
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.legs import OnPlanes
-from hpcnrg.correlators.library import Library
-from hpcnrg.correlators.matsubara import Matsubara
+from hpcnrg.correlators import Advance, FirstPair, Formalism, Library, Matsubara, OnPlanes, Tally, evaluate
 from hpcnrg.correlators.points import Frequencies, Points, distinct_points
-from hpcnrg.correlators.steps import Tally
 from hpcnrg.vertex.estimators import TERMS, Component, fused_frequency
 
 # Per batch: frequency points, and complex numbers of the core over all components.
@@ -68,7 +62,7 @@ def vertex_parts(
     components: Components,
     planes: Sequence[Frequencies],
     first_pair: FirstPair | None = None,
-    advance: Callable[[float], None] = lambda _: None,
+    advance: Advance = lambda _: None,
 ) -> list[Parts]:
     """Collective. For each component: the "core" G_con[a_1, ..., a_4], the `TERMS` and the "bare" vertex."""
     originals = _originals(planes) if isinstance(formalism, Matsubara) else list(range(len(planes)))

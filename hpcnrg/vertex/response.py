@@ -10,12 +10,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from hpcnrg.arrays import Array, Real
-from hpcnrg.correlators import evaluate
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.legs import Leg
-from hpcnrg.correlators.library import Library
-from hpcnrg.correlators.points import Frequencies
-from hpcnrg.model.local import LocalHamiltonian
+from hpcnrg.correlators import Formalism, Frequencies, Leg, Library, evaluate
+from hpcnrg.model import LocalHamiltonian
 from hpcnrg.vertex.estimators import Component
 
 

@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 
-from hpcnrg.config.numerics import VertexTable
+from hpcnrg.config import VertexTable
 from hpcnrg.errors import InputError
-from hpcnrg.model.flavours import Legs, Subset
-from hpcnrg.model.model import Model
+from hpcnrg.model import Legs, Model, Subset
 from hpcnrg.vertex.estimators import Component
 
 

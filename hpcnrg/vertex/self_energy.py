@@ -9,12 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from hpcnrg.arrays import Array, Complex, Real
-from hpcnrg.correlators.evaluate import few_point
-from hpcnrg.correlators.formalism import Formalism
-from hpcnrg.correlators.legs import Leg
-from hpcnrg.correlators.library import Library
-from hpcnrg.model.flavours import Subset
-from hpcnrg.model.local import LocalHamiltonian
+from hpcnrg.correlators import Formalism, Leg, Library, few_point
+from hpcnrg.model import LocalHamiltonian, Subset
 from hpcnrg.vertex.composites import composite
 
 # U over the least 1/G. The symmetric estimator cancels terms of the size of U, and binning leaves 3e-8 of them.
@@ -77,9 +73,8 @@ class OneParticle:
         left, right = one_particle_legs(local, subset)
         legs, size = [Leg(left, nu, width=widths[0]), Leg(right, -nu, width=widths[1])], len(subset) * formalism.indices
         values = few_point(library, formalism, legs).reshape(*nu.shape, 2 * size, 2 * size)
-        return cls.from_matrix(
-            values, hartree_term(library, local, subset), interaction_is_huge(library, local, subset)
-        )
+        huge = interaction_is_huge(library, local, subset)
+        return cls.from_matrix(values, hartree_term(library, local, subset), huge)
 
     @classmethod
     def from_matrix(cls, values: Complex, hartree: Real, huge: bool = False) -> "OneParticle":

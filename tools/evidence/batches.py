@@ -23,6 +23,7 @@ from hpcnrg.nrg.diagonalize import diagonalize
 from hpcnrg.psf.catalog import Task
 from hpcnrg.psf.four_point import FourPointSweep
 from hpcnrg.psf.view import SolvedChain
+from tests.chains import run_sweep
 from tools.evidence import report
 from tools.evidence.runs import job_of
 
@@ -64,7 +65,7 @@ def python_share() -> None:
             for module, name in _LOOPS:
                 stack.enter_context(patch.object(module, name, timed(getattr(module, name))))
             inside.clear()
-            start, _ = time.perf_counter(), sweep.run()
+            start, _ = time.perf_counter(), run_sweep(sweep)
             seconds = time.perf_counter() - start
         report.at_most(f"{states} states, of {seconds:.1f} s", 100 * (1 - sum(inside) / seconds), 20, "%")
 
@@ -105,7 +106,7 @@ def gpu_launches() -> None:
         chain, task = solved_chain(job.calculation, DeviceKernels(xp, np.array, np.add.at)), _first_sweep(job)
         _Counted.launches = 0
         tracemalloc.start()
-        FourPointSweep(chain, job.catalog.families(task)).run()
+        run_sweep(FourPointSweep(chain, job.catalog.families(task)))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         report.value(f"{charge} charge: launches", str(_Counted.launches), "at most 14000", _Counted.launches <= 14000)

@@ -10,7 +10,7 @@ from hpcnrg.outputs import psfs
 from hpcnrg.outputs.xray import rixs, xas
 from hpcnrg.post import drawing
 from hpcnrg.post.drawing import NU, NU_PRIME
-from hpcnrg.post.vertex_plots import vertex_picture
+from hpcnrg.post.plots import vertex_picture
 from hpcnrg.vertex.estimators import attach_legs
 from tools.evidence import keldysh, xray
 from tools.evidence.runs import ROOT, solved
@@ -32,7 +32,7 @@ def matsubara() -> None:
     """PSF maps, and the Matsubara vertex and connected correlator at strong coupling."""
     n = np.unique(np.geomspace(1, 2000, 45).astype(int)) - 1
     result = solved("paper", "02", {"matsubara.n": [*(-1 - n[::-1]).tolist(), *n.tolist()]})
-    save(psfs.four_point_psfs(result), "psf")
+    save(psfs.psf_4p(result), "psf")
     save(vertex_picture(result, "matsubara"), "matsubara")
 
 

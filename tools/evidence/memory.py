@@ -14,7 +14,7 @@ from hpcnrg.driver import budget
 from hpcnrg.driver.cost import Machine
 from hpcnrg.driver.job import Job, Request
 from hpcnrg.driver.lattice import first_history
-from hpcnrg.driver.reading import read_input
+from hpcnrg.outputs import read_input
 from tools.evidence import report
 from tools.evidence.release import SPECTRUM, VERTEX
 from tools.evidence.runs import RANKS, ROOT, STORE, launcher, solved_input, usage

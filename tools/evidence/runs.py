@@ -17,7 +17,7 @@ import hpcnrg
 from hpcnrg.driver.inventory import Inventory, opened
 from hpcnrg.driver.job import Job, Request
 from hpcnrg.driver.progress import Reporter
-from hpcnrg.driver.reading import read_input
+from hpcnrg.outputs import read_input
 from hpcnrg.parallel.comm import SERIAL
 from hpcnrg.post.context import Context
 from hpcnrg.store.result import ResultWriter

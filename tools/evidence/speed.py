@@ -15,6 +15,7 @@ from hpcnrg.driver.cost import Machine
 from hpcnrg.driver.machine import dgemm_rate
 from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.psf.four_point import FourPointSweep
+from tests.chains import run_sweep
 from tools.evidence import report
 from tools.evidence.batches import solved_chain
 from tools.evidence.memory import report_estimate
@@ -64,7 +65,7 @@ def _sweep_in_memory(states: int) -> tuple[float, float]:
         start = time.monotonic()
         chain = solved_chain(job.calculation, CpuKernels())
         middle = time.monotonic()
-        FourPointSweep(chain, job.catalog.families(task)).run()
+        run_sweep(FourPointSweep(chain, job.catalog.families(task)))
         times.append((middle - start, time.monotonic() - middle))
     return tuple(np.min(times, axis=0))
 

@@ -1,4 +1,4 @@
-"""The vertex and the connected correlator on the plane (nu, nu'), at one transfer frequency."""
+"""Pictures that several outputs share: the vertex on the plane (nu, nu'), and maps along a path of momenta."""
 
 from itertools import product
 from typing import Any
@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from hpcnrg.arrays import Array, Real
+from hpcnrg.lattice.momenta import corner_name, distances
 from hpcnrg.post import drawing
 from hpcnrg.post.drawing import NU, NU_PRIME, OMEGA, Axes, Figure
-from hpcnrg.store.result import Result
+from hpcnrg.store import Result
 
+_MOST_LABELS = 9
 _FULLY_RETARDED = {"F": "1222", "G_con": "2111"}
 _FAINT = 1e-4  # of the real part: a smaller imaginary one is within the errors
 _DECADES = 3  # G_con falls as the fourth power of the frequencies
@@ -57,3 +59,18 @@ def vertex_picture(result: Result, group: str, index: int | None = None) -> Figu
 def complex_curves(axes: Axes, grid: Real, values: Array, error: Real | None, labels: tuple[str, str]) -> None:
     errors = {} if error is None else {"Re": error, "Im": error}
     drawing.curves(axes, grid, drawing.parts(values), labels, errors=errors)
+
+
+def name_corners(axes: Axes, path: Real) -> None:
+    steps = np.diff(path, axis=0)
+    steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-30)
+    corners = np.unique([0, *(1 + np.flatnonzero(np.abs(np.diff(steps, axis=0)).sum(axis=1) > 1e-6)), len(path) - 1])
+    if len(corners) <= _MOST_LABELS:
+        axes.set_xticks(distances(path)[corners], list(map(corner_name, path[corners])))
+
+
+def path_map(figure: Figure, axes: Axes, x: Real, y: Real, values: Real, labels: tuple[str, str, str]) -> None:
+    """`values` has axes (y, x). The colours saturate, since sharp peaks would hide all else."""
+    scale = drawing.positive_scale(np.quantile(np.nan_to_num(values), 0.995, keepdims=True))
+    drawing.colour_bar(figure, drawing.colour_map(axes, x, y, values.T, scale, labels[:2], linear=True), axes)
+    axes.set_title(labels[2])
