@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import io
+import json
 import os
 import secrets
 from collections.abc import Iterator
@@ -215,3 +216,12 @@ def write_together(dataset: Any, offset: int, data: Real, longest: int) -> None:
             in_file.select_none()
             in_memory.select_none()
         dataset.id.write(in_memory, in_file, piece if len(piece) else np.zeros(1), dxpl=transfer)
+
+
+def write_json(path: Path, contents: dict[str, Any]) -> None:
+    """Whole or not at all, and with the version of its format."""
+    with writing(path):
+        (draft := temporary(path, "new")).write_text(
+            json.dumps({"format_version": FORMAT_VERSION, **contents}, indent=1)
+        )
+        publish(draft, path)

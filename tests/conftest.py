@@ -49,7 +49,7 @@ def keep_signal_handlers():
 @pytest.fixture(scope="session")
 def unbroken(tmp_path_factory):
     """The output folder of a serial run of the tiny input. Copy it before changing it."""
-    from tests.commands import call, write_input
+    from tests.harness.commands import call, write_input
 
     folder = tmp_path_factory.mktemp("unbroken")
     assert call("run", write_input(folder), "--out", folder / "out", "--no-plot").code == 0

@@ -27,9 +27,9 @@ def retarded(
 ) -> tuple[RetardedResponse, Real | None]:
     """Collective. `static` is the Matsubara chi, with axes (channel, q). The last q must be zero."""
     if not (vertex.spectra.errors and vertex.rival):
-        return solver.retarded(omega, vertex.formalism, advance), None
+        return solver.retarded(omega, vertex.formalism, advance, 1.0), None
     with_zero, places = np.unique(np.append(omega, 0.0), return_inverse=True)
-    both = solver.retarded(with_zero, vertex.formalism, scaled(advance, 0.6))
+    both = solver.retarded(with_zero, vertex.formalism, scaled(advance, 0.6), 1.0)
     found, at_zero = RetardedResponse._make(x[:, places[:-1]] for x in both), both.chi[:, places[-1:]]
     rival = solver.retarded(omega, vertex.rival, scaled(advance, 0.4), _RIVAL_FINENESS)
     local = np.array([vertex.spectra.susceptibility(name, omega).values for name in CHANNELS])[:, :, None]

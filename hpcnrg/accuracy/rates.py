@@ -1,6 +1,5 @@
 """Three relative errors, from which those of all results are built (docs/accuracy.md)."""
 
-from dataclasses import dataclass
 from math import ceil, exp, log, log10
 from typing import NamedTuple
 
@@ -23,8 +22,7 @@ class Estimate(NamedTuple):
     error: Real
 
 
-@dataclass(frozen=True)
-class Rates:
+class Rates(NamedTuple):
     """`scatter` is the second-order part of `discretization`. The bath shapes the self-energy up to `reach`.
 
     `offset` is an absolute error of Sigma at the lowest frequencies. It matters far below the Kondo temperature.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -34,8 +34,7 @@ _FULLY_RETARDED = np.array([3, -1, -1, -1])  # every transfer frequency is 2
 _STATIC = np.array([[1, -1, -1, 1], [1, -1, 1, -1]])
 
 
-@dataclass(frozen=True)
-class Solved:
+class Solved(NamedTuple):
     """`parts` is for each component. `error` takes the numbers of a component and of a plane, and its value there."""
 
     parts: list[Parts]

@@ -1,14 +1,16 @@
-"""Warnings for the functions that return arrays, and write no result."""
+"""For the functions that return arrays, and write no result: the checks of their frequencies, and their warnings."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcnrg.accuracy.real_frequency import spacing_over_width
 from hpcnrg.arrays import Array
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators import Broadening
+from hpcnrg.errors import InputError
 from hpcnrg.outputs import OUTPUTS
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.post import Limit, advice
@@ -31,3 +33,18 @@ def warn_if_sharp(
 ) -> None:
     coarseness = spacing_over_width(broadening, grid, np.abs(frequencies).sum(axis=0).max())
     warn_of(calculation, comm, {f"{table}_spacing_over_width": coarseness}, depth=5)
+
+
+def checked_frequencies(values: Sequence[ArrayLike], operators: int, integers: bool) -> list[Array]:
+    if len(values) != operators - 1:
+        raise InputError(f"{operators} operators take {operators - 1} arrays of frequencies, not {len(values)}.")
+    try:
+        arrays = np.broadcast_arrays(*map(np.asarray, values))
+    except ValueError as error:
+        raise InputError("the arrays of frequencies do not broadcast to one shape.") from error
+    if not all(a.size and a.dtype.kind in ("iu" if integers else "iuf") and np.isfinite(a).all() for a in arrays):
+        raise InputError(f"frequencies must be {'integer indices' if integers else 'real and finite'}, and not empty.")
+    limit = 1e14 if integers else 1e30  # as in an input file
+    if max(np.abs(array.astype(float)).max() for array in arrays) > limit:
+        raise InputError(f"frequencies must lie between {-limit:g} and {limit:g}.")
+    return [array.astype(np.int64 if integers else float) for array in arrays]

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcnrg.api.frequencies import as_planes
 from hpcnrg.arrays import Array, Complex, Real
-from hpcnrg.correlators import Formalism, Leg, Library, evaluate
+from hpcnrg.correlators import Formalism, Leg, Library, as_planes, evaluate
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcnrg.accuracy import checks_of_chains
-from hpcnrg.api.checks import warn_if_sharp, warn_of
+from hpcnrg.api.checks import checked_frequencies, warn_if_sharp, warn_of
 from hpcnrg.api.correlator import Correlator
-from hpcnrg.api.frequencies import checked_frequencies
 from hpcnrg.api.run import FolderPath, scratch_folder
 from hpcnrg.arrays import Array, Complex, Real, digest
 from hpcnrg.config import WidthTable
@@ -123,9 +122,7 @@ class ImpuritySolver:
         """(-i)^(l-1) <T O_1 ... O_l> in real frequencies. The keywords are those of `keldysh`."""
         return self._real("zero_temperature", operators, frequencies, connected, broadening)
 
-    def _real(
-        self, name: str, operators: Operators, omega: Sequence[ArrayLike], connected: bool, keywords: dict
-    ) -> Complex:
+    def _real(self, name: str, operators: Operators, omega: tuple, connected: bool, keywords: dict) -> Complex:
         self._matrices(operators)
         calculation, model = self._calculation, self._calculation.model
         table = validated(WidthTable, keywords, f"{name}.").with_widths(name, calculation.temperature, model.continuous)

@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcnrg.accuracy import Errors, MatsubaraVertex, RealVertex, Spectra, Vertex
-from hpcnrg.api.checks import warn_if_sharp
-from hpcnrg.api.frequencies import as_planes, checked_frequencies
+from hpcnrg.api.checks import checked_frequencies, warn_if_sharp
 from hpcnrg.api.run import FolderPath
 from hpcnrg.arrays import Array, Mask
 from hpcnrg.bath.hybridization import Tabulated
 from hpcnrg.config import WidthTable
-from hpcnrg.correlators import Advance, Frequencies
+from hpcnrg.correlators import Advance, Frequencies, as_planes
 from hpcnrg.driver.inventory import Inventory, Workload
 from hpcnrg.driver.machine import one_thread_per_rank
 from hpcnrg.errors import InputError
@@ -46,7 +45,8 @@ class StoredVertex:
             settings, _ = read_input(tables)
             if not settings.needs.vertex:
                 raise InputError(f"{root} has no vertex. Add [matsubara] to its input, and run it again.")
-            model = model_of(settings.model, settings.nrg, _baths(settings, result, physics), _shifts(result))
+            shifts = np.atleast_1d(result["lattice/levels"]) if "lattice/levels" in result else None
+            model = model_of(settings.model, settings.nrg, _baths(settings, result, physics), shifts)
             setup = Setup.of_model(settings, model, Settled.of(physics))
             self._calculation, self._table = setup.calculation, settings.vertex
             if setup.calculation.physics.get("hamiltonian") != physics.get("hamiltonian"):
@@ -134,10 +134,6 @@ class StoredVertex:
         if error := solved.error:
             return lambda i, j: error(i, j, total(solved.parts[i][j]))
         return lambda i, j: total(solved.parts[i][j]) if part == "F" else solved.parts[i][j][part]
-
-
-def _shifts(result: Result) -> Array | None:
-    return np.atleast_1d(result["lattice/levels"]) if "lattice/levels" in result else None
 
 
 def _baths(settings: Input, result: Result, physics: Physics) -> list[Bath]:

@@ -7,7 +7,6 @@ With Delta_j = shape_j s_j on a grid, and c_j for the largest share that point j
 The second term is a relative entropy, so the minimum is unique, smooth and positive, and a gap stays a gap.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -80,8 +79,7 @@ def _newton(basis: Real, c: Real, target: Real, x: Real, stiffness: float) -> Re
     return x
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     """`misfit` is what noise does not explain, over the largest value. `unseen` is the weight beyond the data.
 
     `level` is the constant in the data, and `noisy` says that their scatter has shaped the fit.

@@ -5,13 +5,12 @@ from argparse import Namespace
 
 def estimate(arguments: Namespace) -> None:
     from hpcnrg.driver import budget, cost, machine, progress
-    from hpcnrg.driver.forecast import forecast
     from hpcnrg.outputs import read_input
 
     settings, base = read_input(arguments.input, arguments.set)
     limit, rate = (settings.parallel.memory_gb or float("inf")) * 1e9, machine.dgemm_rate()
     with machine.one_thread_per_rank():
-        found = forecast(settings, base, arguments.ranks, limit, cost.Machine(flops=rate))
+        found = budget.forecast(settings, base, arguments.ranks, limit, cost.Machine(flops=rate))
     stages = ", ".join(f"{name} {progress.clock(seconds)}" for name, seconds in found.seconds.items())
     print(found.job.describe())
     plan, total = found.first.plan, progress.clock(sum(found.seconds.values()))

@@ -35,7 +35,7 @@ _KINDS = {
 
 
 class ModelTable(Table):
-    kind: Literal["anderson", "mahan", "anderson-core-hole", "kanamori", "custom"] = "anderson"
+    kind: Literal[*_KINDS] = "anderson"  # type: ignore[valid-type]
     orbitals: Orbitals | None = None
     hamiltonian: Any = None
     U: Number | None = None

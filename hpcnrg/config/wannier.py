@@ -92,7 +92,7 @@ def _shared_out(vectors: Integers, matrices: Complex, path: Path) -> tuple[Integ
     where, text = f"lattice.file: {shown(path)}", read_text(path, "lattice.file", MAX_BYTES)
     if re.search(r"use_ws_distance *= *\.?f|write_ndegen_applied *= *\.?t", text[:300], re.I):
         return vectors, matrices
-    hoppings = {}
+    hoppings: dict[tuple[float, ...], complex] = {}
     for vector, matrix in zip(vectors.tolist(), matrices, strict=True):
         hoppings |= {(*vector, a + 1, b + 1): value for (a, b), value in np.ndenumerate(matrix)}
     shared = {tuple(vector): 0 * matrices[0] for vector in vectors.tolist()}

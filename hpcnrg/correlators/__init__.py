@@ -7,7 +7,7 @@ from hpcnrg.correlators.formalism import Formalism
 from hpcnrg.correlators.legs import Leg, OnPlanes
 from hpcnrg.correlators.library import KEPT_BYTES, Library
 from hpcnrg.correlators.matsubara import Matsubara
-from hpcnrg.correlators.points import Axis, Frequencies, collapse, frequency_sum
+from hpcnrg.correlators.points import Axis, Frequencies, as_planes, frequency_sum
 from hpcnrg.correlators.quadrature import RealRule, SumRule
 from hpcnrg.correlators.real_frequency import Keldysh, ZeroTemperature
 from hpcnrg.correlators.sharp import Sharp

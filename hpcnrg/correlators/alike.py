@@ -6,7 +6,6 @@ symmetric. Nothing is assumed about the model: the weights of the stored invaria
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import permutations, product
 from typing import NamedTuple
 
@@ -29,8 +28,7 @@ class OneOrder(NamedTuple):
     signs: Real
 
 
-@dataclass(frozen=True)
-class Orders:
+class Orders(NamedTuple):
     """`choices[x]` are four operators in their order, and `weights[irreps][invariant, x]` make their PSFs."""
 
     choices: list[tuple[Real, ...]]

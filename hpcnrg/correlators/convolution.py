@@ -66,6 +66,7 @@ class _Level(NamedTuple):
     leaves: Integers
 
 
+Product = tuple[AxisKernel, ...]
 Products = Sequence[Sequence[AxisKernel]]
 
 
@@ -94,15 +95,13 @@ class Convolution:
             found[:, chunk.points] = chunk.values[:, chunk.rows]
         return found
 
-    def _descend(
-        self, depth: int, leaves: range, above: dict[tuple[AxisKernel, ...], Complex], first_parent: int
-    ) -> Iterator[Chunk]:
+    def _descend(self, depth: int, leaves: range, above: dict[Product, Complex], first_parent: int) -> Iterator[Chunk]:
         """`above` has the sums over the earlier axes, for each sequence of kernels, from the node `first_parent` on."""
         level, shape = self._levels[depth], [self._histogram.shape[axis] for axis in (*self._order[depth:], -1)]
         nodes = range(*np.searchsorted(level.leaves, (leaves.start + 1, leaves.stop)) - (1, 0))
         step = max(_LEAST_ROWS, _STEP_NUMBERS // max(prod(shape[1:]), shape[0] // 4))
         for first in nodes[::step]:
-            part, sums = slice(first, min(first + step, nodes.stop)), dict[tuple[AxisKernel, ...], Complex]()
+            part, sums = slice(first, min(first + step, nodes.stop)), dict[Product, Complex]()
             for kernels in dict.fromkeys(product[: depth + 1] for product in self._products):
                 if mirror := _conjugates(kernels, sums):  # the histogram is real
                     sums[kernels] = sums[mirror].conj()
@@ -122,9 +121,7 @@ class Convolution:
                 yield Chunk(self._points[bounds[0] : bounds[-1]], rows, np.array([sums[p] for p in self._products]))
 
 
-def _conjugates(
-    kernels: tuple[AxisKernel, ...], among: Iterable[tuple[AxisKernel, ...]]
-) -> tuple[AxisKernel, ...] | None:
+def _conjugates(kernels: Product, among: Iterable[Product]) -> Product | None:
     opposite = (other for other in among if all(a.sign * b.sign < 0 for a, b in zip(kernels, other, strict=True)))
     return next(opposite, None)
 

@@ -121,3 +121,14 @@ class Points:
 
     def _axis(self, arrays: Sequence[Array]) -> Axis:
         return Axis.of(np.concatenate([w.ravel() for w in arrays]), self._entries(arrays))
+
+
+def as_planes(given: Sequence[Array]) -> tuple[tuple[int, ...], list[list[Array]]]:
+    """The shape of a plane, and for each plane these frequencies and minus their sum.
+
+    A plane is cheap if each frequency varies along one of its axes only, so leading axes are looped over.
+    """
+    shape, scale = given[0].shape, np.abs(given).sum(axis=0).max()
+    plane = (*shape, 1, 1)[:2] if len(shape) < 2 else shape[-2:]
+    stacks = [frequency.reshape(-1, *plane) for frequency in (*given, -np.sum(given, axis=0))]
+    return plane, [[collapse(f, scale) for f in row] for row in zip(*stacks, strict=True)]

@@ -2,22 +2,24 @@
 
 import shutil
 from collections.abc import Container, Iterable, Sequence
-from dataclasses import dataclass
 from math import ceil
 from pathlib import Path
+from typing import NamedTuple
 
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import MemoryFit, TimeFit
 from hpcnrg.correlators import KEPT_BYTES
 from hpcnrg.driver.cost import Machine, diagonalization_cost, diagonalization_memory
 from hpcnrg.driver.inventory import Workload
+from hpcnrg.driver.job import Job, Request
+from hpcnrg.driver.lattice import first_history, first_iteration
 from hpcnrg.driver.loads import ShellLoad, guessed_loads
 from hpcnrg.driver.schedule import Plan, best_plan
 from hpcnrg.errors import InputError
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.nrg.density import thermalize
 from hpcnrg.nrg.diagonalize import diagonalize
-from hpcnrg.post import Cost
+from hpcnrg.post import Cost, Input
 from hpcnrg.post.advice import keep_key
 from hpcnrg.post.vertex_cost import order_bytes
 from hpcnrg.psf.catalog import Task
@@ -29,50 +31,46 @@ def gigabytes(size: float) -> str:
     return f"{size / 1e9:.3g} GB"
 
 
-def costs_of(workload: Workload) -> list[Cost]:
-    return [cost for output in workload.input.outputs for cost in output.costs(workload)]
+def costs_of(job: Workload) -> list[Cost]:
+    return [cost for output in job.input.outputs for cost in output.costs(job)]
 
 
-def operations(workload: Workload, costs: Iterable[Cost]) -> float:
+def operations(job: Workload, costs: Iterable[Cost]) -> float:
     """Of the post-processing, with its reading."""
-    four_point = [task for task in workload.tasks if len(task.irreps) == 4]
-    numbers = len(workload.calculation.chains) * sum(_histogram_bytes(workload, four_point)) / 8
+    four_point = [task for task in job.tasks if len(task.irreps) == 4]
+    numbers = len(job.calculation.chains) * sum(_histogram_bytes(job, four_point)) / 8
     return sum(cost.operations + TimeFit.reading * cost.readings * numbers for cost in costs)
 
 
-def _histogram_bytes(workload: Workload, tasks: Sequence[Task]) -> list[float]:
-    bins = len(workload.calculation.grid)
-    return [8.0 * workload.catalog.invariants(task) * bins ** (len(task.irreps) - 1) for task in tasks]
+def _histogram_bytes(job: Workload, tasks: Sequence[Task]) -> list[float]:
+    bins = len(job.calculation.grid)
+    return [8.0 * job.catalog.invariants(task) * bins ** (len(task.irreps) - 1) for task in tasks]
 
 
-def _post_memory(workload: Workload) -> float:
+def _post_memory(job: Workload) -> float:
     """The averages that are kept, one assembled task and its sum, and one order's PSFs with their contractions."""
-    histograms = _histogram_bytes(workload, workload.tasks)
+    histograms = _histogram_bytes(job, job.tasks)
     kept = sum(histograms) if sum(histograms) <= KEPT_BYTES else 0.0
     largest = max(histograms, default=0.0)
-    return MemoryFit.idle + MemoryFit.kernel_tables + max(kept, largest) + largest / 2 + 1.5 * order_bytes(workload)
+    return MemoryFit.idle + MemoryFit.kernel_tables + max(kept, largest) + largest / 2 + 1.5 * order_bytes(job)
 
 
-def _solving(
-    workload: Workload, loads: list[ShellLoad], ranks: int, limit: float, machine: Machine
-) -> tuple[Plan, float]:
+def _solving(job: Workload, loads: list[ShellLoad], ranks: int, limit: float, machine: Machine) -> tuple[Plan, float]:
     """The plan for all sweeps, and the peak memory of those and of the diagonalization."""
-    shifts = range(len(workload.calculation.chains))
-    works = {(z, task): 0 for z in shifts for task in workload.tasks}
-    plan = best_plan(workload, dict.fromkeys(shifts, loads), works, ranks, limit, machine)
+    shifts = range(len(job.calculation.chains))
+    works = {(z, task): 0 for z in shifts for task in job.tasks}
+    plan = best_plan(job, dict.fromkeys(shifts, loads), works, ranks, limit, machine)
     return plan, max(plan.memory, diagonalization_memory(loads, max(1, ranks // len(shifts))))
 
 
-def check_memory(
-    workload: Workload, ranks: int, limit: float, kernels: Kernels | None, chosen: Container[str] = ()
-) -> None:
+def check_memory(job: Workload, ranks: int, limit: float, kernels: Kernels | None, chosen: Container[str] = ()) -> None:
     """Without `kernels`, there is only post-processing. `chosen` are the keys that accuracy.target has set."""
-    histograms, costs = _post_memory(workload), costs_of(workload)
+    histograms, costs = _post_memory(job), costs_of(job)
     needs = [(histograms, "psf.bins_per_decade", "Lower it, or start fewer ranks per node")]
     needs += [(histograms + cost.memory, cost.keys, "Use fewer points") for cost in costs]
     if kernels:
-        loads, key = guessed_loads(workload.calculation), keep_key(workload.calculation.nrg)
-        plan, memory = _solving(workload, loads, ranks, limit, Machine(device_bytes=kernels.memory))
+        loads, key = guessed_loads(job.calculation), keep_key(job.calculation.nrg)
+        plan, memory = _solving(job, loads, ranks, limit, Machine(device_bytes=kernels.memory))
         needs.append((memory, key, "Lower it, or spread the job over more nodes"))
         if any(cost.chains for cost in costs):  # each rank has one to itself
             needs.append((diagonalization_memory(loads, 1), key, "Lower it, or start fewer ranks per node"))
@@ -92,17 +90,16 @@ def check_memory(
             )
 
 
-def check_disk(root: Path, workload: Workload) -> None:
+def check_disk(root: Path, job: Workload) -> None:
     """Refuses only a result that is larger than the whole disk. Space can be freed while a run goes on."""
     total = shutil.disk_usage(next(path for path in (root, *root.absolute().parents) if path.exists())).total
-    for cost in costs_of(workload):
+    for cost in costs_of(job):
         if cost.stored > total:
             size = gigabytes(cost.stored)
             raise InputError(f"{cost.keys}: the result would take {size}, more than the disk. Use fewer points.")
 
 
-@dataclass(frozen=True)
-class Prediction:
+class Prediction(NamedTuple):
     """`seconds` is per stage. `piloted` says that block sizes come from a real diagonalization."""
 
     seconds: dict[str, float]
@@ -121,15 +118,44 @@ def pilot_loads(calculation: Calculation, machine: Machine) -> tuple[list[ShellL
     return [ShellLoad.of(shell.sectors, calculation) for shell in shells], True
 
 
-def predict(workload: Workload, ranks: int, limit: float, machine: Machine, pilot: bool = True) -> Prediction:
+def predict(job: Workload, ranks: int, limit: float, machine: Machine, pilot: bool = True) -> Prediction:
     """Without a `pilot`, the block sizes are guessed."""
-    calculation, shifts, costs = workload.calculation, len(workload.calculation.chains), costs_of(workload)
+    calculation, shifts, costs = job.calculation, len(job.calculation.chains), costs_of(job)
     loads, piloted = pilot_loads(calculation, machine) if pilot else (guessed_loads(calculation), False)
-    plan, solving_memory = _solving(workload, loads, ranks, limit, machine)
+    plan, solving_memory = _solving(job, loads, ranks, limit, machine)
     diagonalizing, shell_bytes = diagonalization_cost(loads, machine)
     # Post-processing shares out the orders of one task, of which there are at most 16.
-    post = operations(workload, costs) / machine.flops / min(ranks, 16)
+    post = operations(job, costs) / machine.flops / min(ranks, 16)
     seconds = {"diagonalization": diagonalizing * ceil(shifts / ranks), "PSFs": plan.seconds, "post-processing": post}
-    memory = max(solving_memory, _post_memory(workload) + max(cost.memory for cost in costs))
-    disk = shifts * (shell_bytes + sum(_histogram_bytes(workload, workload.tasks))) + sum(cost.stored for cost in costs)
+    memory = max(solving_memory, _post_memory(job) + max(cost.memory for cost in costs))
+    disk = shifts * (shell_bytes + sum(_histogram_bytes(job, job.tasks))) + sum(cost.stored for cost in costs)
     return Prediction(seconds, memory, disk, plan, piloted)
+
+
+class Forecast(NamedTuple):
+    """`first` is for the `job` alone. `seconds` has all stages, and `memory` is the peak of one rank."""
+
+    job: Job
+    first: Prediction
+    seconds: dict[str, float]
+    memory: float
+
+
+def forecast(settings: Input, base: Path, ranks: int, limit: float, machine: Machine) -> Forecast:
+    """For a whole command: the start, a DMFT loop, the job itself, and perhaps a finer one."""
+    request = Request(settings, base, first_history(settings, base) if settings.lattice else None)
+    job = Job.planned(request)
+    first = predict(job, ranks, limit, machine)
+    seconds, memory = {"start and pictures": TimeFit.start}, first.memory
+    if request.history:
+        iteration = predict(first_iteration(request), ranks, limit, machine, pilot=False)
+        solving = iteration.seconds["diagonalization"] + iteration.seconds["PSFs"]
+        seconds["DMFT"], memory = TimeFit.iterations * (solving + TimeFit.renewal), max(memory, iteration.memory)
+    seconds |= first.seconds
+    for output in job.input.outputs:
+        for own in (cost.chains() for cost in output.costs(job) if cost.chains):
+            one_chain, _ = diagonalization_cost(guessed_loads(own), machine)
+            seconds[output.name] = TimeFit.own_chains * one_chain * ceil(len(own.chains) / ranks)
+    if settings.target and settings.wants_errors and settings.needs.sharp_tables:
+        seconds["refining"], memory = TimeFit.refining * sum(first.seconds.values()), MemoryFit.refining * memory
+    return Forecast(job, first, seconds, memory)

@@ -1,20 +1,18 @@
 """An input with all its settings, and the PSFs that it needs. With accuracy.target, one of a series."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 
 from hpcnrg.accuracy import Choice, Demands, Verdict, first_choice, next_choice, next_real_choice
 from hpcnrg.config import NrgTable, PsfTable
 from hpcnrg.dmft.history import History
+from hpcnrg.driver.choices import read_choice, write_choice
 from hpcnrg.driver.inventory import Workload
-from hpcnrg.errors import InputError
-from hpcnrg.outputs import validated
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.post import Input, Setup
-from hpcnrg.store import Physics, Settled, choice_fields, stored_physics
-from hpcnrg.store.choice import damaged_choice, read_choice, write_choice
+from hpcnrg.store import Physics, Settled, stored_physics
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,10 @@ class Request:
     def demands(self) -> Demands:
         """A stored DMFT loop keeps its choice if the input has lost its target."""
         given, target = self.settings, self.settings.target or 0.0
-        tables, finite = (given.model, given.nrg, given.psf), given.baths_are_finite
+        tables, finite = (
+            (given.model, given.nrg, given.psf),
+            not given.lattice and all(x.is_finite for x in given.baths),
+        )
         return Demands(target, *tables, finite, given.needs, lambda nrg, psf: self.setup(nrg, psf).calculation)
 
 
@@ -52,7 +53,7 @@ class Job(Workload):
             request = replace(request, stored=comm.from_root(lambda: stored_physics(root)))
         if request.settings.target is None:
             return Job.chosen(request, None, [])
-        if root and (earlier := comm.from_root(lambda: _stored_choice(root))):
+        if root and (earlier := comm.from_root(lambda: read_choice(root))):
             choice, superseded, physics = earlier
             # What a refinement has left behind must not decide the symmetry of its successor.
             follows = physics if request.stored in superseded else request.stored
@@ -88,8 +89,7 @@ class Job(Workload):
 
     def store(self, root: Path) -> None:
         if self.choice:
-            physics = {"physics": self.calculation.physics, "superseded": list(self.superseded)}
-            write_choice(root, {"choice": asdict(self.choice), **physics})
+            write_choice(root, self.choice, self.calculation.physics, self.superseded)
 
     def describe(self) -> str:
         settings, calculation = self.input, self.calculation
@@ -102,23 +102,3 @@ class Job(Workload):
         if self.choice:
             text += f"\n{self.choice.describe(self.request.demands)}"
         return text
-
-
-def _stored_choice(root: Path) -> tuple[Choice, list[Physics], Physics] | None:
-    if (contents := read_choice(root)) is None:
-        return None
-    try:
-        given = choice_fields(contents["choice"])
-        target, discretization, rest, real = (float(given[x]) for x in ("target", "discretization", "rest", "real"))
-        tables: dict[str, dict] = {"nrg": {}, "psf": {}}
-        for key, value in given["keys"].items():
-            tables[key[:3]][key[4:]] = value
-        validated(Input, tables)
-        if not all(1e-12 < number < 1 for number in (target, discretization, rest, real)):
-            raise ValueError(given)
-        missed, missed_real = ([float(x) for x in row] for row in (given["missed"], given["missed_real"]))
-        sharp_tables = [str(name) for name in given["sharp_tables"]]
-        choice = Choice(given["keys"], target, discretization, rest, missed, real, missed_real, sharp_tables)
-        return choice, [dict(physics) for physics in contents["superseded"]], dict(contents["physics"])
-    except (AttributeError, KeyError, TypeError, ValueError, InputError) as error:
-        raise damaged_choice(root) from error

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,7 @@ from hpcnrg.psf.view import Reach
 from hpcnrg.symmetry import Irrep
 
 
-@dataclass(frozen=True)
-class ShellLoad:
+class ShellLoad(NamedTuple):
     """Multiplets per sector, and the slices that the shell's transitions reach."""
 
     size: Real

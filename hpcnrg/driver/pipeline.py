@@ -32,7 +32,7 @@ REVISION = 3
 
 
 def execute(
-    settings: Input, base: Path, root: Path, reporter: Reporter, stop: StopRequest, backend: str | None = "numpy"
+    settings: Input, base: Path, root: Path, reporter: Reporter, stop: StopRequest, backend: str | None
 ) -> None:
     """Collective, inside `shared_fate`. Without a backend, only post-processing is allowed."""
     comm, start = reporter.comm, time.monotonic()
@@ -136,18 +136,16 @@ class _Run:
         interval = settings.checkpoint.interval
         return Journal(self.root, source, inventory.comm, self.stop, interval, self.reporter.say)
 
-    def _write(
-        self, job: Job, inventory: Inventory, library: Library, errors: Errors | None, obstacle: str
-    ) -> Job | None:
+    def _write(self, job: Job, stored: Inventory, library: Library, errors: Errors | None, obstacle: str) -> Job | None:
         """Only the result itself tells the errors at real frequencies. If they call for a finer job, it is dropped."""
-        comm, refined = inventory.comm, None
+        comm, refined = stored.comm, None
         size = int(sum(cost.stored for cost in budget.costs_of(job))) + 2**20
         with suppress(_Dropped), writing_result(self.root, size, comm.rank == 0) as file:
-            context = Context(job, library, inventory, errors, file)
+            context = Context(job, library, stored, errors, file)
             with self.reporter.stage("Post-processing") as advance:
                 _write_outputs(job, context, advance)
             misses = comm.broadcast(advice.missed_targets(context))
-            refined, context.real_obstacle = self._refine(job, inventory, misses) if misses else (None, "")
+            refined, context.real_obstacle = self._refine(job, stored, misses) if misses else (None, "")
             if refined:
                 raise _Dropped
             context.obstacle = obstacle

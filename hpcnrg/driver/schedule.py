@@ -1,8 +1,8 @@
 """Which ranks compute which PSF. The plan follows from the cost model alone, so every rank arrives at the same."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 from hpcnrg.arrays import Real
 from hpcnrg.config import ParallelTable
@@ -19,8 +19,7 @@ Loads = Mapping[int, Sequence[ShellLoad]]  # by z
 _MAX_BLOCK_GROUPS = 8  # a few sectors hold most of the work
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     """Teams of consecutive ranks compute the 4p PSFs. Single ranks compute the small ones, before that."""
 
     block_groups: int
@@ -54,9 +53,7 @@ def _shapes(wanted: ParallelTable, ranks: int, sweeps: int) -> Iterator[tuple[in
                 yield blocks, size // blocks
 
 
-def best_plan(
-    setup: Setup, loads: Loads, works: Mapping[Work, int], ranks: int, memory_limit: float, machine: Machine
-) -> Plan:
+def best_plan(setup: Setup, loads: Loads, works: dict[Work, int], ranks: int, limit: float, machine: Machine) -> Plan:
     """The fastest plan that fits in memory, or else the smallest. `works` gives each work's first unfinished shell."""
 
     def cost(work: Work, blocks: int = 1, slices: int = 1) -> SweepCost:
@@ -88,8 +85,8 @@ def best_plan(
         on_gpu = (small | large).values() if device_limit < inf else []
         on_device = max((c.memory(on_device=True) for c in on_gpu), default=0.0)
         plans.append(Plan(blocks, slices, teams, owners, steps | small_steps, max(busy), memory, on_device))
-    fitting = [p for p in plans if p.memory <= memory_limit and p.device_memory <= device_limit]
+    fitting = [p for p in plans if p.memory <= limit and p.device_memory <= device_limit]
     # Ranks in a team wait for each other at every shell, which the model does not see.
     if fitting:
         return min(fitting, key=lambda p: p.seconds * (1.04 if p.team_size > 1 else 1))
-    return min(plans, key=lambda p: max(p.memory / memory_limit, p.device_memory / device_limit))
+    return min(plans, key=lambda p: max(p.memory / limit, p.device_memory / device_limit))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from hpcnrg.correlators import Advance
 from hpcnrg.driver.cost import Machine
 from hpcnrg.driver.inventory import Inventory
 from hpcnrg.driver.loads import ShellLoad
@@ -47,9 +48,7 @@ def _loads(inventory: Inventory) -> dict[int, list[ShellLoad]]:
     return {z: [ShellLoad.of(sectors, calculation) for sectors in inventory.levels(z)] for z in inventory.shifts}
 
 
-def _catch_up(
-    inventory: Inventory, unfinished: Callable[[], bool], stop: StopRequest, advance: Callable[[float], None]
-) -> None:
+def _catch_up(inventory: Inventory, unfinished: Callable[[], bool], stop: StopRequest, advance: Advance) -> None:
     comm, folder = inventory.comm, inventory.folder
 
     def stay_in_touch() -> None:

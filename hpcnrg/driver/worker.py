@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.correlators import Advance, scaled
+from hpcnrg.correlators import Advance, Arrays, scaled
 from hpcnrg.driver.cost import shell_seconds
 from hpcnrg.driver.inventory import Inventory
 from hpcnrg.driver.pace import Pace, Paused
@@ -54,9 +54,7 @@ class Worker:
         self.inventory, self.comm, self.kernels, self.stop = inventory, inventory.comm, kernels, stop
         self.seconds_saving = 0.0
 
-    def _save(
-        self, path: Path, meta: dict, arrays: dict[str, Real], comm: Comm, earlier: Pieces | None = None
-    ) -> Record:
+    def _save(self, path: Path, meta: dict, arrays: Arrays, comm: Comm, earlier: Pieces | None = None) -> Record:
         start = time.monotonic()
         record = self.folder.write(path, meta, arrays, comm, earlier)
         self.seconds_saving += time.monotonic() - start

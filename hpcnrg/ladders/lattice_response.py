@@ -60,9 +60,7 @@ class LatticeResponse:
         chi, bubble, eigenvalue, fewer_nu = found
         return MatsubaraResponse(chi, bubble, eigenvalue.real, np.abs(fewer_nu - chi), np.abs(fewer_k - chi))
 
-    def retarded(
-        self, omega: Real, formalism: ZeroTemperature, advance: Advance, fineness: float = 1.0
-    ) -> RetardedResponse:
+    def retarded(self, omega: Real, formalism: ZeroTemperature, advance: Advance, fineness: float) -> RetardedResponse:
         """Collective. `formalism` is Keldysh. `fineness` scales the numbers of nu and of k."""
         temperature, scale = self.embedding.temperature, self.embedding.scale
         rules = [RealRule.of(w, temperature, scale, fineness * _REAL_RESOLUTION) for w in omega]

@@ -5,7 +5,7 @@ Lattice constants are 1, and all orbitals sit at the origin of their cell.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -56,8 +56,7 @@ def _bethe(half_bandwidth: float, fineness: float) -> Tabulated:
     return Tabulated(e, squares / 3 * 2 * np.sqrt(squares) / half_bandwidth**2)
 
 
-@dataclass(frozen=True)
-class _SeparateBands:
+class _SeparateBands(NamedTuple):
     """With each band's transport function, the sum over k is done in closed form, at any scattering rate."""
 
     functions: list[Tabulated | None]

@@ -72,9 +72,7 @@ class Lattice:
         return replace(lattice, notes=tuple(notes), warnings=tuple(warnings))
 
     @classmethod
-    def _of_bands(
-        cls, bands: Bands, nk: int | None, keys: dict[str, Any], temperature: float, goal: float
-    ) -> "Lattice":
+    def _of_bands(cls, bands: Bands, nk: int | None, keys: dict, temperature: float, goal: float) -> "Lattice":
         if not (bands.spread if bands.mixes else all(single.spread for single in bands.singles)):
             raise InputError("lattice.file has an orbital without any hopping between sites. Remove that orbital.")
         points = nk or (_MIXING_POINTS if bands.mixes else _POINTS)[len(bands.spread)]

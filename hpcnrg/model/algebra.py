@@ -117,7 +117,7 @@ class LocalSystem:
                 f"this LocalSystem has {states} states, and the limit is {MAX_STATES}. Use fewer orbitals."
             )
         self._fock = FockSpace(len(self._orbitals), moments=doubled)
-        self._elementary = {}
+        self._elementary: dict[str, Real] = {}
         for name, pair in zip(self._orbitals, self._fock.annihilators, strict=True):
             self._elementary |= {f"c({name},{spin})": matrix for spin, matrix in zip(SPINS, pair, strict=True)}
         for name, z, lowering in zip(lengths, self._fock.moment_z, self._fock.moment_lowering, strict=True):

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 
@@ -40,9 +41,7 @@ class Conserved:
     isospin: tuple[int, ...] = ()
 
     @classmethod
-    def of(
-        cls, local: LocalHamiltonian, polarized_bath: bool, spin: str = "auto", orbital: str = "auto"
-    ) -> "Conserved":
+    def of(cls, local: LocalHamiltonian, polarized_bath: bool, spin: str = "auto", orbital: str = "auto") -> Self:
         """`spin` and `orbital` are the keys nrg.symmetry and nrg.orbital_symmetry."""
         spin = _spin_symmetry(local, polarized_bath, spin)
         charges, parities = _orbital_symmetries(local, orbital) if len(local.coupled) > 1 else ((), ())

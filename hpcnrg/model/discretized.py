@@ -1,9 +1,8 @@
 """The chains that stand for a model's baths, for each shift z of the logarithmic grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from math import ceil, log
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +16,7 @@ _CHAIN_END = 0.4  # the last hopping, in units of T. Two more sites change the v
 _LOWEST_TEMPERATURE = 1e-15  # in units of the largest energy: round-off in the first shells takes over below
 
 
-@dataclass(frozen=True)
-class Discretized:
+class Discretized(NamedTuple):
     """`chains[z][orbital][spin]`, with one spin if both see the same bath. `keys` are those of [nrg] that matter."""
 
     chains: list[list[list[Chain]]]

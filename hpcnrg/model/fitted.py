@@ -1,7 +1,7 @@
 """The fit of one orbital's Matsubara data, and what the user should know of it."""
 
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,7 @@ _UNIT_WEIGHT = 0.02
 _ROUND_OFF = 1e-8
 
 
-@dataclass(frozen=True)
-class Fitted:
+class Fitted(NamedTuple):
     """One fit for both spins, or one for each."""
 
     data: MatsubaraData

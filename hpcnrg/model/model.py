@@ -66,11 +66,9 @@ class Model:
         """Equal baths compete for something besides their own orbitals. The slightest asymmetry then matters."""
         return len(self._exchanges) > 1 and len(self.local.matrix) > 4 ** len(self.baths)
 
-    def require_equal_spins(self, asker: str) -> None:
+    def require_equal_spins(self, name: str) -> None:
         if not self.flavours.spin_flip:
-            raise InputError(
-                f"{asker} needs equal spins and a conserved S_z. Remove it, or what tells the spins apart."
-            )
+            raise InputError(f"{name} needs equal spins and a conserved S_z. Remove it, or what tells the spins apart.")
 
     def hybridization(self, flavour: int, z: Array) -> Complex:
         return self.baths[self.flavours.orbital(flavour)].hybridization(self.flavours.spin(flavour), z)

@@ -10,7 +10,7 @@ The error is small in a gap of the spectrum, and large where a cut passes throug
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,7 @@ _STATES_PER_MULTIPLET = 3.0
 _SURCHARGE = 2.9  # for each further orbital, on the price of the states that it needs for the same error
 
 
-@dataclass(frozen=True)
-class Candidates:
+class Candidates(NamedTuple):
     """The states below a shell's highest cut, and the creation operators of the impurity and the last site on them."""
 
     symmetry: Symmetry

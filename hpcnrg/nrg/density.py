@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcnrg.arrays import Real
 from hpcnrg.model.impurity import Impurity
-from hpcnrg.nrg.diagonalize import Eigenstates, Growth, Sectors
-from hpcnrg.nrg.shell import Shell, Shells
+from hpcnrg.nrg.diagonalize import Eigenstates, Growth
+from hpcnrg.nrg.shell import Sectors, Shell, Shells
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.symmetry import Blocks, Irrep
 

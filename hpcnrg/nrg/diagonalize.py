@@ -13,14 +13,12 @@ from hpcnrg.bath.chain import Chain
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.adaptive import Candidates
 from hpcnrg.nrg.hamiltonian import Basis, SiteAdder
-from hpcnrg.nrg.shell import Sector, Shell
+from hpcnrg.nrg.shell import Sector, Sectors, Shell
 from hpcnrg.nrg.sites import Addition, additions
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.parallel.team import my_share
 from hpcnrg.symmetry import Blocks, Irrep
-
-Sectors = dict[Irrep, Sector]
 
 
 @dataclass

@@ -34,6 +34,9 @@ class Sector:
         return len(self.energies)
 
 
+Sectors = dict[Irrep, Sector]
+
+
 @dataclass(frozen=True)
 class Shell:
     """Shell 0 is the impurity, and has no segments. Shell n adds bath site n - 1.

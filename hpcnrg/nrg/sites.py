@@ -1,7 +1,7 @@
 """The order in which the bath's sites join the impurity: largest energy scale first."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from hpcnrg.bath.chain import Chain
 _WAITS_BELOW = 0.25  # of the largest scale that any channel has left
 
 
-@dataclass(frozen=True)
-class Addition:
+class Addition(NamedTuple):
     """What one shell adds. `sites[c]` is channel c's (energy, hopping), or None if that channel gets no site.
 
     `scale` is the largest hopping from this addition on. `rise` is its ratio to the hopping before, if that is smaller.

@@ -16,11 +16,9 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from hpcnrg.arrays import Real
 from hpcnrg.model.impurity import Impurity
-from hpcnrg.nrg.shell import Sector
+from hpcnrg.nrg.shell import Sectors
 from hpcnrg.nrg.sites import Addition
-from hpcnrg.symmetry import SPIN, Irrep
-
-Levels = dict[Irrep, Sector]
+from hpcnrg.symmetry import SPIN
 
 
 class _Ensemble(NamedTuple):
@@ -33,7 +31,7 @@ class _Ensemble(NamedTuple):
 
 
 def entropy_and_susceptibility(
-    impurity: Impurity, shells: Sequence[Levels], order: Sequence[Addition], temperatures: Real, conserves_spin: bool
+    impurity: Impurity, shells: Sequence[Sectors], order: Sequence[Addition], temperatures: Real, conserves_spin: bool
 ) -> tuple[Real, Real]:
     """The susceptibility is d<S_z>/dB for a field -B S_z on impurity and bath. It needs a conserved S_z."""
     free = [_free_levels(impurity, order[:n]) for n in range(len(shells))]
@@ -52,10 +50,10 @@ def entropy_and_susceptibility(
     return entropy, np.sum(shares * (variance + spread), axis=0) / temperatures
 
 
-def _shifts(impurity: Impurity, shells: Sequence[Levels]) -> Iterator[float]:
+def _shifts(impurity: Impurity, shells: Sequence[Sectors]) -> Iterator[float]:
     """The ground-state energy that each site adds. Its terms are traceless, so they leave the mean energy alone."""
 
-    def mean(shell: Levels, kept: bool) -> float:
+    def mean(shell: Sectors, kept: bool) -> float:
         parts = {q: s.energies[: s.kept if kept else None] for q, s in shell.items() if not impurity.holes(q)}
         weights = np.concatenate([np.full(len(e), impurity.symmetry.dimension(q)) for q, e in parts.items()])
         return float(np.average(np.concatenate(list(parts.values())), weights=weights))
@@ -63,7 +61,7 @@ def _shifts(impurity: Impurity, shells: Sequence[Levels]) -> Iterator[float]:
     return (mean(old, True) - mean(new, False) for old, new in pairwise(shells))
 
 
-def _discarded(impurity: Impurity, shell: Levels, temperatures: Real, conserves_spin: bool) -> _Ensemble | None:
+def _discarded(impurity: Impurity, shell: Sectors, temperatures: Real, conserves_spin: bool) -> _Ensemble | None:
     sectors = {q: s.energies[s.kept :] for q, s in shell.items() if len(s) > s.kept and not impurity.holes(q)}
     if not sectors:
         return None

@@ -121,7 +121,7 @@ def energy_flow(result: Result) -> Figure:
 def hybridization(result: Result) -> Figure:
     """The input, and what the chains represent on average."""
     figure, (axes,) = drawing.panels(1, 2, "Hybridization at imaginary frequencies")
-    functions = {}
+    functions: dict[str, drawing.Curves] = {}
     for name, path in (("input", "bath/hybridization_input"), ("chains", "bath/hybridization")):
         functions |= {f"{name} {label}": drawing.parts(x) for label, x in drawing.entries(result, path).items()}
     for panel, part in zip(axes, ("Re", "Im"), strict=True):

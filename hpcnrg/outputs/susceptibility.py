@@ -133,7 +133,41 @@ class SusceptibilityOutput(Multipoint):
             for spins, own in zip(dual.CHANNELS, values[:, places[:-1], :-1], strict=True):
                 out.put(f"lattice/{name}/{spins}", np.where(m[:, None] < 0, own.conj(), own), "m, q")
         if self.omega:
-            _write_retarded(context, self, solver, found.chi[:, static].real, if_stable)
+            self._write_retarded(context, solver, found.chi[:, static].real, if_stable)
+
+    def _write_retarded(self, context: Context, solver: LatticeResponse, static: Real, if_stable: Real) -> None:
+        """`if_stable` is 1 or NaN, with axes (channel, 1, q)."""
+        vertex, library = (
+            RealVertex(context.spectra, context.components, "keldysh", self, in_ladder=True),
+            context.library,
+        )
+        omega, formalism, reach = grid_points(self.omega), vertex.formalism, solver.embedding.scale
+        context.check_resolution("susceptibility", formalism.broadening, library.grid, reach)
+        bands = solver.embedding.lattice.bands
+        even_in_q = bands is None or not bands.matrices.imag.any()
+        mirrored = (omega < 0) & even_in_q
+        distinct, places = np.unique(np.where(mirrored, -omega, omega), return_inverse=True)
+        found, error = retarded(solver, vertex, distinct, static, context.advance)
+        chi, bubble, box_error = found
+        context.out.put("lattice/omega", omega, "omega")
+        arrays: dict[str, Array] = {"chi_retarded": if_stable * chi, "bubble_retarded": bubble}
+        arrays |= {} if error is None else {"chi_retarded_error": if_stable * error}
+        for name, values in arrays.items():
+            for channel, own in zip(dual.CHANNELS, values[:, places, :-1], strict=True):
+                context.out.put(f"lattice/{name}/{channel}", np.where(mirrored[:, None], own.conj(), own), "omega, q")
+        if error is not None:
+            context.floors["susceptibility"] = vertex.floor
+            _check_errors(context, distinct, solver.q, found, error, if_stable == 1)
+        context.checks["lattice_real_box"] = box_error.max() / np.abs(bubble).max()
+        spin = response.densities(context.model)["spin"]
+        beyond = np.geomspace(max(distinct[-1], solver.embedding.temperature), 10 * max(reach, distinct[-1]), 60)
+        local, tail = (response.susceptibilities(library, formalism, spin, x)[:, 0, 0] for x in (distinct, beyond))
+        if (high := distinct > _CONSERVED_FROM * context.temperature).any():
+            context.checks["lattice_conservation"] = np.abs(chi[1, high, -1] / local[high]).max()
+        far = (from_zero(solver.q) >= _SHORTEST_Q) & (if_stable[1, 0] == 1)
+        if far.any() and even_in_q and len(distinct) >= 8 and distinct[-1] >= reach / 2:
+            sums = _kramers_kronig(distinct, chi[1][:, far]) + 2 / np.pi * np.trapezoid(tail.imag / beyond, beyond)
+            context.checks["lattice_kramers_kronig"] = np.abs(sums / static[1, far] - 1).max()
 
     def warnings(self, context: Context) -> Iterator[str]:
         if not (eigenvalue := context.checks["leading_eigenvalue"]) < 1:
@@ -155,40 +189,6 @@ class SusceptibilityOutput(Multipoint):
             m, q = np.unravel_index(np.abs(chi).argmax(), chi.shape)
             value = f"{chi[m, q].real:.5g}{plus_minus(None if errors is None else errors[m, q])}"
             yield f"Susceptibility: largest chi/spin = {value} at m = {found['m'][m]}, q = {listed(found['q'][q])}"
-
-
-def _write_retarded(
-    context: Context, table: SusceptibilityOutput, solver: LatticeResponse, static: Real, if_stable: Real
-) -> None:
-    """`if_stable` is 1 or NaN, with axes (channel, 1, q)."""
-    vertex, library = RealVertex(context.spectra, context.components, "keldysh", table, in_ladder=True), context.library
-    omega, formalism, reach = grid_points(table.omega), vertex.formalism, solver.embedding.scale
-    context.check_resolution("susceptibility", formalism.broadening, library.grid, reach)
-    bands = solver.embedding.lattice.bands
-    even_in_q = bands is None or not bands.matrices.imag.any()
-    mirrored = (omega < 0) & even_in_q
-    distinct, places = np.unique(np.where(mirrored, -omega, omega), return_inverse=True)
-    found, error = retarded(solver, vertex, distinct, static, context.advance)
-    chi, bubble, box_error = found
-    context.out.put("lattice/omega", omega, "omega")
-    arrays: dict[str, Array] = {"chi_retarded": if_stable * chi, "bubble_retarded": bubble}
-    arrays |= {} if error is None else {"chi_retarded_error": if_stable * error}
-    for name, values in arrays.items():
-        for channel, own in zip(dual.CHANNELS, values[:, places, :-1], strict=True):
-            context.out.put(f"lattice/{name}/{channel}", np.where(mirrored[:, None], own.conj(), own), "omega, q")
-    if error is not None:
-        context.floors["susceptibility"] = vertex.floor
-        _check_errors(context, distinct, solver.q, found, error, if_stable == 1)
-    context.checks["lattice_real_box"] = box_error.max() / np.abs(bubble).max()
-    spin = response.densities(context.model)["spin"]
-    beyond = np.geomspace(max(distinct[-1], solver.embedding.temperature), 10 * max(reach, distinct[-1]), 60)
-    local, tail = (response.susceptibilities(library, formalism, spin, x)[:, 0, 0] for x in (distinct, beyond))
-    if (high := distinct > _CONSERVED_FROM * context.temperature).any():
-        context.checks["lattice_conservation"] = np.abs(chi[1, high, -1] / local[high]).max()
-    far = (from_zero(solver.q) >= _SHORTEST_Q) & (if_stable[1, 0] == 1)
-    if far.any() and even_in_q and len(distinct) >= 8 and distinct[-1] >= reach / 2:
-        sums = _kramers_kronig(distinct, chi[1][:, far]) + 2 / np.pi * np.trapezoid(tail.imag / beyond, beyond)
-        context.checks["lattice_kramers_kronig"] = np.abs(sums / static[1, far] - 1).max()
 
 
 def _check_errors(context: Context, omega: Real, q: Real, found: RetardedResponse, error: Real, stable: Mask) -> None:

@@ -90,8 +90,8 @@ class Comm:
         """The sum of named arrays over the ranks that have them."""
         if self.size == 1:
             return dict(blocks)
-        layouts = self.allgather({key: block.shape for key, block in blocks.items()})
-        shapes = {key: shape for layout in layouts for key, shape in layout.items()}
+        by_rank = self.allgather({key: block.shape for key, block in blocks.items()})
+        shapes = {key: shape for own in by_rank for key, shape in own.items()}
         flat = np.zeros(sum(map(prod, shapes.values())))
         total = unflatten(flat, shapes)
         for key, block in blocks.items():

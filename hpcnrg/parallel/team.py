@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from hpcnrg.parallel.comm import SERIAL, Comm, Key
 
@@ -23,8 +23,7 @@ def my_share(costs: Mapping[Key, float], comm: Comm) -> list[Key]:
     return [key for key in costs if owners[key] == comm.rank]
 
 
-@dataclass(frozen=True)
-class Team:
+class Team(NamedTuple):
     """The ranks in `blocks` hold the same slices and share out the symmetry blocks, and vice versa."""
 
     everyone: Comm = SERIAL

@@ -11,7 +11,7 @@ from hpcnrg.accuracy.real_frequency import spacing_over_width
 from hpcnrg.arrays import Array, Real
 from hpcnrg.correlators import Advance, Broadening, Library
 from hpcnrg.nrg.density import Summary
-from hpcnrg.nrg.diagonalize import Sectors
+from hpcnrg.nrg.shell import Sectors
 from hpcnrg.post.sections import Sections
 from hpcnrg.post.setup import Setup
 from hpcnrg.post.writer import FlavourWriter

@@ -61,10 +61,6 @@ class Input(Table):
         return self.bath if isinstance(self.bath, list) else [self.bath] * self.model.orbital_count
 
     @property
-    def baths_are_finite(self) -> bool:
-        return not self.lattice and all(bath.is_finite for bath in self.baths)
-
-    @property
     def has_continuum(self) -> bool:
         """On every orbital. A finite bath has sharp lines, which must be broadened to be seen."""
         return not any(bath.is_finite for bath in self.baths)
@@ -95,11 +91,9 @@ class Input(Table):
         settings = self.changed(model=model, accuracy=self.accuracy and self.accuracy.completed())
         settings = settings._on_lattice(self.lattice) if self.lattice else settings._with_baths()
         settings = settings.changed([output.completed(settings) for output in settings.outputs])
-        for component in self.vertex.components or ():
-            if max(component) >= count:
-                raise InputError(
-                    f"vertex.components has {component}, but orbitals count from 0 to {count - 1}. Change it."
-                )
+        for legs in self.vertex.components or ():
+            if max(legs) >= count:
+                raise InputError(f"vertex.components has {legs}, but orbitals count from 0 to {count - 1}. Change it.")
         with_vertex = [needs for needs in settings.needs.values() if needs.vertex or needs.composites]
         if count > 1 and with_vertex and all(needs.densities_only for needs in with_vertex):
             densities = [[a, a, c, c] for a in range(count) for c in range(count)]

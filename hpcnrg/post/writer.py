@@ -1,8 +1,7 @@
 """From flavours to the paths and axes of result.h5: spins are part of the path, and orbitals are the last axes."""
 
-from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +10,7 @@ from hpcnrg.model import SPINS, Flavours, Legs
 from hpcnrg.store import ORBITAL_AXES, ResultWriter
 
 
-@dataclass(frozen=True)
-class FlavourWriter:
+class FlavourWriter(NamedTuple):
     """One orbital gets no orbital axes. Components that are not stored read as `missing`."""
 
     file: ResultWriter

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.kernels.batch import Rectangles
-from hpcnrg.nrg.shell import Sector
+from hpcnrg.nrg.shell import Sector, Sectors
 from hpcnrg.symmetry import Irrep, Symmetry
 
 States = Integers  # a range of states in each sector: its first and its end
@@ -72,9 +72,7 @@ class Layout:
     states, which are numbered as the eigenstates are. It is padded with -1. Shell 0 is its own `previous`.
     """
 
-    def __init__(
-        self, sectors: dict[Irrep, Sector], previous: "Layout | None", symmetry: Symmetry, tolerance: float
-    ) -> None:
+    def __init__(self, sectors: Sectors, previous: "Layout | None", symmetry: Symmetry, tolerance: float) -> None:
         self.symmetry, self.previous, self.irreps = symmetry, previous or self, list(sectors)
         self.numbers, self._labels = {q: n for n, q in enumerate(sectors)}, np.array(self.irreps)
         self.dimensions = np.array(list(map(symmetry.dimension, sectors)))
@@ -91,7 +89,7 @@ class Layout:
         self.segments, self._sites = self._segments(sectors, start)
         self.pairs, self.links = cache(self._pairs), lru_cache(_PLANS)(self._links)
 
-    def _segments(self, sectors: dict[Irrep, Sector], starts: Integers) -> tuple[Integers, Integers]:
+    def _segments(self, sectors: Sectors, starts: Integers) -> tuple[Integers, Integers]:
         sites: dict[tuple[Irrep, int], int] = {}
         table = np.full((len(sectors), max(1, *(len(s.segments) for s in sectors.values())), 4), -1)
         for n, (sector, start) in enumerate(zip(sectors.values(), starts.tolist(), strict=True)):

@@ -64,12 +64,8 @@ class Folder:
 
     def expect(self, paths: list[Path]) -> None:
         """List the records that this run is to have, and the result that it is to replace, for `hpcnrg status`."""
-        draft = hdf5.temporary(self.root / _EXPECTED, "new")
         names = [str(path.relative_to(self.root)) for path in paths]
-        listing = {"format_version": hdf5.FORMAT_VERSION, "records": names, "earlier_result": result_stamp(self.root)}
-        with hdf5.writing(self.root / _EXPECTED):
-            draft.write_text(json.dumps(listing, indent=1))
-            hdf5.publish(draft, self.root / _EXPECTED)
+        hdf5.write_json(self.root / _EXPECTED, {"records": names, "earlier_result": result_stamp(self.root)})
 
     def survey(self, comm: Comm) -> list[str]:
         """Verify every record, and return what is damaged. Refuses a folder with other physics."""

@@ -1,24 +1,20 @@
 """The history of the stored files, in today's terms. No other module knows what an earlier release wrote."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcnrg.arrays import Real
+from hpcnrg.nrg.shell import Sectors
 from hpcnrg.parallel.comm import unflatten
 from hpcnrg.store.records import Record
-
-if TYPE_CHECKING:  # `load` needs no solver
-    from hpcnrg.nrg.diagonalize import Sectors
-    from hpcnrg.symmetry.symmetry import Irrep
+from hpcnrg.symmetry import Irrep
 
 Physics = Mapping[str, Any]  # input key -> value, for all that the PSFs depend on
 
 
-@dataclass(frozen=True)
-class Settled:
+class Settled(NamedTuple):
     """What an input leaves open, and a folder has settled when it was begun. The defaults are those of a new folder."""
 
     charge_symmetry: str = "auto"
@@ -48,7 +44,7 @@ class Settled:
         )
 
 
-def shell_matrices(record: Record, n: int, sectors: "Sectors") -> list[Real]:
+def shell_matrices(record: Record, n: int, sectors: Sectors) -> list[Real]:
     """The eigenvectors and the density matrix of each sector, in turn. Format 1 has both in one array."""
     if f"{n}/0" not in record.pieces:
         keys = (f"{n}/{i}/{kind}" for i in range(len(sectors)) for kind in ("vectors", "density"))
@@ -58,7 +54,7 @@ def shell_matrices(record: Record, n: int, sectors: "Sectors") -> list[Real]:
     return [matrix for flat, own in zip(flats, shapes, strict=True) for matrix in unflatten(flat, own).values()]
 
 
-def sweep_meta(meta: dict[str, Any], composites: Mapping[str, tuple["Irrep", int]]) -> dict[str, Any]:
+def sweep_meta(meta: dict[str, Any], composites: Mapping[str, tuple[Irrep, int]]) -> dict[str, Any]:
     """Format 1 has only the composites and the sums of a forward pass. The steps before that are taken again."""
     if "stacks" in meta:
         return meta

@@ -9,9 +9,8 @@ import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,8 +34,7 @@ def fingerprint(description: Any) -> str:
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:16]
 
 
-@dataclass(frozen=True)
-class _Unsaved:
+class _Unsaved(NamedTuple):
     state: Callable[[], Arrays]
     notes: Any
 
@@ -54,7 +52,6 @@ class Journal(Steps):
         self._passed: set[str] = set()
         self._obsolete: set[str] = set()
         self._next = time.monotonic() + interval
-        self.seconds_saving = 0.0
         if self._stored:
             say("Resuming the post-processing")
 

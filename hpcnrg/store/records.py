@@ -28,6 +28,7 @@ from hpcnrg.store import views
 
 FORMAT_VERSION = 2
 _RUN_NUMBERS = 2**16
+Named = Mapping[str, Real]
 Pieces = dict[str, tuple[str, int, list[int], int]]  # key -> file, offset, shape, checksum
 
 
@@ -122,8 +123,8 @@ class Record:
 
 def write(
     path: Path,
-    meta: Mapping[str, Any],
-    arrays: Mapping[str, Real],
+    meta: dict,
+    arrays: Named,
     comm: Comm = SERIAL,
     mpio: bool = hdf5.HAS_MPIO,
     earlier: Pieces | None = None,
@@ -171,7 +172,7 @@ def _lay_out(file: Any, length: int, index: Any) -> Any:
     return hdf5.unfilled(file, "data", length)
 
 
-def _write_alone(path: Path, arrays: Mapping[str, Real], index: Any) -> None:
+def _write_alone(path: Path, arrays: Named, index: Any) -> None:
     length = sum(array.size for array in arrays.values())
     with hdf5.created(path, 8 * length + (0 if index is None else len(index))) as file:
         data, offset = _lay_out(file, length, index), 0
@@ -184,9 +185,7 @@ def _write_alone(path: Path, arrays: Mapping[str, Real], index: Any) -> None:
             offset += flat.size
 
 
-def _write_together(
-    path: Path, token: str, arrays: Mapping[str, Real], index: Any, lengths: list[int], comm: Comm
-) -> None:
+def _write_together(path: Path, token: str, arrays: Named, index: Any, lengths: list[int], comm: Comm) -> None:
     draft, flat = hdf5.temporary(path, token), flatten(arrays)
     with hdf5.writing(path):
         try:

@@ -21,7 +21,6 @@ from hpcnrg.version import VERSION
 _CHUNK_BYTES = 2**24
 ORBITAL_AXES = ("a", "b", "c", "d")
 _SPIN_SIGNS = {"charge": 1, "spin": -1}
-Facts = Mapping[str, Any]
 Piece = dict[str, Any]  # the arguments of a `put` or `put_part`, with a checksum for the values
 
 
@@ -125,12 +124,7 @@ class Result(Mapping[str, Any]):
     """
 
     def __init__(
-        self,
-        arrays: dict[str, Any],
-        axes: dict[str, str],
-        attributes: Facts,
-        group: str = "",
-        whole: Facts | None = None,
+        self, arrays: dict, axes: dict[str, str], attributes: Mapping, group: str = "", whole: Mapping | None = None
     ) -> None:
         self._whole = arrays if whole is None else whole
         self._arrays, self._axes, self._attributes, self._group = arrays, axes, attributes, group

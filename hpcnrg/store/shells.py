@@ -9,8 +9,8 @@ import numpy as np
 
 from hpcnrg.arrays import Real
 from hpcnrg.nrg.density import Cooling, Summary
-from hpcnrg.nrg.diagonalize import Growth, Sectors, my_sectors
-from hpcnrg.nrg.shell import Sector, Segment, Shell, Shells
+from hpcnrg.nrg.diagonalize import Growth, my_sectors
+from hpcnrg.nrg.shell import Sector, Sectors, Segment, Shell, Shells
 from hpcnrg.parallel.comm import Comm, flatten, unflatten
 from hpcnrg.store import formats
 from hpcnrg.store.records import Pieces, Record

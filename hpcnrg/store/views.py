@@ -67,7 +67,7 @@ def patiently(
     except errors:
         if not renew(path):
             raise
-    deadline, pause = time.monotonic() + PATIENCE_SECONDS * wait, 0.05
+    deadline, pause = time.monotonic() + (PATIENCE_SECONDS if wait else 0.0), 0.05
     while time.monotonic() < deadline:
         with suppress(errors):  # type: ignore[arg-type]
             return action()

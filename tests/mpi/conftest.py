@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from hpcnrg.parallel.launch import connect
-from tests.commands import TINY, run_serially
+from tests.harness.commands import TINY, run_serially
 
 
 @pytest.fixture

@@ -9,7 +9,17 @@ import pytest
 from hpcnrg import hdf5
 from hpcnrg.store import records
 from hpcnrg.store.records import Damaged, Record
-from tests.commands import TINY, call, deviation, run_serially, settings, sweeps, tokens, without_4p_psfs, write_input
+from tests.harness.commands import (
+    TINY,
+    call,
+    deviation,
+    run_serially,
+    settings,
+    sweeps,
+    tokens,
+    without_4p_psfs,
+    write_input,
+)
 
 KINDS = ["per-rank", "mpio"] if hdf5.HAS_MPIO else ["per-rank"]
 

@@ -8,7 +8,7 @@ import pytest
 from hpcnrg import hdf5
 from hpcnrg.store.folder import record_paths
 from hpcnrg.store.records import Record
-from tests.commands import call, deviation, settings, sweeps, tokens, without_4p_psfs, write_input
+from tests.harness.commands import call, deviation, settings, sweeps, tokens, without_4p_psfs, write_input
 from tests.mpi.test_checkpoints import KINDS
 
 

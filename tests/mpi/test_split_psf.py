@@ -9,8 +9,8 @@ import pytest
 from hpcnrg.parallel import mpi
 from hpcnrg.parallel.team import Team
 from hpcnrg.psf.grid import Grid
-from tests.chains import Solved, invariants
-from tests.literal import DOWN, UP
+from tests.harness.chains import Solved, invariants
+from tests.truth.literal import DOWN, UP
 
 TOLERANCE = 1e-12  # the same terms are summed in another order
 ORDER = (UP, UP.T + DOWN.T @ DOWN @ UP.T, DOWN, DOWN.T)  # one family has two members

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hpcnrg
-from tests.commands import TINY, deviation
+from tests.harness.commands import TINY, deviation
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the input is too small to be accurate
 TOLERANCE = 1e-10

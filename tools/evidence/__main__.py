@@ -17,6 +17,7 @@ from tools.evidence import (  # noqa: E402
     orbitals,
     real_axis,
     real_errors,
+    refit,
     release,
     report,
     speed,
@@ -92,6 +93,7 @@ CASES = {
         xray.mahan,
         xray.core_hole,
     ],
+    "refit": refit.COMMANDS,
     "figures": [figures.matsubara, figures.weak_coupling, figures.strong_coupling, figures.spectra],
 }
 

@@ -23,7 +23,7 @@ from hpcnrg.nrg.diagonalize import diagonalize
 from hpcnrg.psf.catalog import Task
 from hpcnrg.psf.four_point import FourPointSweep
 from hpcnrg.psf.view import SolvedChain
-from tests.chains import run_sweep
+from tests.harness.chains import run_sweep
 from tools.evidence import report
 from tools.evidence.runs import job_of
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import hpcnrg
-from tests.bethe import fermi_liquid, kondo_temperature
+from tests.truth.bethe import fermi_liquid, kondo_temperature
 from tools.evidence import report
 from tools.evidence.runs import Changes, solved, solved_input
 

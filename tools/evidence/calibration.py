@@ -1,4 +1,4 @@
-"""Stated errors against true ones. The factors in hpcnrg/accuracy were fitted on other models."""
+"""Stated errors against true ones. The constants of MatsubaraFit were fitted on other models."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import hpcnrg
-from tests.bethe import fermi_liquid, kondo_temperature
+from tests.truth.bethe import fermi_liquid, kondo_temperature
 from tools.evidence import report
 from tools.evidence.runs import Changes, solved_input
 
@@ -99,10 +99,10 @@ class Score:
 def _runs(name: str, model: Changes, settings: list[Changes]) -> Iterator[tuple[str, hpcnrg.Result]]:
     for i, keys in enumerate(settings):
         label = ", ".join(f"{key.split('.')[1]} {value}" for key, value in keys.items() if key != "psf.tolerance")
-        yield label.replace("bins_per_decade", "bins"), solved_input(f"{_folder(name)}_{i}", model | keys)
+        yield label.replace("bins_per_decade", "bins"), solved_input(f"{folder(name)}_{i}", model | keys)
 
 
-def _folder(name: str) -> str:
+def folder(name: str) -> str:
     return "calibration_" + "".join(letter if letter.isalnum() else "_" for letter in name)
 
 
@@ -114,23 +114,36 @@ def _warned(result: hpcnrg.Result, check: str) -> bool:
     return any(f"checks/{check}" in warning for warning in result.warnings)
 
 
+def reference(name: str) -> hpcnrg.Result | None:
+    """A far more converged run, unless the Bethe ansatz gives the truth."""
+    model, _ = CASES[name]
+    return None if name.startswith("u = ") else solved_input(folder(name), model | BOX | _converged(model))
+
+
+def true_errors(name: str, result: hpcnrg.Result, exact: hpcnrg.Result | None) -> tuple[float, float]:
+    """The relative ones of F at the lowest frequencies, and of Sigma."""
+    found, nu = result["matsubara/F/up_dn"], result["matsubara/nu"]
+    if exact:
+        truth = exact["matsubara/F/up_dn"]
+        of_sigma = np.abs(_dynamic_sigma(result) / _dynamic_sigma(exact) - 1).max()
+    else:
+        liquid = fermi_liquid(float(name[4:]), result.input["bath"]["Delta"], 1.0)
+        truth = liquid.vertex(0.0, nu[:, None], nu[None, :])[None]
+        of_sigma = abs((1 / result["observables/Z/up"] - 1) / (1 / liquid.Z - 1) - 1)
+    return np.abs(found[LOWEST] / truth[LOWEST] - 1).max(), of_sigma
+
+
 def calibration() -> None:
     """F and Sigma against the Bethe ansatz, or a far more converged run. Half an hour on two cores."""
     vertex, sigma, points = Score("F", []), Score("Sigma", []), []
     for name, (model, settings) in CASES.items():
-        exact = None if name.startswith("u = ") else solved_input(_folder(name), model | BOX | _converged(model))
+        exact = reference(name)
         print(f"  {name}" + (f": the reference states {exact['checks/vertex_error']:.2%}" if exact else ""))
         for label, result in _runs(name, model | BOX, settings):
-            found, nu = result["matsubara/F/up_dn"], result["matsubara/nu"]
             if exact:
-                truth = exact["matsubara/F/up_dn"]
-                points.append(np.ravel(result["matsubara/F_error/up_dn"] / np.abs(found - truth)))
-                true_sigma = np.abs(_dynamic_sigma(result) / _dynamic_sigma(exact) - 1).max()
-            else:
-                liquid = fermi_liquid(float(name[4:]), model["bath.Delta"], 1.0)
-                truth = liquid.vertex(0.0, nu[:, None], nu[None, :])[None]
-                true_sigma = abs((1 / result["observables/Z/up"] - 1) / (1 / liquid.Z - 1) - 1)
-            true = np.abs(found[LOWEST] / truth[LOWEST] - 1).max()
+                misses = np.abs(result["matsubara/F/up_dn"] - exact["matsubara/F/up_dn"])
+                points.append(np.ravel(result["matsubara/F_error/up_dn"] / misses))
+            true, true_sigma = true_errors(name, result, exact)
             for score, check, error in ((vertex, "vertex_error", true), (sigma, "sigma_error", true_sigma)):
                 score.rows.append((result[f"checks/{check}"], error, _warned(result, check)))
             pairs = (f"{s.quantity} {s.rows[-1][0]:.2%} for {s.rows[-1][1]:.2%}" for s in (vertex, sigma))
@@ -163,7 +176,7 @@ XRAY_CASES: dict[str, tuple[Changes, list[Changes]]] = {  # the first settings g
         [_explicit(4, 6, 1200, 12), _target(0.01), _explicit(3, 2, 100, 8), _explicit(8, 2, 200, 5)],
     ),
 }
-_XRAY_RESULTS = {"xas": "xas/intensity/up", "rixs": "rixs/intensity/up_up"}
+XRAY_RESULTS = {"xas": "xas/intensity/up", "rixs": "rixs/intensity/up_up"}
 
 
 def xray_calibration() -> None:
@@ -171,7 +184,7 @@ def xray_calibration() -> None:
     for name, (model, settings) in XRAY_CASES.items():
         (_, exact), *others = _runs(name, model, settings)
         for label, result in others:
-            for table, path in ((table, path) for table, path in _XRAY_RESULTS.items() if path in exact):
+            for table, path in ((table, path) for table, path in XRAY_RESULTS.items() if path in exact):
                 true = np.abs(result[path] - exact[path]).max() / np.abs(exact[path]).max()
                 stated = result[f"checks/{table}_error"]
                 text = f"{stated:.2%} for {true:.2%}"

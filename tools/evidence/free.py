@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 import hpcnrg
-from tests import free_lattices as free
-from tests.continuum import free_thermodynamics
-from tests.test_lattice import square, write_hr
+from tests.dmft.test_lattice import square, write_hr
+from tests.truth import free_lattices as free
+from tests.truth.continuum import free_thermodynamics
 from tools.evidence import report
 from tools.evidence.runs import STORE
 
@@ -70,20 +70,32 @@ def momentum_sums() -> None:
         )
 
 
+THERMAL_CASES = [
+    {"model": model, "bath": {"Delta": Delta}, "thermodynamics": {}}
+    for model, Delta in [({"U": 0.0, "eps_d": level, "T": T}, Delta) for level, T, Delta in _FREE] + _INTERACTING
+]
+
+
+def entropy_and_moment(result: hpcnrg.Result, suffix: str = "") -> np.ndarray:
+    """S and T chi, or with a suffix their errors."""
+    found = result["thermodynamics"]
+    return np.array([found[f"entropy{suffix}"], found["T"] * found[f"chi{suffix}"]])
+
+
+def true_thermodynamics(tables: dict, T: np.ndarray) -> np.ndarray:
+    """Exact at U = 0, and else from finer chains."""
+    if not tables["model"]["U"]:
+        return np.array(free_thermodynamics(tables["bath"]["Delta"], tables["model"]["eps_d"], T))
+    finer = {"nrg": {"Lambda": 2.8, "nz": 6, "keep": 2500}, "accuracy": {"estimate": False}}
+    return entropy_and_moment(_run(tables | finer))
+
+
 def thermodynamics() -> None:
     """S and T chi with a target of 0.01, at all default temperatures: at U = 0, and with U against finer chains."""
-    finer = {"nrg": {"Lambda": 2.8, "nz": 6, "keep": 2500}, "accuracy": {"estimate": False}}
-    models = [({"U": 0.0, "eps_d": level, "T": T}, Delta) for level, T, Delta in _FREE] + _INTERACTING
-    for model, Delta in models:
-        tables = {"model": model, "bath": {"Delta": Delta}, "thermodynamics": {}}
-        result = _run(tables | TARGET)
-        found, T = result["thermodynamics"], result["thermodynamics/T"]
-        if model["U"]:
-            reference = _run(tables | finer)["thermodynamics"]
-            true = np.array([reference["entropy"], T * reference["chi"]])
-        else:
-            true = np.array(free_thermodynamics(Delta, model["eps_d"], T))
-        values, errors = (np.array([found[f"entropy{x}"], T * found[f"chi{x}"]]) for x in ("", "_error"))
+    for tables in THERMAL_CASES:
+        result, model = _run(tables | TARGET), tables["model"]
+        true = true_thermodynamics(tables, result["thermodynamics/T"])
+        values, errors = entropy_and_moment(result), entropy_and_moment(result, "_error")
         ratios, name = errors / np.abs(values - true), ", ".join(f"{key} = {value:g}" for key, value in model.items())
         report.at_least(f"{name}: stated over true, least", ratios.min(), 1)
         report.value(

@@ -12,7 +12,7 @@ from hpcnrg.correlators.matsubara import Matsubara
 from hpcnrg.post.context import Context
 from hpcnrg.vertex.parts import vertex_parts
 from tools.evidence import report
-from tools.evidence.runs import context_of, solved, solved_input
+from tools.evidence.runs import Changes, context_of, solved, solved_input
 
 U, T, HALF_WIDTH = 0.2, 0.01, 128
 
@@ -76,13 +76,18 @@ def identities() -> None:
         report.percent(f"{name} susceptibility from G4", _relative(values, result[f"matsubara/chi/{name}"]), 0.02)
 
 
-def irreducible() -> None:
-    """The stated errors of Gamma and of the static chi(q) with a target of 0.03, against one of 0.003."""
+def ladder_cases() -> list[tuple[Changes, str]]:
+    """Inputs without their target, each with the group that is judged."""
     impurities = [{"model": {"U": U, "T": T}, "bath.Delta": 0.04} for U, T in ((0.15, 0.01), (0.2, 0.02), (0.32, 0.01))]
     lattices = [{"model": {"U": 4.0, "T": 0.27}, "lattice.t": 1.0}, {"model": {"U": 8.0, "T": 0.6}, "lattice.t2": -0.2}]
     cases = [(keys | {"vertex.irreducible": True, "matsubara.n": 3}, "matsubara/Gamma") for keys in impurities]
     cases += [(keys | {"susceptibility.points": 7}, "lattice/chi") for keys in lattices]
-    for number, (keys, path) in enumerate(cases):
+    return cases
+
+
+def irreducible() -> None:
+    """The stated errors of Gamma and of the static chi(q) with a target of 0.03, against one of 0.003."""
+    for number, (keys, path) in enumerate(ladder_cases()):
         coarse, fine = (solved_input(f"irreducible_{number}_{x}", keys | {"accuracy.target": x}) for x in (0.03, 0.003))
         misses = np.array([np.abs(coarse[path][name] - values) for name, values in fine[path].items()])
         ratios = np.array([coarse[f"{path}_error"][name] for name in fine[path]]) / (misses + 1e-12)

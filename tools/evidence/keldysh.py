@@ -3,9 +3,9 @@
 import numpy as np
 
 import hpcnrg
-from tests import kms
-from tests.bethe import fermi_liquid
-from tests.perturbation import SecondOrder
+from tests.truth import kms
+from tests.truth.bethe import fermi_liquid
+from tests.truth.perturbation import SecondOrder
 from tools.evidence import bethe, report
 from tools.evidence.runs import solved
 

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -69,15 +70,20 @@ def memory_model() -> None:
         report_estimate(f"memory_{name}")
 
 
+def measured(example: Path) -> tuple[float, float]:
+    """The seconds and the peak bytes of a run with its pictures. They are kept."""
+    name = f"example_{example.name[:2]}"
+    if not (kept := STORE / f"{name}.json").exists():
+        shutil.rmtree(STORE / name, ignore_errors=True)
+        seconds, _ = _timed(*launcher(RANKS), "-m", "hpcnrg", "run", example, "--out", STORE / name)
+        kept.write_text(json.dumps([seconds, usage(name)["peak_bytes_per_rank"]]))
+    return tuple(json.loads(kept.read_text()))
+
+
 def estimates() -> None:
-    """`hpcnrg estimate` for every example, against a run with its pictures. Such a run is kept: 45 minutes in all."""
+    """`hpcnrg estimate` for every example, against a run with its pictures: 45 minutes the first time."""
     for path in sorted((ROOT / "run").glob("*.toml")):
-        name = f"example_{path.name[:2]}"
-        if not (measured := STORE / f"{name}.json").exists():
-            shutil.rmtree(STORE / name, ignore_errors=True)
-            seconds, _ = _timed(*launcher(RANKS), "-m", "hpcnrg", "run", path, "--out", STORE / name)
-            measured.write_text(json.dumps([seconds, usage(name)["peak_bytes_per_rank"]]))
-        seconds, peak = json.loads(measured.read_text())
+        seconds, peak = measured(path)
         answering, text = _timed(sys.executable, "-m", "hpcnrg", "estimate", path, "--ranks", RANKS)
         clock, memory = re.findall(r"Time: ([\d:]+).*Memory per rank: ([\d.]+)", text, re.S)[0]
         predicted = np.dot([int(part) for part in clock.split(":")], [3600, 60, 1])

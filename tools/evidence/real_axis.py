@@ -3,8 +3,8 @@
 import numpy as np
 
 import hpcnrg
-from tests.bethe import kondo_temperature
-from tests.continuum import Free, fermi_liquid_im_sigma
+from tests.truth.bethe import kondo_temperature
+from tests.truth.continuum import Free, fermi_liquid_im_sigma
 from tools.evidence import real_errors, report
 from tools.evidence.runs import STORE, solved, solved_input, timed
 

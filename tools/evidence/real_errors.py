@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 import hpcnrg
-from tests.continuum import FalicovKimball, FalicovKimballLattice, Free
+from tests.truth.continuum import FalicovKimball, FalicovKimballLattice, Free
 from tools.evidence import report
 from tools.evidence.runs import RANKS, STORE
 from tools.evidence.solvable import (
@@ -102,7 +102,7 @@ def judged(number: int) -> tuple[list[Comparison], bool]:
     return list(case.compare(result)), any("_error for where" in warning for warning in result.warnings)
 
 
-def _ratios(comparisons: list[Comparison]) -> np.ndarray:
+def ratios_of(comparisons: list[Comparison]) -> np.ndarray:
     """Stated over true errors. Components that vanish by causality have neither."""
     pairs = [(one.stated[one.found != 0], np.abs(one.found - one.true)[one.found != 0]) for one in comparisons]
     return np.concatenate([stated / np.maximum(true, 1e-300) for stated, true in pairs])
@@ -122,13 +122,13 @@ def real_errors() -> None:
         runs = list(zip(cases(), pool.map(judged, range(len(cases()))), strict=True))
     unwarned = 0.0
     for (case, _), (comparisons, warned) in runs:
-        ratios, worst = _ratios(comparisons), max(np.max(np.abs(x.found - x.true) / x.scale) for x in comparisons)
+        ratios, worst = ratios_of(comparisons), max(np.max(np.abs(x.found - x.true) / x.scale) for x in comparisons)
         unwarned = max(unwarned, worst * (not warned))
         text = f"covers {np.mean(ratios >= 1):.0%}, median {np.median(ratios):.1f}, worst {worst:.2%}"
         report.value(case.name, text + ", warns" * warned)
     for quantity in sorted({one.quantity for _, (comparisons, _) in runs for one in comparisons}):
         own = ([one for one in comparisons if one.quantity == quantity] for _, (comparisons, _) in runs)
-        _score(quantity, [_ratios(comparisons) for comparisons in own if comparisons])
+        _score(quantity, [ratios_of(comparisons) for comparisons in own if comparisons])
     for name, kept_out in (("fitted", False), ("kept out", True)):
-        _score(name, [_ratios(comparisons) for (_, out), (comparisons, _) in runs if out == kept_out])
+        _score(name, [ratios_of(comparisons) for (_, out), (comparisons, _) in runs if out == kept_out])
     report.at_most("largest error without a warning", 100 * unwarned, 5, "%")

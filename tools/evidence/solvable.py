@@ -1,4 +1,4 @@
-"""Inputs whose real-frequency results are known without NRG, from tests/continuum.py."""
+"""Inputs whose real-frequency results are known without NRG, from tests/truth/continuum.py."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import hpcnrg
-from tests.bethe import kondo_temperature
-from tests.continuum import FalicovKimball, FalicovKimballLattice, Free, fermi_liquid_im_sigma
+from tests.truth.bethe import kondo_temperature
+from tests.truth.continuum import FalicovKimball, FalicovKimballLattice, Free, fermi_liquid_im_sigma
 
 Tables = dict[str, Any]
 WEAK = 1e-3  # U over Delta. The next order is then below 0.1 %

@@ -15,7 +15,7 @@ from hpcnrg.driver.cost import Machine
 from hpcnrg.driver.machine import dgemm_rate
 from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.psf.four_point import FourPointSweep
-from tests.chains import run_sweep
+from tests.harness.chains import run_sweep
 from tools.evidence import report
 from tools.evidence.batches import solved_chain
 from tools.evidence.memory import report_estimate

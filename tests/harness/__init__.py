@@ -1,0 +1,1 @@
+"""Running the command, chains, hosts and a SLURM for the tests."""
