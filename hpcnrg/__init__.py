@@ -28,12 +28,8 @@ __all__ = [
 
 # Imported on first use, so that the command line starts at once and `load` compiles nothing.
 _HOMES = {"run": "api.run", "ImpuritySolver": "api.solver", "StoredVertex": "api.stored"}
-_HOMES |= {
-    "LocalSystem": "model.algebra",
-    "Operator": "model.algebra",
-    "Result": "store.result",
-    "load": "store.result",
-}
+_HOMES |= dict.fromkeys(["LocalSystem", "Operator"], "model.algebra")
+_HOMES |= dict.fromkeys(["Result", "load"], "store.result")
 
 
 def __getattr__(name: str) -> Any:

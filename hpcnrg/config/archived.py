@@ -9,7 +9,7 @@ from hpcnrg.arrays import Array, Complex, Real
 from hpcnrg.config.columns import MAX_ROWS
 
 
-class Orbitals(NamedTuple):
+class ArchivedFunction(NamedTuple):
     """A function of `nu`, with `values` on the axes (orbital, spin, frequency).
 
     `mixing` is each orbital's largest off-diagonal element, over its largest diagonal one.

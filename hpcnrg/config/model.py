@@ -10,7 +10,7 @@ from hpcnrg.errors import InputError, counted
 MAX_ORBITALS = 3
 Levels = Annotated[Annotated[Numbers, Tag("[list]")] | Annotated[Number, Tag("[other]")], Discriminator(form)]
 _Names = Annotated[list[str], Field(min_length=1), Tag("[list]")]
-Orbitals = Annotated[_Names | Annotated[int, Field(ge=1), Tag("[other]")], Discriminator(form)]
+_CountOrNames = Annotated[_Names | Annotated[int, Field(ge=1), Tag("[other]")], Discriminator(form)]
 
 
 class Kind(NamedTuple):
@@ -36,7 +36,7 @@ _KINDS = {
 
 class ModelTable(Table):
     kind: Literal[*_KINDS] = "anderson"  # type: ignore[valid-type]
-    orbitals: Orbitals | None = None
+    orbitals: _CountOrNames | None = None
     hamiltonian: Any = None
     U: Number | None = None
     J: Number | None = None

@@ -9,7 +9,7 @@ import scipy
 
 from hpcnrg import hdf5
 from hpcnrg.arrays import Array, Complex, Integers, Real
-from hpcnrg.config.archived import Orbitals, array, mixing
+from hpcnrg.config.archived import ArchivedFunction, array, mixing
 from hpcnrg.errors import InputError
 
 _IS_DOWN = {"up": False, "dn": True, "down": True, "do": True, "dw": True}
@@ -17,7 +17,7 @@ _QUIET = 16  # the lowest frequencies, on which mixing is judged. Noise grows be
 _TIMES_PER_FREQUENCY = 6  # a higher frequency would turn by over a radian between two times
 
 
-def read_function(groups: Mapping[str, Any], name: str, where: str) -> Orbitals:
+def read_function(groups: Mapping[str, Any], name: str, where: str) -> ArchivedFunction:
     """Blocks are named for their spin. Within a spin, orbitals count on from block to block."""
     blocks = {key: groups[f"{name}/{key}"] for key in _block_names(groups, name)} or {"up": groups[name]}
     diagonals: dict[bool, list[Complex]] = {}
@@ -29,7 +29,7 @@ def read_function(groups: Mapping[str, Any], name: str, where: str) -> Orbitals:
     if len(set(map(len, diagonals.values()))) > 1:
         raise InputError(f"{where} has more orbitals of one spin than of the other; set bath.dataset to one block")
     values = np.stack([diagonals[is_down] for is_down in sorted(diagonals)], axis=1)
-    return Orbitals(nu, values, np.max(list(shares.values()), axis=0))
+    return ArchivedFunction(nu, values, np.max(list(shares.values()), axis=0))
 
 
 def _block_names(groups: Mapping[str, Any], name: str) -> list[str]:

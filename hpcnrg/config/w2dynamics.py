@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcnrg.config.archived import Orbitals, array, mixing
+from hpcnrg.config.archived import ArchivedFunction, array, mixing
 
 _HYBRIDIZATION = re.compile(r"(dmft|stat|worm)-(last|\d+)/(ineq-\d+)/fiw")
 _STAGES = ("dmft", "stat", "worm")
@@ -25,7 +25,7 @@ def hybridizations(names: Iterable[str]) -> list[str]:
     return sorted({match[3]: match[0] for match in matches}.values())
 
 
-def read_function(groups: Mapping[str, Any], name: str) -> Orbitals:
+def read_function(groups: Mapping[str, Any], name: str) -> ArchivedFunction:
     """The hybridization is stored at minus the frequency."""
     nu, values = array(groups[".axes"], "iw").astype(float), array(groups[name], "value").astype(complex)
     count, atom = len(values), name.rpartition("/")[0]
@@ -38,4 +38,4 @@ def read_function(groups: Mapping[str, Any], name: str) -> Orbitals:
             shares = np.maximum(shares, mixing(matrices).reshape(count, 2).max(axis=1))
     lowest = np.argsort(np.abs(nu))[:16]
     is_mirrored = np.sum(values.imag[..., lowest] * np.sign(nu[lowest])) > 0
-    return Orbitals(nu, values.conj() if is_mirrored else values, shares)
+    return ArchivedFunction(nu, values.conj() if is_mirrored else values, shares)

@@ -31,10 +31,8 @@ class Request:
     def demands(self) -> Demands:
         """A stored DMFT loop keeps its choice if the input has lost its target."""
         given, target = self.settings, self.settings.target or 0.0
-        tables, finite = (
-            (given.model, given.nrg, given.psf),
-            not given.lattice and all(x.is_finite for x in given.baths),
-        )
+        tables = given.model, given.nrg, given.psf
+        finite = not given.lattice and all(bath.is_finite for bath in given.baths)
         return Demands(target, *tables, finite, given.needs, lambda nrg, psf: self.setup(nrg, psf).calculation)
 
 

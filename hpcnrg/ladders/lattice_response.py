@@ -97,6 +97,7 @@ class LatticeResponse:
         return np.concatenate(found, axis=-2)
 
     def _lines(self, z: Sequence[Array], sigmas: Sequence[Complex]) -> Lines:
+        """Of spin up."""
         first, second = (self.embedding.zeta(x, self.mu, diagonal(s))[:, ::2] for x, s in zip(z, sigmas, strict=True))
         return Lines(first, second, (self.embedding.lattice.local(first), self.embedding.lattice.local(second)))
 

@@ -1,4 +1,4 @@
-"""The mean over k of two nonlocal propagators, G~_k = G_k - G_loc:
+"""The mean over k of two nonlocal propagators, G~_k = G_k - G_loc. It is P without the weight of nu:
 
     P[(c d), (a b)](q) = mean_k G~_da(k; zeta_1) G~_bc(k + q; zeta_2)
 

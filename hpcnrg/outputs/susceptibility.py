@@ -137,10 +137,8 @@ class SusceptibilityOutput(Multipoint):
 
     def _write_retarded(self, context: Context, solver: LatticeResponse, static: Real, if_stable: Real) -> None:
         """`if_stable` is 1 or NaN, with axes (channel, 1, q)."""
-        vertex, library = (
-            RealVertex(context.spectra, context.components, "keldysh", self, in_ladder=True),
-            context.library,
-        )
+        library = context.library
+        vertex = RealVertex(context.spectra, context.components, "keldysh", self, in_ladder=True)
         omega, formalism, reach = grid_points(self.omega), vertex.formalism, solver.embedding.scale
         context.check_resolution("susceptibility", formalism.broadening, library.grid, reach)
         bands = solver.embedding.lattice.bands

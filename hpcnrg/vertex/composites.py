@@ -1,6 +1,6 @@
 """The operators that the equations of motion of several legs leave: nested commutators with H_int.
 
-q_1 = [d, H_int] or its adjoint,   q_12 = {O_2, q_1},   q_123 = [O_3, q_12],   q_1234 = {O_4, q_123}
+q_1 = [d, H_int] or its adjoint,   q_12 = {d_2, q_1},   q_123 = [d_3, q_12],   q_1234 = {d_4, q_123}
 """
 
 from collections.abc import Iterator

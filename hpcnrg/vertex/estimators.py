@@ -4,7 +4,7 @@ Each estimator is one 4p correlator with a matrix on each leg: 1/g amputates it,
 
     direct       G_con[d/g, d^+/g, d/g, d^+/g]
     asymmetric   G_con[a_1, d^+/g, d/g, d^+/g]
-    symmetric    G_con[a_1, a_2, a_3, a_4] + F0 + the 2p and 3p `TERMS`
+    symmetric    G_con[a_1, a_2, a_3, a_4] + bare + the 2p and 3p `TERMS`
 
 The last is that of Lihm et al., Phys. Rev. B 109, 125138 (2024). `parts.vertex_parts` evaluates them.
 In the code the legs count from 0, so that the odd ones are the creators.
@@ -116,7 +116,7 @@ class Component:
                 yield from evaluate.orders([self.operators(x) + mean for x, mean in zip(term, means, strict=True)])
 
     def bare(self, library: Library, indices: int) -> Real:
-        """F0 = <q_1234>. In the Keldysh basis, half of it where the indices have an odd sum."""
+        """<q_1234>. In the Keldysh basis, half of it where the indices have an odd sum."""
         means = [library.means(composite(self.local, legs)).mean() for legs in self._fermions((0, 1, 2, 3))]
         keldysh = np.ones((1,) * 4) if indices == 1 else np.where(np.indices((2,) * 4).sum(axis=0) % 2, 0.5, 0.0)
         return np.kron(np.reshape(means, list(map(len, self.subsets))), keldysh)[None, None]

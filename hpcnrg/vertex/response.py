@@ -26,7 +26,7 @@ def coupling_requests(local: LocalHamiltonian, flavour: int, density: Real) -> I
 
 
 def bare_coupling(local: LocalHamiltonian, flavour: int, density: Real, indices: int) -> Real:
-    """o in [d, O] = o d. Axes (k_1, k_2, k of O): it has 1 / sqrt(2) where these have an even sum."""
+    """o in [d, O] = o d. Axes (k_1, k_2, k of O): it has 1 / sqrt(2) where these, from 1, have an even sum."""
     d = local.annihilators[flavour]
     shape = np.ones((1, 1, 1)) if indices == 1 else np.indices((2, 2, 2)).sum(axis=0) % 2 / np.sqrt(2)
     return np.asarray(np.vdot(d, d @ density - density @ d) / np.vdot(d, d) * shape)

@@ -18,7 +18,7 @@ _HUGE = 5e4
 
 
 def exchange_matrix(flavours: int, indices: int) -> Real:
-    """The Pauli x matrix in the Keldysh index, and 1 in the other formalisms."""
+    """X: the Pauli x matrix in the Keldysh index, and 1 in the other formalisms."""
     return np.asarray(np.kron(np.eye(flavours), np.eye(indices)[::-1]), float)
 
 
@@ -48,15 +48,15 @@ def interaction_is_huge(library: Library, local: LocalHamiltonian, subset: Subse
 
 @dataclass(frozen=True)
 class OneParticle:
-    """G[d, d^+], G[q, d^+], G[d, q^+] and G[q, q^+], each a matrix for every (row, column), and <{q, d^+}>.
+    """g = G[d, d^+] and three more correlators, each a matrix for every (row, column), and <{q, d^+}>.
 
     With a `huge` interaction, Sigma is that of Bulla, Hewson and Pruschke, J. Phys. Condens. Matter 10, 8365 (1998).
     """
 
     g: Complex
-    q_left: Complex
-    q_right: Complex
-    q_both: Complex
+    q_left: Complex  # G[q, d^+]
+    q_right: Complex  # G[d, q^+]
+    q_both: Complex  # G[q, q^+]
     hartree: Real
     huge: bool = False
 
