@@ -27,8 +27,8 @@ def test_no_two_classes_or_public_types_have_one_name():
 
 
 def test_no_floor_above_or_below_the_outputs_names_one():
-    # These also name a shared table, the group of all checks, and a kind of bath.
-    names = {kind.name for kind in OUTPUTS} - {"lattice", "checks", "matsubara"}
+    # These also name a shared table, the group of all checks, a kind of bath, and a stage of a run.
+    names = {kind.name for kind in OUTPUTS} - {"lattice", "checks", "matsubara", "psfs"}
     for path, text in SOURCES.items():
         if path.split("/")[1] in ("driver", "post", "dmft", "cli", "config"):
             strings = {node.value for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Constant)}
