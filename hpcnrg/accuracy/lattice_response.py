@@ -14,9 +14,14 @@ from hpcnrg.lattice.momenta import from_zero
 _RIVAL_FINENESS = 0.75  # of its sums over nu and k
 
 
+def ladder_rate(errors: Errors, of_loop: float) -> float:
+    """The relative error of P F. `of_loop` is the error of Sigma in the DMFT loop."""
+    return float(np.hypot(errors.vertex.error if errors.vertex else 0.0, LadderFit.of_loop * of_loop))
+
+
 def matsubara_error(found: MatsubaraResponse, errors: Errors, of_loop: float) -> Real:
-    """`of_loop` is the error of Sigma in the DMFT loop. The ladder magnifies all but those of its own sums."""
-    rate = np.hypot(errors.vertex.error if errors.vertex else 0.0, LadderFit.of_loop * of_loop)
+    """The ladder magnifies all errors but those of its own sums."""
+    rate = ladder_rate(errors, of_loop)
     size = np.maximum(np.abs(found.chi), np.abs(found.bubble))
     distance = np.maximum(1 - np.maximum(found.eigenvalue, 0.0) * (1 + rate), rate + 1e-300)
     return np.linalg.norm([rate * size / distance, found.box_error, found.momentum_error], axis=0)

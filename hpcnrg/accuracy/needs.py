@@ -29,6 +29,7 @@ class Needs:
     spectrum: WidthTable | None = None  # the broadening that G and Sigma get in all other outputs
     multipoint: WidthTable | None = None  # that of its 3p and 4p functions
     resolved: tuple[Broadening, float] | None = None  # the 4p grid must resolve this kernel up to this frequency
+    fermionic: list[int] | int | None = None  # the Matsubara indices that other outputs follow
     sigma: float | None = None  # the width of a log-Gaussian that must leave no ripple of the levels
 
     @classmethod
@@ -48,6 +49,7 @@ class AllNeeds(dict[str, Needs]):
         self.sharp_tables = [name for name, needs in self.items() if needs.sharp_lambdas]
         self.resolved = [needs.resolved for needs in self.values() if needs.resolved]
         self.spectrum = next((needs.spectrum for needs in self.values() if needs.spectrum), None)
+        self.fermionic = next((needs.fermionic for needs in self.values() if needs.fermionic is not None), None)
 
 
 @dataclass(frozen=True)

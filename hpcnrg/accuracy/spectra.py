@@ -12,7 +12,8 @@ from hpcnrg.arrays import Array, Complex, Mask, Real, as_diagonal, diagonal
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import RealFit
 from hpcnrg.correlators import Library
-from hpcnrg.dmft.embedding import Embedding, by_spin
+from hpcnrg.dmft.embedding import Embedding
+from hpcnrg.lattice.lattice import Lattice
 from hpcnrg.spectra import response
 from hpcnrg.spectra.propagator import Propagator, SelfEnergy, dyson
 from hpcnrg.spectra.unbroadened import OneParticleSpectra, Response
@@ -184,11 +185,11 @@ class Spectra:
 
 def local_spectrum(embedding: Embedding, mu: float, omega: Real, sigma: SelfEnergy) -> Spectrum:
     """The lattice's local G. Its error includes that of the sum over k."""
-    lattice, values = embedding.lattice, diagonal(sigma.values)
+    values = diagonal(sigma.values)
     g = embedding.local_retarded(omega, mu, values)
     coarser = embedding.rival.local_retarded(omega, mu, values, coarseness=2.0)
     z = omega + 1e-9j * embedding.temperature
     sigmas = sigma.values, *sigma.variations(RealFit.sigma_in_g)
-    central, *varied = (by_spin(lattice.sketch, embedding.zeta(z, mu, diagonal(x))) for x in sigmas)
+    central, *varied = (embedding.of_lattice(Lattice.sketch, embedding.zeta(z, mu, diagonal(x))) for x in sigmas)
     others = coarser, *(g + x - central for x in varied)
     return Spectrum.among(as_diagonal(g), list(map(as_diagonal, others)), sigma)

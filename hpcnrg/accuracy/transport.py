@@ -9,7 +9,7 @@ The errors are the changes with Sigma moved by its error in several ways, with f
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 
 import numpy as np
 import scipy
@@ -20,6 +20,8 @@ from hpcnrg.arrays import Complex, Real, diagonal
 from hpcnrg.correlators import RealRule, Tally
 from hpcnrg.dmft.embedding import Embedding
 from hpcnrg.lattice.currents import Currents, currents_of
+from hpcnrg.lattice.lattice import Lattice
+from hpcnrg.lattice.order import of_each
 from hpcnrg.spectra.propagator import dyson
 
 _WINDOW = 30.0  # times T: beyond it, the Fermi function's derivative is below 1e-13
@@ -127,12 +129,12 @@ class LatticeTransport:
     goal: float
 
     @cached_property
-    def _currents(self) -> Callable[[float], Currents]:
-        return cache(partial(currents_of, self.embedding.lattice))
+    def _currents(self) -> Callable[[Lattice, float], Currents]:
+        return cache(currents_of)
 
     @property
     def _mixes(self) -> bool:
-        return not self.embedding.lattice.densities
+        return not all(cell.lattice.densities for cell in self.embedding.cells)
 
     def _finenesses(self, omega: float) -> list[float]:
         """Orbitals that mix cost far more, and get what they need. The optical conductivity has many frequencies."""
@@ -159,7 +161,7 @@ class LatticeTransport:
         """The integral of sigma over omega > 0, which is pi/2 <d^2 H / dk_x^2>. From Sigma at the `multiples`."""
         embedding = self.embedding
         zeta = embedding.zeta(1j * np.pi * embedding.temperature * embedding.multiples, self.mu, matsubara_sigma)
-        terms = sum(self._currents(1.0).diamagnetic(zeta[:, spin::2]) for spin in (0, 1))
+        terms = sum(of_each(embedding.cells, lambda cell, x: self._currents(cell, 1.0).diamagnetic(x), zeta))
         return float(np.pi / 2 * embedding.matsubara_sum(np.real(terms)))
 
     def integrated(self, drude_width: float) -> float:
@@ -195,7 +197,7 @@ class LatticeTransport:
         return [self.embedding.zeta(z, self.mu, diagonal(sigma)) for sigma in _varied(self.spectra, nu)]
 
     def _distribution(self, fineness: float, first: Complex, second: Complex) -> Real:
-        bubble = self._currents(fineness).bubble
-        if np.array_equal(first[:, ::2], first[:, 1::2]):
-            return 2 * np.pi * bubble(first[:, ::2], second[:, ::2])
-        return np.pi * (bubble(first[:, ::2], second[:, ::2]) + bubble(first[:, 1::2], second[:, 1::2]))
+        bubbles = of_each(
+            self.embedding.cells, lambda x, *zetas: self._currents(x, fineness).bubble(*zetas), first, second
+        )
+        return np.asarray(np.pi * np.sum(bubbles, axis=0))

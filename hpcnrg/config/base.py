@@ -9,6 +9,7 @@ from hpcnrg.arrays import Integers, Real
 from hpcnrg.errors import InputError
 
 MAX_POINTS = 10**6
+FERMIONIC_DEFAULT = 20
 LARGEST = 1e30  # keeps fourth powers of energies and of their inverses finite
 
 Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
@@ -59,6 +60,10 @@ def form(value: Any) -> str:
 RealGrid = Annotated[Annotated[Numbers, Tag("[list]")] | Annotated[Span, Tag("[other]")], Discriminator(form)]
 _Reach = Annotated[int, Field(ge=0, le=MAX_POINTS)]
 IndexGrid = Annotated[Annotated[Indices, Tag("[list]")] | Annotated[_Reach, Tag("[other]")], Discriminator(form)]
+
+
+def fermionic_indices(grid: list[int] | int) -> Integers:
+    return np.array(grid) if isinstance(grid, list) else np.arange(-grid, grid)
 
 
 def bosonic_indices(grid: list[int] | int) -> Integers:

@@ -7,6 +7,7 @@ from pydantic import Discriminator, Field, Tag
 from hpcnrg.config.base import Number, Positive, Table
 from hpcnrg.errors import InputError
 
+_COMMON = {"kind", "mu", "filling", "order"}
 _HOPPINGS = {"t", "t2", "t3", "nk"}
 _KEYS = {"bethe": {"D"}, "square": _HOPPINGS, "cubic": _HOPPINGS, "dos": {"file", "column"}, "wannier": {"file", "nk"}}
 
@@ -34,10 +35,15 @@ class LatticeTable(Table):
     nk: Annotated[int, Field(ge=4, le=4096)] | None = None
     mu: Number | None = None
     filling: Positive | None = None
+    order: Literal["none", "neel"] = "none"
+
+    @property
+    def is_ordered(self) -> bool:
+        return self.order != "none"
 
     def completed(self, orbitals: int) -> "LatticeTable":
         when = f'for lattice.kind = "{self.kind}"'
-        self.forbid("lattice", set(type(self).model_fields) - _KEYS[self.kind] - {"kind", "mu", "filling"}, when)
+        self.forbid("lattice", set(type(self).model_fields) - _KEYS[self.kind] - _COMMON, when)
         if self.mu is not None and self.filling is not None:
             raise InputError("lattice.mu and lattice.filling are both given. Remove one.")
         if self.filling is not None and not 1e-3 <= self.filling <= 2 * orbitals - 1e-3:

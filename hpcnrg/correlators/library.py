@@ -1,6 +1,6 @@
 """The computed PSFs of all values of z, addressed by operators."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from functools import cached_property, reduce
 from itertools import product
@@ -44,6 +44,10 @@ class Library:
     def means(self, operator: Real) -> Real:
         """The expectation value, for each z."""
         return np.einsum("zij,ji->z", self._densities[self.shifts], operator)
+
+    def has(self, requests: Iterable[Sequence[Real]]) -> bool:
+        wanted = self.catalog.tasks(requests)
+        return all(task.irreps in self.tasks and self.tasks[task.irreps].covers(task) for task in wanted)
 
     def centered(self, operators: Sequence[Real], z: int) -> list[Real]:
         return [o - np.einsum("ij,ji", self._densities[z], o) * np.eye(len(o)) for o in operators]

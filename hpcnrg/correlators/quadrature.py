@@ -116,6 +116,12 @@ class RealRule:
         """The matrix that moves weighted terms from the `fine` points to the `nodes`, by interpolation."""
         return np.asarray(_cardinal_splines(_midpoints(len(self.nodes)))(_midpoints(len(self.fine))).T)
 
+    def interpolated(self, values: Array, nu: Real) -> Array:
+        """From the `nodes`, on the first axis. Beyond them the function stays constant."""
+        nodes = _midpoints(len(self.nodes))
+        places = np.clip(np.interp(nu, self.fine, _midpoints(len(self.fine))), nodes[0], nodes[-1])
+        return np.asarray(scipy.interpolate.CubicSpline(nodes, values)(places))
+
 
 def _midpoints(count: int) -> Real:
     return (np.arange(count) + 0.5) / count

@@ -40,6 +40,9 @@ class Steps:
         """A safe point. If a checkpoint is taken, all ranks call `state`, and rank 0's arrays are stored."""
         self.comm.poll()
 
+    def hasten(self) -> None:
+        """Not collective: the next safe point is to be a checkpoint, unless those have been taking too long."""
+
     def release(self) -> None:
         """The steps that this job has passed are no longer needed, but for the lasting ones."""
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from hpcnrg.dmft.embedding import Embedding, MeanField
-from hpcnrg.dmft.history import History, Iteration
+from hpcnrg.dmft.history import History
+from hpcnrg.dmft.mixing import Iteration
 from hpcnrg.spectra.propagator import SelfEnergy
 from hpcnrg.store import Damaged, Record, formats, records
 

@@ -18,12 +18,14 @@ from hpcnrg.correlators import SumRule
 from hpcnrg.dmft.gap import gap_around_zero
 from hpcnrg.errors import HpcnrgError
 from hpcnrg.lattice.lattice import Lattice
+from hpcnrg.lattice.order import Cell, by_flavour, cells_of, neel_vector
 from hpcnrg.model import Bath, LocalHamiltonian
 
 _FIT = 3e-4  # relative. The fit follows the data far better than this, unless that takes a rough bath
 _FLOOR = 1e-12
 _SAME = 1e-5
 _FADING = 0.25
+_FIRST_MOMENT = 0.5
 _RIGHT_GAP = 0.02  # electrons: an insulator's filling is closer to its whole number
 
 
@@ -49,6 +51,20 @@ class Embedding:
     model_keys: dict[str, Any]
     stored_omega: Real | None = None
     stored_mu: float | None = None
+    rough: bool = False  # it is another's `rival`
+
+    @cached_property
+    def ordering(self) -> Real | None:
+        """The wave vector of the order."""
+        return neel_vector(self.lattice) if self.table.is_ordered else None
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        return cells_of(self.lattice, self.ordering, self.rough)
+
+    def of_lattice(self, function: Callable[[Lattice, Complex], Complex], zeta: Complex) -> Complex:
+        """A method of `Lattice`, for axes (z, flavour)."""
+        return by_flavour(self.cells, function, zeta)
 
     @property
     def physics(self) -> dict[str, Any]:
@@ -116,17 +132,17 @@ class Embedding:
 
     def local_matsubara(self, multiples: Integers, mu: float, sigma: Complex) -> Complex:
         """Axes (frequency, flavour)."""
-        return by_spin(self.lattice.local, self.zeta(1j * np.pi * self.temperature * multiples, mu, sigma))
+        return self.of_lattice(Lattice.local, self.zeta(1j * np.pi * self.temperature * multiples, mu, sigma))
 
     def local_retarded(self, omega: Real, mu: float, sigma: Complex, coarseness: float = 1.0) -> Complex:
         """Axes (omega, flavour). `coarseness` scales the damping that orbitals which mix may need."""
         zeta = self.zeta(omega + 1e-9j * self.temperature, mu, sigma)
-        return by_spin(partial(self.lattice.retarded, coarseness=coarseness), zeta)
+        return self.of_lattice(partial(Lattice.retarded, coarseness=coarseness), zeta)
 
     @cached_property
     def rival(self) -> "Embedding":
         """With coarser sums over k."""
-        return replace(self, lattice=self.lattice.rival)
+        return replace(self, lattice=self.lattice.rival, rough=True)
 
     def matsubara_sum(self, terms: Real) -> Real:
         """T times the sum over all frequencies, of an even function that is given at the `multiples`."""
@@ -134,7 +150,17 @@ class Embedding:
 
     def filling(self, mu: float, sigma: Complex) -> float:
         zeta = self.zeta(1j * np.pi * self.temperature * self.multiples, mu, sigma)
-        return float(np.sum(0.5 + self.matsubara_sum(by_spin(partial(self.lattice.local, summed=True), zeta).real)))
+        return float(np.sum(0.5 + self.matsubara_sum(self.of_lattice(partial(Lattice.local, summed=True), zeta).real)))
+
+    def magnetization(self, mu: float, sigma: Complex) -> float:
+        """n_up - n_dn."""
+        occupations = self.matsubara_sum(self.local_matsubara(self.multiples, mu, sigma).real)
+        return float(np.sum(occupations[::2] - occupations[1::2]))
+
+    def polarization(self, field: MeanField) -> Real:
+        """The difference of the spins' hybridizations at Matsubara frequencies, over their largest value."""
+        values = field.baths @ self.kernel.T
+        return np.ravel((values[::2] - values[1::2]) / np.abs(values).max()).view(float)
 
     def first_field(self) -> MeanField:
         """That of a metal with a constant Sigma. Interactions keep the Fermi level within its band."""
@@ -143,6 +169,9 @@ class Embedding:
             sigma = shift + (mu - self._centres.mean()) * np.abs(shift) / (np.abs(shift) + self.lattice.half_bandwidth)
         else:
             sigma = shift * self.table.filling / len(self.lattice.levels)
+        if self.table.is_ordered:  # from above, the loop finds the stable moment, also where that is zero
+            splitting = _FIRST_MOMENT * np.maximum(np.abs(shift), self.lattice.half_bandwidth / 4)
+            sigma = sigma - splitting * np.resize([1, -1], len(shift))
         field = self.next_field(mu, sigma[None] + 0j, sigma[None] + 0j)
         values = field.baths @ self.kernel.T
         alike = np.abs(values[:, None] - values).max(axis=2) <= _SAME * np.abs(values).max()
@@ -176,11 +205,11 @@ class Embedding:
 
     def _baths_at(self, mu: float, matsubara: Complex, retarded: Complex) -> Real:
         z = 1j * np.pi * self.temperature * self.multiples
-        data = by_spin(self.lattice.hybridization, self.zeta(z, mu, matsubara))[:-3]
+        data = self.of_lattice(Lattice.hybridization, self.zeta(z, mu, matsubara))[:-3]
         # A band must neither fall between two points of the grid, nor be blurred beyond its width.
         damping = min(1e-3 * self.temperature, 1e-2 * self.lattice.half_bandwidth) + self._unresolved
         zeta = self.zeta(self.omega + 1j * damping, mu, causal(retarded))
-        shapes = -by_spin(self.lattice.sketched_hybridization, zeta).imag
+        shapes = -self.of_lattice(Lattice.sketched_hybridization, zeta).imag
         return np.array(list(map(self._fitted, shapes.T * self._window(mu), data.T)))
 
     @property
@@ -204,10 +233,3 @@ class Embedding:
         before, after = old.baths @ self.kernel.T, new.baths @ self.kernel.T
         relative = np.abs(after - before).max(axis=1) / np.abs(after).max(axis=1)
         return max(float(relative.max()), abs(new.mu - old.mu) / self.lattice.half_bandwidth)
-
-
-def by_spin(function: Callable[[Complex], Complex], zeta: Complex) -> Complex:
-    """A function of the orbitals, for axes (z, flavour)."""
-    up, down = zeta[:, ::2], zeta[:, 1::2]
-    values = [function(up)] * 2 if np.array_equal(up, down) else [function(up), function(down)]
-    return np.stack(values, axis=2).reshape(zeta.shape)

@@ -2,28 +2,15 @@
 
 import dataclasses
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import scipy
 
-from hpcnrg.arrays import Complex, Real
+from hpcnrg.arrays import Complex
 from hpcnrg.dmft.embedding import Embedding, MeanField
+from hpcnrg.dmft.mixing import Iteration, mixed, mixed_with_order
 from hpcnrg.spectra.propagator import SelfEnergy
-
-_MEMORY = 5
-
-
-class Iteration(NamedTuple):
-    """`restarts` says that the mixing forgets the iterations before this one."""
-
-    tried: MeanField
-    found: MeanField
-    change: float
-    filling: float
-    restarts: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,38 +37,23 @@ class History:
     grid_sizes: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def proposal(self) -> tuple[MeanField, bool]:
-        """Anderson's mixing, and whether it restarts. It would also find unstable solutions, by going upstream."""
+        """The next mean field, and whether the mixing restarts with it."""
         if self.refined or not self.iterations:
             return self.field, True
-        start = max(i for i, iteration in enumerate(self.iterations) if iteration.restarts)
-        recent, embedding = self.iterations[start:], self.embedding
-        sizes = np.abs(recent[0].found.baths @ embedding.kernel.T).max(axis=1, keepdims=True)
-        units = np.append(np.sqrt(np.abs(embedding.kernel[0])) / sizes, 1 / embedding.lattice.half_bandwidth)
-        tried = [units * np.append(one.tried.baths, one.tried.mu) for one in recent]
-        found = [units * np.append(one.found.baths, one.found.mu) for one in recent]
-        mixed = _mixed(tried[0], found)
-        if not (mixed - tried[-1]) @ (found[-1] - tried[-1]) > 0:
-            return self.field, True
-        # Where the mixing overshoots towards zero, a gap may open fast, but no weight turns negative.
-        baths = np.maximum((mixed / units)[:-1].reshape(self.field.baths.shape), 1e-3 * self.field.baths)
-        mu = self.field.mu if self.field.mu == recent[0].tried.mu else float(mixed[-1] / units[-1])
-        return MeanField(baths, mu), False
+        if self.embedding.table.is_ordered:
+            return mixed_with_order(self.embedding, self.iterations), False
+        return mixed(self.embedding, self.iterations, self.field)
 
+    @property
+    def remaining(self) -> float:
+        """The change that the mixing still expects. Near a transition it is far larger than that of one iteration."""
+        last = self.iterations[-1]
+        return max(last.change, self.embedding.change(last.tried, replace(self, refined=False).proposal()[0]))
 
-class _Unknown(Exception):
-    """SciPy has asked for an iteration that is yet to be done."""
-
-
-def _mixed(start: Real, found: Sequence[Real]) -> Real:
-    """SciPy's solver replays the known iterations, so that a resumed loop goes on as an unbroken one would."""
-    asked: list[Real] = []
-
-    def residual(x: Real) -> Real:
-        asked.append(x.copy())
-        if len(asked) > len(found):
-            raise _Unknown
-        return found[len(asked) - 1] - x
-
-    with suppress(_Unknown):
-        scipy.optimize.anderson(residual, start, iter=len(found) + 1, alpha=1.0, M=_MEMORY, line_search=None)
-    return asked[-1]
+    def gain(self, least: float) -> float:
+        """The factor on the polarization in the last iteration that had so much of it. It is 1 in an ordered state."""
+        pairs = [
+            (self.embedding.polarization(one.tried), self.embedding.polarization(one.found)) for one in self.iterations
+        ]
+        tried, found = next((pair for pair in reversed(pairs) if np.abs(pair[0]).max() > least), pairs[0])
+        return float(found @ tried / (tried @ tried + 1e-300))

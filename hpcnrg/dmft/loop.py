@@ -1,6 +1,6 @@
 """The DMFT loop of an output folder: where it stands, whether it goes on, and what each self-energy makes of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,15 @@ from hpcnrg.arrays import diagonal
 from hpcnrg.config import DmftTable, NrgTable
 from hpcnrg.correlators import LogGaussian
 from hpcnrg.dmft.checkpoint import FOLDER, open_loop, read_history, write_history
-from hpcnrg.dmft.history import History, Iteration
-from hpcnrg.dmft.start import LatticeModel, beginning, require_same_start, started_from
+from hpcnrg.dmft.history import History
+from hpcnrg.dmft.mixing import Iteration
+from hpcnrg.dmft.start import Guide, LatticeModel, beginning, require_same_start, started_from
 from hpcnrg.errors import InputError
 from hpcnrg.spectra.propagator import Propagator
 from hpcnrg.store import Record, Settled, loop_meta, records
 from hpcnrg.store.folder import check_physics, record_paths, stored_grid_sizes, stored_physics
+
+_REMAINING = 3.0  # times the tolerance, for an ordered state
 
 
 @dataclass(frozen=True)
@@ -30,13 +33,17 @@ class LoopState:
 
 @dataclass(frozen=True)
 class Loop:
-    """`nrg` is the table as the user gave it. All methods but `goes_on` are for one rank."""
+    """`nrg` is the table as the user gave it. All methods but `goes_on` are for one rank.
+
+    `guides` serve a new loop in place of dmft.start.
+    """
 
     model: LatticeModel
     table: DmftTable
     nrg: NrgTable
     root: Path
     say: Callable[[str], None]
+    guides: Sequence[Guide] = ()
 
     def resumed(self, may_iterate: bool) -> LoopState:
         root, start = self.root, self.table.start
@@ -53,10 +60,14 @@ class Loop:
             shared = {key for key in finished if key in own or key.startswith("lattice.")}
             check_physics({x: own.get(x) for x in shared}, {x: finished[x] for x in shared}, root, root / "psf")
             self.say("DMFT: the loop is lost, so it is done again. The stored PSFs are kept.")
-        return LoopState(started_from(self.model.base / start, history) if start else history, None, start)
+        guides = [Guide(self.model.base / start)] if start else self.guides
+        return LoopState(started_from(guides, history) if guides else history, None, start)
 
-    def meets_tolerance(self, history: History) -> bool:
-        return history.iterations[-1].change <= (self.table.tolerance or 0.0)
+    def meets_tolerance(self, history: History, factor: float = 1.0) -> bool:
+        tolerance = factor * (self.table.tolerance or 0.0)
+        if history.iterations[-1].change > tolerance:
+            return False
+        return not history.embedding.table.is_ordered or history.remaining <= _REMAINING * tolerance
 
     def goes_on(self, history: History) -> bool:
         """A loop at its limit gets one more iteration if the tolerance has been raised to meet it."""
@@ -77,6 +88,7 @@ class Loop:
         last = Iteration(tried, found, embedding.change(tried, found), embedding.filling(tried.mu, matsubara), restarts)
         weight = 1 / (1 - matsubara[0].imag.min() / (np.pi * embedding.temperature))
         values = f"change = {last.change:.1e}, mu = {tried.mu:.6g}, filling = {last.filling:.6g}, Z = {weight:.4g}"
+        values += f", m = {embedding.magnetization(tried.mu, matsubara):.4g}" if embedding.table.is_ordered else ""
         self.say(f"DMFT {len(trial.iterations) + 1:3}: {values}")
         return History(embedding, found, [*trial.iterations, last], retarded)
 

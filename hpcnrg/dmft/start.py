@@ -1,7 +1,9 @@
 """Where a DMFT loop begins: at a metal, or at the end of an earlier loop."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,8 @@ from hpcnrg.store import Settled
 
 _SEED = 1e-6  # of the metal's bath, so that a gap can close
 _SUMS = 0.2  # of the target, for the sums over k
+_BOLDEST = 0.2  # the largest change of the mean field that an extrapolation may make
+_FAINT_MOMENT = 0.2  # of that of a fresh start
 _SAME_START = 1e-2  # a change of the mean field
 
 
@@ -36,6 +40,11 @@ class LatticeModel:
         lattice = Lattice.of(self.lattice, self.base, self.model.orbital_count, temperature, goal, settled.hoppings)
         local, keys = local_of(self.model), self.model.model_dump(exclude_none=True, exclude={"hamiltonian"})
         keys |= {"hamiltonian": digest(local.matrix)} if self.model.kind == "custom" else {}
+        if self.lattice.is_ordered and (local.breaks("abelian") or not local.commutes_with(local.fock.spin_flip())):
+            raise InputError(
+                'lattice.order = "neel" needs a model that treats both spins alike, since a field would cant the '
+                "moments. Remove model.field, or the key."
+            )
         return Embedding(lattice, local, temperature, self.lattice, keys, omega, settled.mu)
 
 
@@ -43,29 +52,58 @@ def beginning(embedding: Embedding) -> History:
     return History(embedding, embedding.first_field())
 
 
-def started_from(folder: Path, fresh: History) -> History:
+class Guide(NamedTuple):
+    """The output folder of an earlier loop. Several of them are extrapolated, with these weights."""
+
+    folder: Path
+    weight: float = 1.0
+
+
+def started_from(guides: Sequence[Guide], fresh: History) -> History:
+    """The last of the `guides` is the nearest."""
     embedding, own = fresh.embedding, fresh.field
-    if (record := open_loop(folder)) is None:
-        if any(map(Path.is_file, loop_paths(folder))):
-            raise InputError(f"dmft.start: the loop in {folder} is damaged. Name another folder.")
-        raise InputError(f"dmft.start: {folder} holds no DMFT loop. Name the output folder of one.")
-    earlier = read_history(record, embedding).field
-    if earlier.baths.shape != own.baths.shape:
-        raise InputError(f"dmft.start: {folder} has another number of orbitals. Name another folder.")
+    fields = [_last_field(guide.folder, fresh) for guide in guides]
+    earlier = _extrapolated(embedding, fields, np.array([guide.weight for guide in guides]))
     # The start gets the symmetries of the new model.
     baths = np.array([earlier.baths[row].mean(axis=0) for row in (own.baths[:, None] == own.baths).all(axis=2)])
     mu = own.mu
     if np.array_equal(own.baths, own.baths[:, ::-1]):
         baths = (baths + baths[:, ::-1]) / 2
     elif embedding.table.filling is not None:
-        mu = earlier.mu + embedding.half_filling_mu - record.meta["centre"]
+        mu = earlier.mu
+    if embedding.table.is_ordered:
+        moment, full = (np.abs(embedding.polarization(x)).max() for x in (earlier, own))
+        if moment < _FAINT_MOMENT * full:  # it would grow so slowly that the loop might take it for converged
+            baths = (baths + own.baths) / 2
     return replace(fresh, field=MeanField(baths + _SEED * own.baths, mu))
+
+
+def _last_field(folder: Path, fresh: History) -> MeanField:
+    """On the new grid, and with mu as far from half filling as it was."""
+    if (record := open_loop(folder)) is None:
+        if any(map(Path.is_file, loop_paths(folder))):
+            raise InputError(f"dmft.start: the loop in {folder} is damaged. Name another folder.")
+        raise InputError(f"dmft.start: {folder} holds no DMFT loop. Name the output folder of one.")
+    field = read_history(record, fresh.embedding).field
+    if field.baths.shape != fresh.field.baths.shape:
+        raise InputError(f"dmft.start: {folder} has another number of orbitals. Name another folder.")
+    return replace(field, mu=field.mu + fresh.embedding.half_filling_mu - record.meta["centre"])
+
+
+def _extrapolated(embedding: Embedding, fields: Sequence[MeanField], weights: Real) -> MeanField:
+    """Near a transition the bath changes fast, and a guess could leave its phase too early. The last one is safer."""
+    last = fields[-1]
+    if len(fields) == 1:
+        return last
+    baths = np.maximum(np.tensordot(weights, [field.baths for field in fields], 1), last.baths / 10)
+    guess = MeanField(baths, float(weights @ [field.mu for field in fields]))
+    return guess if embedding.change(last, guess) < _BOLDEST else last
 
 
 def require_same_start(folder: Path, stored: History, root: Path) -> None:
     """The loop that is `stored` in `root` must have begun at the one in `folder`, or have come to the same."""
     embedding = stored.embedding
-    field = started_from(folder, beginning(embedding)).field
+    field = started_from([Guide(folder)], beginning(embedding)).field
     if min(embedding.change(field, other) for other in (stored.iterations[0].tried, stored.field)) > _SAME_START:
         raise InputError(
             f"dmft.start: {root} holds a loop that did not begin at {folder}, and may be in another phase. Nothing "

@@ -1,6 +1,6 @@
 """Solving the impurities of a `dmft.loop`. Each is an ordinary 2p calculation, in dmft/ of the output folder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from hpcnrg.correlators import Library
 from hpcnrg.dmft.checkpoint import FOLDER, mend_loop
 from hpcnrg.dmft.history import History
 from hpcnrg.dmft.loop import Loop, LoopState
-from hpcnrg.dmft.start import LatticeModel, beginning
+from hpcnrg.dmft.start import Guide, LatticeModel, beginning
 from hpcnrg.driver.inventory import Inventory, held, opened
 from hpcnrg.driver.job import Job, Request
 from hpcnrg.driver.machine import one_thread_per_rank
@@ -22,6 +22,8 @@ from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.post import Input
 from hpcnrg.spectra.propagator import Propagator
 from hpcnrg.store import Settled, result_physics, stored_physics
+
+_ROUGH = 10.0  # times the target, at first, for an ordered state. Its many iterations lack SU(2), and cost more
 
 
 def _model(settings: Input, base: Path) -> LatticeModel:
@@ -44,8 +46,11 @@ def _demands(request: Request) -> Demands:
     return replace(_for_iteration(request).demands, needs=AllNeeds({"bath": needs}))
 
 
-def _first_choice(request: Request) -> Choice | None:
-    return first_choice(_demands(request)) if request.settings.target else None
+def _first_choice(request: Request, rough: bool = False) -> Choice | None:
+    if not request.settings.target:
+        return None
+    demands = _demands(request)
+    return first_choice(replace(demands, target=min(_ROUGH * demands.target, 0.5)) if rough else demands)
 
 
 def first_iteration(request: Request) -> Job:
@@ -70,12 +75,13 @@ class LatticeRun:
     stop: StopRequest
     kernels: Kernels | None
     check: Callable[[Job], None]
+    guides: Sequence[Guide] = ()
 
     @property
     def _loop(self) -> Loop:
         assert self.settings.dmft is not None
         model = _model(self.settings, self.base)
-        return Loop(model, self.settings.dmft, self.settings.nrg, self.root, self.reporter.say)
+        return Loop(model, self.settings.dmft, self.settings.nrg, self.root, self.reporter.say, self.guides)
 
     def _request(self, history: History) -> Request:
         return Request(self.settings, self.base, history)
@@ -107,7 +113,8 @@ class LatticeRun:
 
     def _resumed(self) -> LoopState:
         state = self._loop.resumed(may_iterate=self.kernels is not None)
-        choice = None if state.history.iterations else _first_choice(self._request(state.history))
+        history = state.history
+        choice = None if history.iterations else _first_choice(self._request(history), history.embedding.table.is_ordered)
         return replace(state, choice=asdict(choice)) if choice else state
 
     def _iterate(self, state: LoopState, kernels: Kernels) -> LoopState:
@@ -132,7 +139,11 @@ class LatticeRun:
     def _recorded(self, job: Job, restarts: bool, library: Library, start: str | None) -> LoopState:
         loop, choice, shaping = self._loop, job.choice, self.settings.spectrum_broadening(job.input.nrg.spacing)
         history = loop.renewed(job.history, restarts, Propagator(library, job.model, dyson=False), shaping)
-        if loop.meets_tolerance(history):
+        if choice and history.embedding.table.is_ordered and choice.target > (self.settings.target or 1.0):
+            if loop.meets_tolerance(history, _ROUGH):
+                loop.say("DMFT: going on with the settings for the target.")
+                choice, history = _first_choice(self._request(history)), replace(history, refined=True)
+        elif loop.meets_tolerance(history):
             errors, omega = Errors(job.calculation, library, []), history.embedding.omega
             verdict, sharp = errors.sigma, Spectra(job.calculation, library, errors).self_energy(omega)
             refines = self.settings.target and self.settings.wants_errors

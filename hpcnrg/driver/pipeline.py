@@ -1,7 +1,7 @@
 """A whole run of an input: input, checks, PSFs, result."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any
 
 from hpcnrg.accuracy import Errors, Verdict
 from hpcnrg.correlators import Advance, Library, Steps, scaled
+from hpcnrg.dmft.start import Guide
 from hpcnrg.driver import budget
 from hpcnrg.driver.inventory import Inventory, opened
 from hpcnrg.driver.job import Job, Request
@@ -28,18 +29,27 @@ from hpcnrg.store.journal import Journal, fingerprint
 from hpcnrg.version import VERSION
 
 # It rises when the steps of the post-processing store other arrays, so that older checkpoints are not mixed in.
-REVISION = 3
+REVISION = 4
 
 
 def execute(
-    settings: Input, base: Path, root: Path, reporter: Reporter, stop: StopRequest, backend: str | None
+    settings: Input,
+    base: Path,
+    root: Path,
+    reporter: Reporter,
+    stop: StopRequest,
+    backend: str | None,
+    guides: Sequence[Guide] = (),
 ) -> None:
-    """Collective, inside `shared_fate`. Without a backend, only post-processing is allowed."""
+    """Collective, inside `shared_fate`. Without a backend, only post-processing is allowed.
+
+    A new DMFT loop starts from the `guides`.
+    """
     comm, start = reporter.comm, time.monotonic()
     run = _Run(root, reporter, stop, make_kernels(backend, comm) if backend else None, start)
     job: Job | None
     if settings.lattice:
-        job = LatticeRun(settings, base, root, reporter, stop, run.kernels, run.check).final_job()
+        job = LatticeRun(settings, base, root, reporter, stop, run.kernels, run.check, guides).final_job()
         run.seconds_iterating = time.monotonic() - start
     else:
         job = Job.planned(Request(settings, base), root, comm)

@@ -17,15 +17,16 @@ from hpcnrg.lattice.pairs import PairMeans
 from hpcnrg.model import Model
 from hpcnrg.spectra import response
 from hpcnrg.vertex import DenseVertices
-from hpcnrg.vertex.response import bare_coupling, coupling_requests, couplings
+from hpcnrg.vertex.response import bare_coupling, coupling_requests, couplings, pair_coupling, pair_coupling_requests
 
 CHANNELS = ("charge", "spin")
 OrbitalPairs = Sequence[tuple[int, int]]
-_SPINS = 2
 _SOURCE, _MEASURED = 0, -1  # the Keldysh indices 1 and 2 of the density in a retarded chi
 
 
-def requests(model: Model) -> Iterator[Sequence[Real]]:
+def requests(model: Model, of_pairs: bool = False) -> Iterator[Sequence[Real]]:
+    for orbital in range(model.flavours.orbitals if of_pairs else 0):
+        yield from pair_coupling_requests(model.local, orbital)
     yield from response.susceptibility_requests(model)
     for channel in CHANNELS:
         for flavour in model.flavours.distinct:
@@ -41,6 +42,7 @@ class Rungs:
     Lambda_34: Complex  # the same for the source
     o_12: Real  # the bare couplings, with the axis (pair)
     o_34: Real
+    factor: float = -2.0  # a loop of either spin. Pairs have 1
 
     @classmethod
     def of(cls, vertices: DenseVertices, index: int, model: Model, pairs: OrbitalPairs) -> Iterator["Rungs"]:
@@ -64,6 +66,20 @@ class Rungs:
             o_12, o_34 = o[..., _MEASURED].ravel(), o[..., _SOURCE].ravel()
             yield cls(F, Lambda_12.reshape(count, -1), Lambda_34.reshape(count, -1), o_12, o_34)
 
+    @classmethod
+    def of_pairs(cls, vertices: DenseVertices, index: int, model: Model, pairs: OrbitalPairs) -> Iterator["Rungs"]:
+        """Collective. For singlet pairs, on a "pp" plane: chi = o P_local Lambda + Lambda (1 + P F_s)^-1 P Lambda.
+
+        F_s is F_up_dn, made even under the exchange of the legs 2 and 4. It leads from the legs (1, 3) to (2, 4).
+        """
+        up_dn, (a, b) = vertices[index]["up_dn"], np.transpose(pairs)
+        F_s = (up_dn + up_dn[:, ::-1].swapaxes(3, 5)) / 2  # the nodes mirror around omega / 2
+        arguments, plane = (vertices.library, vertices.formalism, model.local), vertices.planes[index]
+        by_orbital = np.array([pair_coupling(*arguments, x, plane) for x in range(model.flavours.orbitals)])
+        o = np.where(a == b, 1.0, 0.0)
+        Lambda = by_orbital[a].T * o
+        yield cls(-F_s[:, :, a[:, None], a, b[:, None], b], Lambda, Lambda, o, o, factor=1.0)
+
     def at(self, places: Integers) -> "Rungs":
         """For some of the frequencies."""
         F = self.F[np.ix_(places, places)]
@@ -86,15 +102,15 @@ class Rungs:
 
     def susceptibility(self, P: Complex, P_local: Complex) -> complex:
         # chi_local = -2 o_34 P_local Lambda_12
-        local = -_SPINS * np.einsum("p,nps,ns", self.o_34, P_local, self.Lambda_12)
+        local = self.factor * np.einsum("p,nps,ns", self.o_34, P_local, self.Lambda_12)
         # chi(q) - chi_local = -2 Lambda_34 (1 - P F)^-1 P Lambda_12
         P_Lambda = (P @ self.Lambda_12[..., None]).ravel()
         ladder = np.linalg.solve(np.eye(len(P_Lambda)) - self.kernel(P), P_Lambda)
-        return complex(local - _SPINS * self.Lambda_34.ravel() @ ladder)
+        return complex(local + self.factor * self.Lambda_34.ravel() @ ladder)
 
     def bubble(self, P_whole: Complex) -> complex:
         """-2 o_34 (P + P_local) o_12"""
-        return complex(-_SPINS * self.o_34 @ P_whole.sum(axis=0) @ self.o_12)
+        return complex(self.factor * self.o_34 @ P_whole.sum(axis=0) @ self.o_12)
 
 
 class Lines(NamedTuple):

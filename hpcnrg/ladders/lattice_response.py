@@ -42,21 +42,26 @@ class RetardedResponse(NamedTuple):
 
 @dataclass(frozen=True)
 class LatticeResponse:
-    """Each quantity has axes (channel, transfer frequency, q)."""
+    """Each quantity has axes (channel, transfer frequency, q).
+
+    The response `of_pairs` has one channel, and only Matsubara frequencies. Its second propagator is at omega - nu and
+    q - k, which time reversal turns into k - q.
+    """
 
     embedding: Embedding
     mu: float
     propagator: Propagator
     components: Sequence[Component]
     q: Real
+    of_pairs: bool = False
 
     def matsubara(self, omega: Integers, resolution: float) -> MatsubaraResponse:
         """Collective."""
         scale = self.embedding.scale / (np.pi * self.embedding.temperature)
-        rules = [SumRule.of(w, scale, resolution) for w in omega.tolist()]
+        rules = [SumRule.of(self._sign * w, scale, resolution) for w in omega.tolist()]
         vertices = self._vertices(Matsubara(), omega, [rule.nodes for rule in rules])
         solvers = [partial(self._matsubara_solver, rule) for rule in rules]
-        found, (fewer_k, *_) = self._at_momenta(f"chi {resolution}", vertices, solvers, [1.0, 0.6])
+        found, (fewer_k, *_) = self._at_momenta(f"chi {self._convention} {resolution}", vertices, solvers, [1.0, 0.6])
         chi, bubble, eigenvalue, fewer_nu = found
         return MatsubaraResponse(chi, bubble, eigenvalue.real, np.abs(fewer_nu - chi), np.abs(fewer_k - chi))
 
@@ -69,6 +74,14 @@ class LatticeResponse:
         ((chi, bubble, fewer_nu),) = self._at_momenta(f"retarded chi {fineness}", vertices, solvers, [fineness])
         return RetardedResponse(chi, bubble, np.abs(fewer_nu))
 
+    @property
+    def _sign(self) -> int:
+        return -1 if self.of_pairs else 1
+
+    @property
+    def _convention(self) -> str:
+        return "pp" if self.of_pairs else "ph"
+
     @cached_property
     def _pairs(self) -> list[tuple[int, int]]:
         return orbital_pairs(self.embedding.lattice)
@@ -77,19 +90,22 @@ class LatticeResponse:
         self, formalism: Formalism, omega: Array, nodes: Sequence[Array], advance: Advance = lambda _: None
     ) -> DenseVertices:
         library, model = self.propagator.library, self.propagator.model
-        planes = [frequencies("ph", w, nu) for w, nu in zip(omega, nodes, strict=True)]
+        planes = [frequencies(self._convention, w, nu) for w, nu in zip(omega, nodes, strict=True)]
         return DenseVertices(library, formalism, model.flavours, self.components, planes, advance=advance)
 
     def _at_momenta(self, name: str, vertices: DenseVertices, solvers: Solvers, finenesses: list[float]) -> Complex:
         indices, lattice, found = range(len(vertices.planes)), self.embedding.lattice, []
         model, is_matsubara = self.propagator.model, isinstance(vertices.formalism, Matsubara)
+        rungs = Rungs.of_pairs if self.of_pairs else Rungs.of
         for start in indices[::_AT_ONCE]:
             tally = Tally(vertices.library.steps, f"{name} {start}", lasting=True)
             if len(tally.done) < len(self.q):
                 own = indices[start : start + _AT_ONCE]
-                batch = [solvers[i](list(Rungs.of(vertices, i, model, self._pairs))) for i in own]
+                batch = [solvers[i](list(rungs(vertices, i, model, self._pairs))) for i in own]
                 for i in tally.share(dict.fromkeys(range(len(self.q)), 1.0)):
-                    means = [pair_means(lattice, self.q[i], fineness, is_matsubara) for fineness in finenesses]
+                    means = [
+                        pair_means(lattice, self._sign * self.q[i], fineness, is_matsubara) for fineness in finenesses
+                    ]
                     tally.add(str(i), np.stack([[solve(x) for x in means] for solve in batch], axis=-1))
             sums = tally.total()
             found.append(np.stack([sums[str(i)] for i in range(len(self.q))], axis=-1))
@@ -103,7 +119,7 @@ class LatticeResponse:
 
     def _matsubara_solver(self, rule: SumRule, channels: list[Rungs]) -> Solver:
         propagator, temperature, coarse = self.propagator, self.embedding.temperature, rule.coarser()
-        both, few = (rule.nodes, rule.nodes + rule.omega), np.searchsorted(rule.nodes, coarse.nodes)
+        both, few = (rule.nodes, self._sign * (rule.nodes + rule.omega)), np.searchsorted(rule.nodes, coarse.nodes)
         lines = self._lines([1j * np.pi * temperature * x for x in both], [propagator.matsubara(x).sigma for x in both])
         weights, thinned = temperature * rule.weights, (coarse.weights / rule.weights[few])[:, None, None]
         P_local = matsubara_P(lines.local_pairs(self._pairs), lines, weights)

@@ -12,7 +12,7 @@ from hpcnrg.bath.hybridization import Tabulated
 _ENERGIES = 400
 _LINE_GRIDS = {1: (8192,), 2: (2048, 1024), 3: (512, 96, 96)}
 _OFF_CENTRE = (0.5, 0.381966, 0.232051)  # so that no two lines of momenta are related by symmetry
-_PROBES: Real = np.outer(np.arange(200.0), [0.819173, 0.671044, 0.549700]) % 1  # momenta that fill the zone evenly
+PROBES: Real = np.outer(np.arange(200.0), [0.819173, 0.671044, 0.549700]) % 1  # momenta that fill the zone evenly
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Bands:
     def speed(self) -> float:
         """About the largest dH/dk in any direction, with k in radians."""
         slopes = (Bands(self.vectors, 1j * r[:, None, None] * self.matrices) for r in self.vectors.T[self.spread])
-        return max(float(np.abs(np.linalg.eigvalsh(x.at(_PROBES[:, : self.dimension]))).max()) for x in slopes)
+        return max(float(np.abs(np.linalg.eigvalsh(x.at(PROBES[:, : self.dimension]))).max()) for x in slopes)
 
     def shifted(self, q: Real) -> "Bands":
         """H(k + q)"""

@@ -15,6 +15,7 @@ from hpcnrg.errors import InputError
 from hpcnrg.lattice.bands import Bands
 from hpcnrg.lattice.lattice import Lattice, propagators
 from hpcnrg.lattice.lines import line_means
+from hpcnrg.lattice.order import Nested
 
 _LINES = {0: 1, 1: 48, 2: 12}  # in each further direction, by their number, at the fineness 1
 _POINTS = {1: 512, 2: 64, 3: 20}  # in each direction of a plain grid
@@ -39,6 +40,13 @@ def require_currents(lattice: Lattice) -> None:
 
 def currents_of(lattice: Lattice, fineness: float) -> Currents:
     """`fineness` scales the numbers of momenta in each direction."""
+    if isinstance(lattice, Nested):
+        band = lattice.bands and Bands(lattice.bands.vectors, lattice.bands.matrices[:, :1, 1:])
+        if band and 0 not in band.spread:
+            return _SeparateBands([None, None])
+        function = band.transport_function(fineness) if band else _bethe(lattice.half_bandwidth, fineness)
+        e, values = function.nu, function.values  # in a gap, any asymmetry would pass for a current
+        return _NestedBand(Tabulated((e - e[::-1]) / 2, (values + values[::-1]) / 2), lattice)
     if lattice.bands is None:
         return _SeparateBands([_bethe(lattice.half_bandwidth, fineness)] * len(lattice.levels))
     if lattice.bands.mixes:
@@ -74,6 +82,30 @@ class _SeparateBands(NamedTuple):
     def diamagnetic(self, zeta: Complex) -> Complex:
         pairs = zip(self.functions, zeta.T, strict=True)
         return -np.sum([_square(function, x) for function, x in pairs if function], axis=0)
+
+
+class _NestedBand(NamedTuple):
+    """The same for a doubled cell with H = eps sigma_x. With p(x, y) = mean_k v^2 / ((x - eps) (y - eps)):
+
+    mean_k Tr (v G v G') = (1 + c) p(z, z') + (1 - c) p(z, -z')        c = (a b' + b a') / (2 z z')
+    """
+
+    function: Tabulated
+    cell: Nested
+
+    def bubble(self, first: Complex, second: Complex) -> Real:
+        (a, b, z), g = self.cell.roots(first), self.function.transform
+
+        def trace(other: Complex) -> Complex:
+            a_other, b_other, y = self.cell.roots(other)
+            c = (a * b_other + b * a_other) / (2 * z * y)
+            same, opposite = (_product(self.function, z, x, g(z), g(x)) for x in (y, -y))
+            return np.asarray((1 + c) * same + (1 - c) * opposite)
+
+        return np.asarray(np.maximum((trace(second.conj()) - trace(second)).real, 0.0) / (2 * np.pi**2))
+
+    def diamagnetic(self, zeta: Complex) -> Complex:
+        return -2 * _square(self.function, self.cell.roots(zeta)[2])
 
 
 def _product(function: Tabulated, x: Complex, y: Complex, g: Complex, h: Complex) -> Complex:

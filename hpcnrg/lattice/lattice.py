@@ -25,6 +25,7 @@ _MOST_MOMENTA, _MOST_KNOWN = 2**24, 4096
 _FINEST = {1: 8.0, 2: 8.0, 3: 2.0}  # the most cells per direction of a density of states, over the usual number
 _LEAST_DAMPING = {1: 1e-5, 2: 1e-3, 3: 2e-2}  # over the half bandwidth, that orbitals which mix can afford
 _FAR = 1e4  # times the half bandwidth
+_GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)  # two equal weights on an interval of width 1
 _FILE_KEY = "file (its values)"
 
 
@@ -51,7 +52,8 @@ class Lattice:
         cls, table: LatticeTable, base: Path, orbitals: int, temperature: float, goal: float, begun_with: str = ""
     ) -> "Lattice":
         """Hoppings whose digest is `begun_with` are not shared out as a _wsvec.dat says."""
-        keys = table.model_dump(exclude={"file", "column", "mu", "filling"}, exclude_none=True)
+        keys = table.model_dump(exclude={"file", "column", "mu", "filling", "order"}, exclude_none=True)
+        keys |= {"order": table.order} if table.is_ordered else {}
         if table.D:
             return cls([Semicircle(2 / table.D, table.D)] * orbitals, None, 0, keys)
         if table.file is None:
@@ -86,6 +88,11 @@ class Lattice:
         while lattice._differs_from(coarse) > 3 * goal and lattice.fineness < _FINEST[len(bands.spread)]:
             coarse, lattice = lattice, lattice._with_densities(2 * lattice.fineness)
         return lattice
+
+    def with_mixing(self, bands: Bands) -> "Lattice":
+        """For other bands, which mix their orbitals."""
+        points = self.keys.get("nk") or _MIXING_POINTS[len(bands.spread)]
+        return Lattice([], bands, points, self.keys, self.goal, self.resolution)
 
     def _with_densities(self, fineness: float) -> "Lattice":
         assert self.bands is not None
@@ -133,7 +140,7 @@ class Lattice:
     def local(self, zeta: Complex, summed: bool = False) -> Complex:
         """Axes (Matsubara frequency, orbital). If they are to be `summed`, the low ones count little."""
         if self.densities or not self.goal:
-            return self._plain_local(zeta)
+            return self.plain_local(zeta)
         # Far from the real axis, precision costs little, and the hybridization is a small difference.
         nearness = np.clip(0.02 * self.half_bandwidth / np.abs(zeta.imag).min(axis=1), 0.3, 50.0 if summed else 3.0)
         return np.array([self._integrated(tuple(x), self.goal * n) for x, n in zip(zeta, nearness, strict=True)])
@@ -151,9 +158,9 @@ class Lattice:
     def retarded(self, zeta: Complex, coarseness: float = 1.0) -> Complex:
         """G along the real axis. Orbitals that mix get a damping, if they have too little. `coarseness` scales it."""
         if self.densities:  # they need none, but hide what is narrower than their nodes
-            return self._plain_local(zeta + 1j * (coarseness - 1) * np.maximum(self.resolution / 8 - zeta.imag, 0.0))
+            return self.plain_local(zeta + 1j * (coarseness - 1) * np.maximum(self.resolution / 8 - zeta.imag, 0.0))
         if not self.goal:
-            return self._plain_local(zeta + 1j * coarseness * self._grid_damping)
+            return self.plain_local(zeta + 1j * coarseness * self._grid_damping)
         assert self.bands is not None
         least = max(_LEAST_DAMPING[len(self.bands.spread)] * self.half_bandwidth, 0.01 * self.resolution)
         zeta = zeta + 1j * coarseness * np.maximum(least - zeta.imag, 0.0)
@@ -167,7 +174,7 @@ class Lattice:
 
     def sketch(self, zeta: Complex) -> Complex:
         """The same, quickly. A broadening hides the grid of momenta."""
-        return self._plain_local(zeta + 1j * self._grid_damping)
+        return self.plain_local(zeta + 1j * self._grid_damping)
 
     def sketched_hybridization(self, zeta: Complex) -> Complex:
         return zeta + 1j * self._grid_damping - self.levels - 1 / self.sketch(zeta)
@@ -176,10 +183,22 @@ class Lattice:
     def _grid_damping(self) -> float:
         return 0.0 if self.densities else 3 * self.half_bandwidth / self.points
 
-    def _plain_local(self, zeta: Complex) -> Complex:
+    def plain_local(self, zeta: Complex) -> Complex:
         if self.densities:
             return np.transpose([density.transform(x) for density, x in zip(self.densities, zeta.T, strict=True)])
         return np.array([np.diag(propagators(self._matrices, x).mean(axis=0)) for x in zeta])
+
+    def log_determinant(self, zeta: Complex) -> Real:
+        """mean_k ln |det (zeta - H(k))|. That is so smooth that a plain grid does."""
+        if not self.densities:
+            return np.array([np.linalg.slogdet(np.diag(x) - self._matrices)[1].mean() for x in zeta])
+        total = np.zeros(len(zeta))
+        for density, x in zip(self.densities, zeta.T, strict=True):
+            edges = np.union1d(density.knots, np.linspace(*energy_range(density), 400))
+            energies = (edges[:-1, None] + np.diff(edges)[:, None] * _GAUSS).ravel()
+            weights = density(energies) * np.repeat(np.diff(edges), len(_GAUSS))
+            total += np.log(np.abs(x[:, None] - energies)) @ weights / weights.sum()
+        return total
 
     def _integrated(self, zeta: tuple[complex, ...], tolerance: float) -> Complex:
         """`tolerance` is relative. The filling, the bath and the ladders ask for the same values, which are kept."""
@@ -195,6 +214,10 @@ class Lattice:
     @cached_property
     def _known(self) -> dict[tuple[tuple[complex, ...], float], Complex]:
         return {}
+
+    def require_time_reversal(self, key: str) -> None:
+        if self.bands and np.abs(self.bands.matrices.imag).max() > _EQUAL * self.half_bandwidth:
+            raise InputError(f"{key} needs real hoppings, but those of lattice.file are complex. Remove one of them.")
 
     def _require_diagonal(self) -> None:
         """For any diagonal self-energy."""

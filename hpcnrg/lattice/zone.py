@@ -69,14 +69,14 @@ def _reciprocal(z: complex) -> complex:
 
 @njit(inline="always")
 def _invert(m: Complex, at: int, zeta: Complex) -> None:
-    """Replaces the -H that starts at m[at] with 1 / (zeta - H), by Cramer's rule."""
+    """Replaces the -H that starts at m[at] with 1 / (zeta - H), by Cramer's rule or by Gauss and Jordan's."""
     if len(zeta) == 1:
         m[at] = _reciprocal(m[at] + zeta[0])
     elif len(zeta) == 2:
         a, b, c, d = m[at] + zeta[0], m[at + 1], m[at + 2], m[at + 3] + zeta[1]
         r = _reciprocal(a * d - b * c)
         m[at], m[at + 1], m[at + 2], m[at + 3] = r * d, -r * b, -r * c, r * a
-    else:
+    elif len(zeta) == 3:
         a, b, c = m[at] + zeta[0], m[at + 1], m[at + 2]
         d, e, f = m[at + 3], m[at + 4] + zeta[1], m[at + 5]
         g, h, i = m[at + 6], m[at + 7], m[at + 8] + zeta[2]
@@ -85,6 +85,20 @@ def _invert(m: Complex, at: int, zeta: Complex) -> None:
         m[at], m[at + 1], m[at + 2] = r * first, r * (c * h - b * i), r * (b * f - c * e)
         m[at + 3], m[at + 4], m[at + 5] = r * second, r * (a * i - c * g), r * (c * d - a * f)
         m[at + 6], m[at + 7], m[at + 8] = r * third, r * (b * g - a * h), r * (a * e - b * d)
+    else:  # Im zeta has one sign, so no pivots are needed
+        size = len(zeta)
+        for p in range(size):
+            m[at + p * size + p] += zeta[p]
+        for p in range(size):
+            pivot = at + p * size
+            r, m[pivot + p] = _reciprocal(m[pivot + p]), 1.0
+            for column in range(size):
+                m[pivot + column] *= r
+            for row in range(at, at + size * size, size):
+                if row != pivot:
+                    factor, m[row + p] = m[row + p], 0.0
+                    for column in range(size):
+                        m[row + column] -= factor * m[pivot + column]
 
 
 @compiled("complex128[:, ::1](float64[:, :, ::1], complex128[:, ::1], float64)")

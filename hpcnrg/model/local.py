@@ -59,6 +59,10 @@ class LocalHamiltonian:
         return -self._one_particle(self.interaction, self._empty)
 
     @property
+    def empty_energy(self) -> float:
+        return float(self._empty @ self.matrix @ self._empty)
+
+    @property
     def largest_excitation(self) -> float:
         """The largest energy to add an electron to the empty impurity, or to take one from the full one."""
         ends = (self.levels, self.levels + 2 * self.hartree_shift)

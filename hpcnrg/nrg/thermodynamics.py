@@ -34,6 +34,23 @@ def entropy_and_susceptibility(
     impurity: Impurity, shells: Sequence[Sectors], order: Sequence[Addition], temperatures: Real, conserves_spin: bool
 ) -> tuple[Real, Real]:
     """The susceptibility is d<S_z>/dB for a field -B S_z on impurity and bath. It needs a conserved S_z."""
+    log_z, energy, moment, variance = _shares(impurity, shells, order, temperatures, conserves_spin)[0]
+    shares = scipy.special.softmax(log_z, axis=0)
+    entropy = np.sum(shares * (log_z + energy - np.log(np.where(shares > 0, shares, 1.0))), axis=0)
+    spread = (moment - np.sum(shares * moment, axis=0)) ** 2
+    return entropy, np.sum(shares * (variance + spread), axis=0) / temperatures
+
+
+def free_energy(impurity: Impurity, shells: Sequence[Sectors], order: Sequence[Addition], temperature: float) -> float:
+    """-T ln (Z / Z_bath), counted from the ground state of the impurity alone."""
+    (log_z, *_), ground = _shares(impurity, shells, order, np.array([temperature]), False)
+    return float(ground - temperature * scipy.special.logsumexp(log_z))
+
+
+def _shares(
+    impurity: Impurity, shells: Sequence[Sectors], order: Sequence[Addition], temperatures: Real, conserves_spin: bool
+) -> tuple[Real, float]:
+    """The fields of `_Ensemble` minus the free bath's, with axes (field, shell, T), and so the last ground state."""
     free = [_free_levels(impurity, order[:n]) for n in range(len(shells))]
     grounds = [-sum(np.abs(levels).sum() for levels, _ in channels) / 2 for channels in free]
     shifts = np.array(list(_shifts(impurity, shells))) - np.diff(grounds)
@@ -43,11 +60,7 @@ def entropy_and_susceptibility(
         if own := _discarded(impurity, shell, temperatures, conserves_spin):
             difference = np.subtract(own, _free(channels, temperatures))
             terms.append(difference + np.outer([-1, 1, 0, 0], offset / temperatures))
-    log_z, energy, moment, variance = np.moveaxis(np.array(terms), 1, 0)
-    shares = scipy.special.softmax(log_z, axis=0)
-    entropy = np.sum(shares * (log_z + energy - np.log(np.where(shares > 0, shares, 1.0))), axis=0)
-    spread = (moment - np.sum(shares * moment, axis=0)) ** 2
-    return entropy, np.sum(shares * (variance + spread), axis=0) / temperatures
+    return np.moveaxis(np.array(terms), 1, 0), float(shifts.sum())
 
 
 def _shifts(impurity: Impurity, shells: Sequence[Sectors]) -> Iterator[float]:

@@ -12,6 +12,7 @@ from hpcnrg.post import Input, Output
 _NAMES = [
     "observables:Observables",
     "lattice:LatticeOutput",
+    "energies:EnergiesOutput",
     "chains:Chains",
     "checks:Checks",
     "psfs:Psfs",
@@ -25,6 +26,7 @@ _NAMES = [
     "xray:Rixs",
     "thermodynamics:ThermodynamicsOutput",
     "susceptibility:SusceptibilityOutput",
+    "dual_fermions:DualFermionsOutput",
     "transport:Transport",
 ]
 OUTPUTS: list[type[Output]] = [resolve_name(f"{__name__}.{name}") for name in _NAMES]

@@ -11,8 +11,9 @@ from hpcnrg.constants import TimeFit
 from hpcnrg.dmft.gap import gap_around_zero
 from hpcnrg.dmft.history import History
 from hpcnrg.errors import InputError
-from hpcnrg.lattice.lattice import Lattice, energy_range, propagators
+from hpcnrg.lattice.lattice import Lattice, energy_range
 from hpcnrg.lattice.momenta import distances, momenta
+from hpcnrg.lattice.order import at_momenta
 from hpcnrg.post import Automatic, Context, Cost, Input, Limit, Setup, advice, drawing
 from hpcnrg.post.drawing import NU, Figure
 from hpcnrg.post.output import plus_minus
@@ -20,6 +21,7 @@ from hpcnrg.post.plots import name_corners, path_map
 from hpcnrg.store import Result
 
 _PATH_POINTS = 201
+_MEASURABLE = 20.0  # times the change that remains: a polarization whose gain is no noise
 _ANOTHER_SOLUTION = 0.1  # of checks/self_consistency
 _NEAR_FERMI_LEVEL = 10.0  # times T. No table asks for these spectra, so only this part of them can give a warning
 
@@ -46,6 +48,7 @@ class LatticeOutput(Automatic):
         out.put("dmft/change", [one.change for one in history.iterations], "iteration")
         out.put("dmft/mu", [one.tried.mu for one in history.iterations], "iteration")
         out.put("dmft/filling", [one.filling for one in history.iterations], "iteration")
+        out.put("dmft/iterations", len(history.iterations))
         solution = context.propagator().matsubara(embedding.multiples)
         sigma, impurity = diagonal(solution.sigma), diagonal(solution.g)
         out.put("lattice/mu", mu)
@@ -64,6 +67,11 @@ class LatticeOutput(Automatic):
             context.checks["local_momenta"] = float(np.abs(coarser / local[:1] - 1).max())
         if context.errors:
             _write_errors(context, history, sigma)
+        if embedding.ordering is not None:
+            _write_order(context, history, sigma)
+        if bands := embedding.lattice.bands:
+            out.put("lattice/hoppings/vectors", bands.vectors, "R, direction")
+            out.put("lattice/hoppings/matrices", bands.matrices, "R, row, column")
         if context.errors and history.converged:
             context.checks["dmft_sigma_error"] = history.error
         _write_spectra(context, history)
@@ -89,7 +97,8 @@ class LatticeOutput(Automatic):
     @classmethod
     def summary(cls, result: Result) -> Iterator[str]:
         found = result["lattice"]
-        values = (f"{x} = {found[x]:.6g}{plus_minus(found.get(f'{x}_error') or None)}" for x in ("mu", "filling"))
+        names = (name for name in ("mu", "filling", "magnetization") if name in found)
+        values = (f"{x} = {found[x]:.6g}{plus_minus(found.get(f'{x}_error') or None)}" for x in names)
         yield f"Lattice: {', '.join(values)}"
         if "Sigma_error" in found:  # of the first orbital and spin
             nu = found["nu"]
@@ -116,6 +125,26 @@ def _write_errors(context: Context, history: History, sigma: Complex) -> None:
     context.out.put("lattice/filling_error", np.hypot(of_sums, of_filling))
 
 
+def _write_order(context: Context, history: History, sigma: Complex) -> None:
+    embedding, mu = history.embedding, history.field.mu
+    moment = abs(embedding.magnetization(mu, sigma))
+    context.out.put("lattice/ordering_vector", embedding.ordering, "direction")
+    context.out.put("lattice/magnetization", moment)
+    if context.errors:
+        # m^2 is linear in the loop's gain, which has the relative error of Sigma. A gain well below 1 leaves no m.
+        gain = min(history.gain(_MEASURABLE * history.remaining), 1.0)
+        doubt = max(context.errors.sigma.error - (1 - gain), 0.0)
+        of_sigma = np.sqrt(moment**2 + len(embedding.lattice.levels) ** 2 * doubt) - moment
+        of_loop = history.remaining * _by_polarization(history, moment)
+        of_sums = abs(embedding.rival.magnetization(mu, sigma)) - moment
+        context.out.put("lattice/magnetization_error", np.linalg.norm([of_sigma, of_loop, of_sums]))
+
+
+def _by_polarization(history: History, moment: float) -> float:
+    """The moment that goes with a change of the bath."""
+    return 2 * moment / max(float(np.abs(history.embedding.polarization(history.iterations[-1].tried)).max()), 1e-300)
+
+
 def _write_spectra(context: Context, history: History) -> None:
     """From the last iteration, whose settings suit real frequencies. A loop that lacks them takes the final PSFs."""
     embedding, lattice, out = history.embedding, history.embedding.lattice, context.out
@@ -137,20 +166,20 @@ def _write_spectra(context: Context, history: History) -> None:
         near = np.abs(omega) <= _NEAR_FERMI_LEVEL * embedding.temperature
         context.check_worst("lattice_resolution", context.spectra.relative_errors(omega, spectrum)[near], omega[near])
     zeta = embedding.zeta(omega + 1e-3j * embedding.temperature, mu, causal(diagonal(sigma.values)))
-    path, matrices = _path(lattice)
+    path, here, there = _path(lattice, embedding.ordering)
     context.out.put("lattice/k", path, "k, direction")
     zeta = zeta + 0.5j * np.gradient(omega)[:, None]  # or a sharp band would fall between the points
-    g = np.stack([[np.einsum("kaa->ka", propagators(matrices, x)) for x in zeta[:, s::2]] for s in (0, 1)], axis=-1)
-    out.put_vector("lattice/A_k", -g.reshape(len(omega), len(path), -1).imag / np.pi, "nu, k")
+    out.put_vector("lattice/A_k", -at_momenta(here, there, zeta).imag / np.pi, "nu, k")
 
 
-def _path(lattice: Lattice) -> tuple[Real, Complex]:
-    """Momenta and H(k). Without bands, the energy stands for the momentum."""
+def _path(lattice: Lattice, ordering: Real | None) -> tuple[Real, Complex, Complex | None]:
+    """Momenta, H(k), and with order H(k + Q). Without bands, the energy stands for the momentum."""
     if lattice.bands:
         path = momenta(lattice, None, _PATH_POINTS)
-        return path, lattice.bands.at(path)
+        return path, lattice.bands.at(path), None if ordering is None else lattice.bands.at(path + ordering)
     energies = np.linspace(*energy_range(lattice.densities[0]), _PATH_POINTS)
-    return energies[:, None], np.multiply.outer(energies, np.eye(len(lattice.levels), dtype=complex))
+    matrices = np.multiply.outer(energies, np.eye(len(lattice.levels), dtype=complex))
+    return energies[:, None], matrices, None if ordering is None else -matrices
 
 
 @LatticeOutput.picture("dmft")

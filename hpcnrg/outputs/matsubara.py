@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from hpcnrg.accuracy import MatsubaraVertex, negligible
 from hpcnrg.arrays import Complex, Integers, Real, as_diagonal, diagonal, submatrix
-from hpcnrg.config import IndexGrid, bosonic_indices
+from hpcnrg.config import FERMIONIC_DEFAULT, IndexGrid, bosonic_indices, fermionic_indices
 from hpcnrg.correlators import Frequencies, Matsubara
 from hpcnrg.errors import InputError
 from hpcnrg.ladders.irreducible import CHANNELS, Irreducible
@@ -32,7 +32,7 @@ class MatsubaraOutput(Output):
     name = "matsubara"
     grids: ClassVar = {"m": "omega", "n": "nu", "n'": "nu'"}
 
-    n: IndexGrid = 20
+    n: IndexGrid = FERMIONIC_DEFAULT
     m: IndexGrid = Field(default_factory=lambda: [0])
 
     @model_validator(mode="after")
@@ -43,14 +43,14 @@ class MatsubaraOutput(Output):
 
     @property
     def fermionic(self) -> Integers:
-        return np.array(self.n) if isinstance(self.n, list) else np.arange(-self.n, self.n)
+        return fermionic_indices(self.n)
 
     @property
     def bosonic(self) -> Integers:
         return bosonic_indices(self.m)
 
     def needs(self, settings: Input) -> Needs:
-        return Needs(vertex=settings.vertex.estimator != "none")
+        return Needs(vertex=settings.vertex.estimator != "none", fermionic=self.n)
 
     def requests(self, setup: Setup) -> Requests:
         return response.susceptibility_requests(setup.model)

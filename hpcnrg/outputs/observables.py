@@ -5,12 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcnrg.arrays import Real
+from hpcnrg.constants import RealFit
+from hpcnrg.correlators import Matsubara
 from hpcnrg.model import SPINS, Model
 from hpcnrg.post import Automatic, Context
 from hpcnrg.post.output import listed, plus_minus
+from hpcnrg.spectra import response
 from hpcnrg.store import Result, orbital_entries
 
 _MOST_COMPONENTS = 4  # in the summary
+_WARMEST = 0.2  # T / T_K
+_CURVATURE = 3**0.5 * np.pi**3 / 4  # the Kondo model has chi(T) / chi(0) = 1 - this (T / T_K)^2
 
 
 class Observables(Automatic):
@@ -32,11 +37,13 @@ class Observables(Automatic):
         out.put_vector("observables/Z", weights)
         if context.errors:
             out.put_vector("observables/Z_error", context.errors.of_quasiparticle_weight(weights))
+        if not context.input.lattice:
+            _write_kondo_temperature(context)
 
     @classmethod
     def summary(cls, result: Result) -> Iterator[str]:
-        found, names = result["observables"], ("n_up", "n_dn", "double_occupancy", "Z/up", "one_hole/n_up")
-        errors = {"Z/up": plus_minus(found.get("Z_error/up"))}
+        found, names = result["observables"], ("n_up", "n_dn", "double_occupancy", "Z/up", "T_K", "one_hole/n_up")
+        errors = {"Z/up": plus_minus(found.get("Z_error/up")), "T_K": plus_minus(found.get("T_K_error"))}
         yield "Observables: " + ", ".join(f"{x} = {listed(found[x])}{errors.get(x, '')}" for x in names if x in found)
         if "lowest_vertex" in found:
             yield _vertex(result)
@@ -55,6 +62,22 @@ def _write_model(context: Context) -> None:
         stored.setdefault(flavours.spin_name(legs), []).append(list(map(flavours.orbital, legs)))
     for name, orbitals in stored.items():
         context.out.put(f"model/components/{name}", orbitals, "component, leg")
+
+
+def _write_kondo_temperature(context: Context) -> None:
+    """If the spin is screened, and some output has asked for the PSFs of its susceptibility."""
+    model, library = context.model, context.library
+    if not (model.relaxes and model.flavours.spin_flip and model.flavours.spins == 2):
+        return
+    spin = response.densities(model)["spin"]
+    if not library.has(response.pair_requests(spin)):
+        return
+    chi = response.susceptibilities(library, Matsubara(), spin, np.zeros(1, int)).real.item()
+    if chi > 0 and (warmth := 4 * chi * context.temperature) < _WARMEST:
+        context.out.put("observables/T_K", 1 / (4 * chi))
+        if context.errors:
+            rate = np.hypot(context.errors.sigma.error, context.spectra.rate(RealFit.chi_discretization, 1.0))
+            context.out.put("observables/T_K_error", (rate + _CURVATURE * warmth**2) / (4 * chi))
 
 
 def _local_operators(model: Model) -> dict[str, Real]:

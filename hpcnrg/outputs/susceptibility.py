@@ -1,31 +1,30 @@
 """The susceptibilities in lattice/: chi(q) with vertex corrections, on both axes."""
 
 from collections.abc import Iterator
-from math import inf
+from dataclasses import replace
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
 
 from hpcnrg.accuracy import RealVertex
-from hpcnrg.accuracy.lattice_response import matsubara_error, retarded
+from hpcnrg.accuracy.lattice_response import ladder_rate, matsubara_error, retarded
 from hpcnrg.arrays import Array, Complex, Mask, Real
 from hpcnrg.config import IndexGrid, Momenta, RealGrid, bosonic_indices, grid_points
 from hpcnrg.constants import MemoryFit, TimeFit
 from hpcnrg.errors import InputError
 from hpcnrg.ladders import dual
-from hpcnrg.ladders.lattice_response import LatticeResponse, RetardedResponse
+from hpcnrg.ladders.lattice_response import LatticeResponse, MatsubaraResponse, RetardedResponse
 from hpcnrg.lattice.momenta import distances, from_zero, momenta
 from hpcnrg.lattice.pairs import orbital_pairs
 from hpcnrg.post import Context, Cost, Input, Limit, Needs, Requests, Setup, advice, drawing, vertex_cost
 from hpcnrg.post.drawing import OMEGA, Axes, Figure
-from hpcnrg.post.multipoint import Multipoint
+from hpcnrg.post.multipoint import LADDER_LAMBDAS, Multipoint
 from hpcnrg.post.output import listed, plus_minus
 from hpcnrg.post.plots import name_corners, path_map
 from hpcnrg.spectra import response
 from hpcnrg.store import Result
 
-_LAMBDAS = ((1.1, 6.0), (4.2, 4.0), (inf, 3.0))  # a ladder averages the ripple that a vertex adds up
 _RESOLUTIONS = (6.0, 12.0, 20.0)  # of the sum over nu
 _CONSERVED_FROM = 10.0  # times T
 _NEAR_POLE = 0.9
@@ -56,8 +55,10 @@ class SusceptibilityOutput(Multipoint):
     points: Annotated[int, Field(ge=2, le=10**5)] | None = None
     m: IndexGrid = Field(default_factory=lambda: [0])
     omega: RealGrid | None = None
+    pair: bool = False
 
     def completed(self, settings: Input) -> Self:
+        settings.require_no_order(self.name)
         if settings.vertex.estimator == "none":
             raise InputError('[susceptibility] needs a vertex, but vertex.estimator is "none". Change one of them.')
         if self.omega is None:
@@ -69,21 +70,25 @@ class SusceptibilityOutput(Multipoint):
 
     def needs(self, settings: Input) -> Needs:
         if self.omega:
-            return self.real_needs(lambdas=_LAMBDAS, vertex=True)
+            return self.real_needs(lambdas=LADDER_LAMBDAS, vertex=True)
         mixes = settings.lattice is not None and settings.lattice.kind == "wannier"
-        return Needs(vertex=True, converged_bath=True, densities_only=not mixes)
+        return Needs(vertex=True, converged_bath=True, densities_only=not (mixes or self.pair))
 
     def _momenta(self, setup: Setup) -> Real:
-        return momenta(setup.history.embedding.lattice, self.q, self.points)
+        return momenta(setup.history.embedding.lattice, self.q, self.points, "susceptibility.q")
 
     def requests(self, setup: Setup) -> Requests:
         setup.model.require_equal_spins("[susceptibility]")
         self._momenta(setup)  # which refuses bad ones
         pairs, given = orbital_pairs(setup.history.embedding.lattice), setup.input.vertex.components
-        for orbitals in ([*x, *y] for x in pairs for y in pairs):
+        wanted = [[*x, *y] for x in pairs for y in pairs]
+        if self.pair:
+            setup.history.embedding.lattice.require_time_reversal("susceptibility.pair")
+            wanted += [[a, c, b, d] for a, b, c, d in wanted]
+        for orbitals in wanted:
             if given and orbitals not in given and setup.model.flavours.quadruples([orbitals]):
                 raise InputError(f"[susceptibility] needs the component {orbitals}. Add it to vertex.components.")
-        return dual.requests(setup.model)
+        return dual.requests(setup.model, self.pair)
 
     def costs(self, setup: Setup) -> Iterator[Cost]:
         momenta_count, momenta_key = len(self._momenta(setup)), "points" if self.points else "q"
@@ -96,6 +101,7 @@ class SusceptibilityOutput(Multipoint):
             return vertex._replace(operations=operations, stored=7 * 16.0 * count * momenta_count, memory=memory)
 
         count = len(bosonic_indices(self.m))
+        count *= 2 if self.pair else 1
         yield on_axis("m", count, vertex_cost.LADDER_POINTS // 2, 0.15 + 0.03 * count, 0.0)
         if self.omega:
             count = len(grid_points(self.omega))
@@ -109,8 +115,11 @@ class SusceptibilityOutput(Multipoint):
         # The checks need q = 0 and m = 0, so both are appended.
         q, (distinct, places) = np.vstack([q, 0 * q[:1]]), np.unique(np.append(np.abs(m), 0), return_inverse=True)
         solver = LatticeResponse(history.embedding, history.field.mu, context.propagator(), context.components, q)
+        solvers = [solver, replace(solver, of_pairs=True)] if self.pair else [solver]
+        channels = (*dual.CHANNELS, "pair") if self.pair else dual.CHANNELS
         for resolution in _RESOLUTIONS:
-            found = solver.matsubara(2 * distinct, resolution)
+            each = [one.matsubara(2 * distinct, resolution) for one in solvers]
+            found = MatsubaraResponse._make(map(np.concatenate, zip(*each, strict=True)))
             sizes = np.maximum(np.abs(found.chi), np.abs(found.chi).max(axis=(1, 2), keepdims=True) / 10)
             # Past an instability, its poles would hide how well the sums do elsewhere.
             judged = found.eigenvalue < (_NEAR_POLE if found.eigenvalue.max() > 1 else 1.0)
@@ -122,18 +131,20 @@ class SusceptibilityOutput(Multipoint):
         leading = found.eigenvalue[:, static]
         checks["leading_eigenvalue"] = leading[:, :-1].max()
         channel, place = np.unravel_index(leading[:, :-1].argmax(), leading[:, :-1].shape)
-        context.places["leading_eigenvalue"] = f"{dual.CHANNELS[channel]} channel at q = {q[place].round(4).tolist()}"
+        context.places["leading_eigenvalue"] = f"{channels[channel]} channel at q = {q[place].round(4).tolist()}"
         # A state that is unstable to a field has no linear response to it, at any frequency.
         if_stable = np.where(leading < 1, 1.0, np.nan)[:, None]
         arrays = {name: getattr(found, name) for name in ("bubble", "eigenvalue")}
         arrays |= {name: if_stable * getattr(found, name) for name in ("chi", "box_error")}
         if context.errors:
             arrays["chi_error"] = if_stable * matsubara_error(found, context.errors, history.error)
+            arrays["eigenvalue_error"] = ladder_rate(context.errors, history.error) * np.abs(found.eigenvalue)
+            out.put("lattice/leading_eigenvalue_error", arrays["eigenvalue_error"][channel, static, place])
         for name, values in arrays.items():
-            for spins, own in zip(dual.CHANNELS, values[:, places[:-1], :-1], strict=True):
+            for spins, own in zip(channels, values[:, places[:-1], :-1], strict=True):
                 out.put(f"lattice/{name}/{spins}", np.where(m[:, None] < 0, own.conj(), own), "m, q")
         if self.omega:
-            self._write_retarded(context, solver, found.chi[:, static].real, if_stable)
+            self._write_retarded(context, solver, found.chi[:2, static].real, if_stable[:2])
 
     def _write_retarded(self, context: Context, solver: LatticeResponse, static: Real, if_stable: Real) -> None:
         """`if_stable` is 1 or NaN, with axes (channel, 1, q)."""
@@ -180,13 +191,15 @@ class SusceptibilityOutput(Multipoint):
     @classmethod
     def summary(cls, result: Result) -> Iterator[str]:
         found = result["lattice"]
-        chi, errors = found["chi/spin"], found.get("chi_error/spin")
-        if unstable := np.isnan(chi).any(axis=0).sum():
-            yield f"Susceptibility: chi/spin is past an instability at {unstable} of {chi.shape[1]} momenta"
-        else:
-            m, q = np.unravel_index(np.abs(chi).argmax(), chi.shape)
-            value = f"{chi[m, q].real:.5g}{plus_minus(None if errors is None else errors[m, q])}"
-            yield f"Susceptibility: largest chi/spin = {value} at m = {found['m'][m]}, q = {listed(found['q'][q])}"
+        for channel in ("spin", "pair") if "chi/pair" in found else ("spin",):
+            chi, errors = found[f"chi/{channel}"], found.get(f"chi_error/{channel}")
+            if unstable := np.isnan(chi).any(axis=0).sum():
+                yield f"Susceptibility: chi/{channel} is past an instability at {unstable} of {chi.shape[1]} momenta"
+            else:
+                m, q = np.unravel_index(np.abs(chi).argmax(), chi.shape)
+                value = f"{chi[m, q].real:.5g}{plus_minus(None if errors is None else errors[m, q])}"
+                place = f"m = {found['m'][m]}, q = {listed(found['q'][q])}"
+                yield f"Susceptibility: largest chi/{channel} = {value} at {place}"
 
 
 def _check_errors(context: Context, omega: Real, q: Real, found: RetardedResponse, error: Real, stable: Mask) -> None:
@@ -209,7 +222,7 @@ def _kramers_kronig(omega: Real, chi: Complex) -> Real:
 def lattice_susceptibilities(result: Result) -> Figure:
     """At the Matsubara frequency nearest to zero, beside the bubble, and the leading eigenvalues."""
     found, place = result["lattice"], np.abs(result["lattice/m"]).argmin()
-    figure, (axes,) = drawing.panels(1, 3, f"Lattice susceptibilities at m = {found['m'][place]}")
+    figure, (axes,) = drawing.panels(1, len(found["chi"]) + 1, f"Lattice susceptibilities at m = {found['m'][place]}")
     lines = {f"χ_{name}": {x: found[f"{x}/{name}"][place].real for x in ("chi", "bubble")} for name in found["chi"]}
     lines["leading eigenvalue"] = {name: values[place] for name, values in found["eigenvalue"].items()}
     for panel, (label, own) in zip(axes, lines.items(), strict=True):

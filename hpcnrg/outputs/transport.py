@@ -15,6 +15,7 @@ from hpcnrg.lattice.currents import require_currents
 from hpcnrg.post import Context, Cost, Input, Limit, Needs, Output, Requests, Setup, advice, drawing
 from hpcnrg.post.drawing import NU, OMEGA, Axes, Figure
 from hpcnrg.post.output import plus_minus
+from hpcnrg.spectra import response
 from hpcnrg.store import Result
 
 _UNITS = {"resistivity": "hbar/e^2", "conductance": "e^2/h", "thermopower": "k_B/e", "thermal_conductivity": "k_B/hbar"}
@@ -53,7 +54,8 @@ class Transport(Output):
                     "[transport] needs an interaction on a lattice: without one nothing scatters, and the "
                     "conductivity is infinite. Give model.U, or remove the table."
                 )
-        return ()
+            return ()
+        return response.pair_requests(response.densities(setup.model)["spin"])  # for observables/T_K
 
     def costs(self, setup: Setup) -> Iterator[Cost]:
         if setup.input.lattice:

@@ -110,5 +110,11 @@ class Input(Table):
         if self.bath is not None:
             raise InputError("[lattice] and [bath] are both given, but DMFT finds the bath. Remove one.")
         self.model.require_impurity("lattice", "Use another kind")
+        if lattice.is_ordered and self.nrg.symmetry == "su2":
+            raise InputError('lattice.order = "neel" breaks nrg.symmetry = "su2". Remove one of them.')
         dmft = (self.dmft or DmftTable()).with_defaults(tolerance=(self.target or 0.01) / 50)
         return self.changed(lattice=lattice.completed(self.model.orbital_count), dmft=dmft)
+
+    def require_no_order(self, table: str) -> None:
+        if self.lattice and self.lattice.is_ordered:
+            raise InputError(f"[{table}] is for the state without order. Remove it, or lattice.order.")

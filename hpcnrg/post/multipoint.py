@@ -15,6 +15,7 @@ from hpcnrg.post.output import Output
 # The product of two spectra of one chain keeps 1 % of their ripple at Lambda = 6, and 0.4 % at 3.5, whatever nz.
 # A vertex adds up such products.
 _LAMBDAS = ((0.4, 6.0), (0.7, 4.0), (2.1, 3.5), (8.0, 3.0), (inf, 2.5))
+LADDER_LAMBDAS = ((1.1, 6.0), (4.2, 4.0), (inf, 3.0))  # a ladder averages that ripple
 
 
 def default_grid(calculation: Calculation) -> Span:

@@ -51,7 +51,7 @@ class Journal(Steps):
         self._unsaved: dict[str, _Unsaved] = {}
         self._passed: set[str] = set()
         self._obsolete: set[str] = set()
-        self._next = time.monotonic() + interval
+        self._earliest, self._next = 0.0, time.monotonic() + interval
         if self._stored:
             say("Resuming the post-processing")
 
@@ -61,6 +61,9 @@ class Journal(Steps):
 
     def worked(self) -> None:
         self._stop.step_done()
+
+    def hasten(self) -> None:
+        self._next = min(self._next, self._earliest)
 
     def notes(self, name: str) -> Any:
         """Not collective: what was noted with a stored step, or None if there is no such step."""
@@ -167,4 +170,5 @@ class Journal(Steps):
         self.comm.barrier()
         seconds = time.monotonic() - start
         self.seconds_saving += seconds
-        self._next = time.monotonic() + max(self._interval, _WORK_PER_SAVING * seconds)
+        self._earliest = time.monotonic() + _WORK_PER_SAVING * seconds
+        self._next = max(time.monotonic() + self._interval, self._earliest)

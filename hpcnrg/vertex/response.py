@@ -46,3 +46,34 @@ def couplings(
         # Lambda = o + G_con[q_12, O] + G_con[a_1, a_2, O]
         found.append(bare_coupling(local, flavour, density, k) + (of_composite + of_legs))
     return found
+
+
+def pair_creator(local: LocalHamiltonian) -> Real:
+    """O = sum_a d_a,up^+ d_a,dn^+"""
+    d = local.annihilators
+    return np.asarray(sum(up.T @ down.T for up, down in zip(d[::2], d[1::2], strict=True)))
+
+
+def _of_pair(local: LocalHamiltonian, orbital: int) -> Component:
+    up, down = (2 * orbital,), (2 * orbital + 1,)
+    return Component("symmetric", local, (up, up, down, down), {})
+
+
+def pair_coupling_requests(local: LocalHamiltonian, orbital: int) -> Iterator[Sequence[Real]]:
+    component, creator = _of_pair(local, orbital), pair_creator(local)
+    yield from evaluate.orders([component.operators((0,)), component.operators((2,)), [creator]])
+    yield from evaluate.orders([component.operators((0, 2)), [creator]])
+
+
+def pair_coupling(
+    library: Library, formalism: Formalism, local: LocalHamiltonian, orbital: int, plane: Frequencies
+) -> Array:
+    """Lambda to the `pair_creator`, for the legs (1, 3) of a Matsubara "pp" plane. The legs (2, 4) have the same."""
+    component = _of_pair(local, orbital)
+    (legs,) = component.legs(library, formalism, [plane])
+    (fused,) = component.fused((0, 2), [legs], 1)
+    source = Leg([pair_creator(local)], -fused.frequency, fermionic=False, width=2)
+    of_composite = evaluate.few_point(library, formalism, [fused, source]).ravel()
+    of_legs = evaluate.few_point(library, formalism, [legs[0], legs[2], source]).ravel()
+    # Lambda = 1 + G[q_13, O] - G[a_1, a_3, O]
+    return np.asarray(1 + of_composite - of_legs)

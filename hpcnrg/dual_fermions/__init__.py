@@ -1,0 +1,1 @@
+"""Ladder dual fermions: a self-energy that depends on momentum, for one orbital (docs/dual_fermions.md)."""
