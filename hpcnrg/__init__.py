@@ -7,6 +7,7 @@ from hpcnrg.errors import HpcnrgError, InputError
 from hpcnrg.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from hpcnrg.api.plot import plot
     from hpcnrg.api.run import run
     from hpcnrg.api.solver import ImpuritySolver
     from hpcnrg.api.stored import StoredVertex
@@ -23,11 +24,12 @@ __all__ = [
     "StoredVertex",
     "__version__",
     "load",
+    "plot",
     "run",
 ]
 
 # Imported on first use, so that the command line starts at once and `load` compiles nothing.
-_HOMES = {"run": "api.run", "ImpuritySolver": "api.solver", "StoredVertex": "api.stored"}
+_HOMES = {"run": "api.run", "plot": "api.plot", "ImpuritySolver": "api.solver", "StoredVertex": "api.stored"}
 _HOMES |= dict.fromkeys(["LocalSystem", "Operator"], "model.algebra")
 _HOMES |= dict.fromkeys(["Result", "load"], "store.result")
 

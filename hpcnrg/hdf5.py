@@ -221,7 +221,7 @@ def write_together(dataset: Any, offset: int, data: Real, longest: int) -> None:
 def write_json(path: Path, contents: dict[str, Any]) -> None:
     """Whole or not at all, and with the version of its format."""
     with writing(path):
-        (draft := temporary(path, "new")).write_text(
+        (draft := temporary(path, new_token())).write_text(
             json.dumps({"format_version": FORMAT_VERSION, **contents}, indent=1)
         )
         publish(draft, path)

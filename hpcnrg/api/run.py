@@ -10,10 +10,11 @@ from typing import Any
 from hpcnrg.config.reader import Source
 from hpcnrg.driver.pipeline import execute
 from hpcnrg.driver.progress import Reporter
-from hpcnrg.outputs import read_input
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest
+from hpcnrg.scan.plan import Scan, read_request
+from hpcnrg.scan.run import execute_scan
 from hpcnrg.store import Result, load
 
 FolderPath = str | os.PathLike[str]
@@ -40,10 +41,13 @@ def run(
     """
     ranks = connect(comm)
     with ranks.shared_fate():
-        settings, base = read_input(path_or_dict)
+        request, reporter = read_request(path_or_dict), Reporter(ranks, progress)
         root = scratch_folder(ranks) if out is None else Path(out)
         try:
-            execute(settings, base, root, Reporter(ranks, progress), StopRequest(), backend)
+            if isinstance(request, Scan):
+                execute_scan(request, root, reporter, StopRequest(), backend)
+            else:
+                execute(*request, root, reporter, StopRequest(), backend)
             result = load(root)
             ranks.barrier()
         finally:

@@ -2,12 +2,20 @@
 
 from argparse import Namespace
 
+from hpcnrg.errors import InputError
+
 
 def estimate(arguments: Namespace) -> None:
     from hpcnrg.driver import budget, cost, machine, progress
-    from hpcnrg.outputs import read_input
+    from hpcnrg.scan.plan import Scan, read_request
 
-    settings, base = read_input(arguments.input, arguments.set)
+    request = read_request(arguments.input, arguments.set)
+    scan = request if isinstance(request, Scan) else None
+    settings, base = (
+        (request.settings(request.points[len(request.points) // 2]), request.base)
+        if isinstance(request, Scan)
+        else request
+    )
     limit, rate = (settings.parallel.memory_gb or float("inf")) * 1e9, machine.dgemm_rate()
     with machine.one_thread_per_rank():
         found = budget.forecast(settings, base, arguments.ranks, limit, cost.Machine(flops=rate))
@@ -18,6 +26,10 @@ def estimate(arguments: Namespace) -> None:
     print(f"Time: {total} ({stages}), on cores like this one ({rate / 1e9:.0f} GFlop/s)")
     print(f"Memory per rank: {budget.gigabytes(found.memory)}")
     print(f"Disk: {budget.gigabytes(found.first.disk)}")
+    if scan:
+        count = sum(map(len, scan.lines))
+        whole = progress.clock(count * sum(found.seconds.values()))
+        print(f"This is for the middle one of the scan's {count} points. One after another, they take {whole}.")
     if settings.lattice:
         print("This is for the first bath, and a usual DMFT loop. One near a transition takes several times as long.")
     if "refining" in found.seconds:
@@ -30,14 +42,32 @@ def estimate(arguments: Namespace) -> None:
 
 def status(arguments: Namespace) -> None:
     from hpcnrg.driver import status
+    from hpcnrg.scan import ledger
 
-    print(status.status(arguments.folder))
+    print(ledger.status(arguments.folder) or status.status(arguments.folder))
 
 
 def plot(arguments: Namespace) -> None:
-    from hpcnrg.driver import report
+    from hpcnrg.report import overview
 
-    print(*report.plot(arguments.folder), sep="\n")
+    options = {name: getattr(arguments, name) for name in ("window", "path", "log", "bands", "part", "at")}
+    options = {name: dict(value) if name == "at" else value for name, value in options.items() if value}
+    if not arguments.what:
+        if options:
+            raise InputError(
+                f"--{next(iter(options))} needs a quantity to draw, as in `hpcnrg plot DIR A_k`. Name one."
+            )
+        print(*overview.plot(arguments.folder, True, arguments.format, arguments.out), sep="\n")
+        return
+    from hpcnrg.api.plot import plot as draw
+
+    for what in arguments.what:
+        figure, name = draw(arguments.folder, what, **options).figure, what.strip("/").replace("/", "_")
+        print(
+            overview.saved(
+                figure, (arguments.out or overview.plots_folder(arguments.folder)) / f"{name}.{arguments.format}"
+            )
+        )
 
 
 def export(arguments: Namespace) -> None:

@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from hpcnrg.errors import HpcnrgError, InputError, Stopped
 from hpcnrg.parallel.environment import is_first_process, limit_threads
@@ -15,9 +15,14 @@ from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.version import VERSION
 
 _YOUNG_OBJECTS = 50_000
+_NEGATIVE = re.compile(r"-\.?\d")
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._negative_number_matcher = _NEGATIVE  # before Python 3.13, -1e-3 would pass for an option
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
@@ -34,6 +39,18 @@ def _count(text: str) -> int:
     if not text.isdecimal() or not 1 <= int(text) <= 10**5:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to 100000")
     return int(text)
+
+
+def _part(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"(\d{1,6})/(\d{1,6})", text, re.ASCII)) or int(match[1]) >= int(match[2]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form I/N, with I from 0 to N - 1")
+    return int(match[1]), int(match[2])
+
+
+def _index(text: str) -> tuple[str, int]:
+    if not (match := re.fullmatch(r"([\w']+)=(\d{1,9})", text, re.ASCII)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form AXIS=INDEX, such as a=1")
+    return match[1], int(match[2])
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,11 +82,23 @@ def _parser() -> argparse.ArgumentParser:
         stopping = "stop at a checkpoint before this time is up"
         command.add_argument("--walltime", type=_duration, metavar="HH:MM:SS", help=stopping)
         command.add_argument("--backend", choices=("numpy", "cupy"), default="numpy", help="where the sweeps run")
+        command.add_argument("--part", type=_part, metavar="I/N", help="of a scan, only every N-th line from line I")
     add("srun-options", "in a SLURM script: print the options that srun needs", False)
     estimate = add("estimate", "predict time, memory per rank and disk", True)
     estimate.add_argument("--ranks", type=_count, default=1, metavar="P")
     add("status", "show how far a run has come", False)
-    add("plot", "draw pictures of a result", False)
+    plot = add("plot", "draw pictures of a result", False)
+    plot.add_argument(
+        "what", nargs="*", metavar="WHAT", help="A_k, fermi_surface or an array (default: the usual pictures)"
+    )
+    plot.add_argument("--format", choices=("png", "pdf", "svg"), default="png")
+    plot.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: DIR/plots)")
+    plot.add_argument("--window", type=float, nargs=2, metavar=("MIN", "MAX"), help="the frequencies to show")
+    plot.add_argument("--path", metavar="G,X,M,G", help="the corners of a path in k")
+    plot.add_argument("--log", metavar="xyc", help="the logarithmic scales: x, y and the colours")
+    plot.add_argument("--bands", action="store_true", help="add the bare bands")
+    plot.add_argument("--part", choices=("real", "imag", "abs"), help="of a complex array")
+    plot.add_argument("--at", type=_index, action="append", metavar="AXIS=INDEX", help="fix an axis of an array")
     export = add("export", "write a result for another program", False)
     export.add_argument("--format", choices=("triqs", "adga", "text"), required=True)
     export.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: DIR/FORMAT)")

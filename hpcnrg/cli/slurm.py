@@ -14,7 +14,6 @@ from pathlib import Path
 from hpcnrg.errors import InputError, Stopped
 from hpcnrg.store import views
 
-_MARK = ".resumable"
 _OF_A_STEP = ("SLURM_PTY_PORT", "SLURM_STEP_ID", "SLURM_STEPID")
 
 
@@ -58,17 +57,22 @@ def _attempt() -> str:
     return f"job {os.environ['SLURM_JOB_ID']}, restart {os.environ.get('SLURM_RESTART_COUNT', 0)}\n"
 
 
+def _mark(root: Path) -> Path:
+    """The elements of an array can share the folder of a scan."""
+    return root / f".resumable{os.environ.get('SLURM_ARRAY_TASK_ID', '')}"
+
+
 def mark_resumable(root: Path) -> None:
     if "SLURM_JOB_ID" in os.environ:
         with suppress(OSError):
-            (root / _MARK).write_text(_attempt())
+            _mark(root).write_text(_attempt())
 
 
 def _take_mark(root: Path) -> bool:
-    views.renew(root / _MARK)
+    views.renew(_mark(root))
     with suppress(OSError):
-        if (root / _MARK).read_text(errors="replace") == _attempt():
-            (root / _MARK).unlink()
+        if _mark(root).read_text(errors="replace") == _attempt():
+            _mark(root).unlink()
             return True
     return False
 

@@ -28,7 +28,8 @@ _VALUE = re.compile(
 )
 
 
-def read_tables(whole: type[AnyTable], source: Source, overrides: Sequence[str]) -> tuple[AnyTable, Path]:
+def read_tables(whole: type[Table], source: Source, overrides: Sequence[str]) -> tuple[dict[str, Any], Path]:
+    """With known keys, but values that are yet to be `validated`, and the folder that paths start from."""
     if isinstance(source, Mapping):
         data, base = source, Path.cwd()
     elif isinstance(source, str | os.PathLike):
@@ -38,7 +39,7 @@ def read_tables(whole: type[AnyTable], source: Source, overrides: Sequence[str])
     tables = _normalized(whole, whole, data, "")
     for override in overrides:
         _merge(tables, _normalized(whole, whole, _parse_override(override), ""))
-    return validated(whole, whole, tables), base
+    return tables, base
 
 
 def validated(whole: type[Table], kind: type[AnyTable], data: Mapping[str, Any], prefix: str = "") -> AnyTable:
@@ -95,7 +96,7 @@ def _parse_override(override: str) -> dict[str, Any]:
 
 
 _RIVALS = [("T", "beta"), ("keep", "keep_multiplets"), ("mu", "filling")]
-_ALTERNATIVES = dict(_RIVALS) | {second: first for first, second in _RIVALS}
+ALTERNATIVES = dict(_RIVALS) | {second: first for first, second in _RIVALS}
 
 
 def _merge(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
@@ -106,7 +107,7 @@ def _merge(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
             for bath in tables[key]:
                 _merge(bath if isinstance(bath, dict) else {}, value)
         else:
-            tables.pop(_ALTERNATIVES.get(key, key), None)
+            tables.pop(ALTERNATIVES.get(key, key), None)
             tables[key] = value
 
 

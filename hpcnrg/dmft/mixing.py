@@ -64,7 +64,9 @@ def mixed_with_order(embedding: Embedding, iterations: Sequence[Iteration]) -> M
     weights = np.linalg.lstsq(overlaps + _RIDGE**2 * np.diag(np.diag(overlaps)), slopes @ residual(last), rcond=None)[0]
 
     def moved(share: float) -> MeanField:
-        baths = last.found.baths - share * np.tensordot(weights, [new.found.baths - old.found.baths for old, new in steps], 1)
+        baths = last.found.baths - share * np.tensordot(
+            weights, [new.found.baths - old.found.baths for old, new in steps], 1
+        )
         mu = last.found.mu - share * weights @ [new.found.mu - old.found.mu for old, new in steps]
         return MeanField(np.maximum(baths, 1e-3 * last.found.baths), float(mu))
 
@@ -72,7 +74,7 @@ def mixed_with_order(embedding: Embedding, iterations: Sequence[Iteration]) -> M
     if (guess - before) @ found * ((found - before) @ found) < 0:
         return last.found
     # The paramagnet is a solution also where it is unstable. So it is approached, but never jumped to.
-    lost = 1 - guess @ found / (found @ found + 1e-300)
+    lost = float(1 - guess @ found / (found @ found + 1e-300))
     return moved(min((1 - _LEAST_MOMENT) / abs(lost), 1.0) if lost else 1.0)
 
 

@@ -85,6 +85,11 @@ class Job(Workload):
         job = self.chosen(request, choice, earlier) if choice else None
         return None if job is None or job.calculation.physics in earlier else job
 
+    @property
+    def chosen_keys(self) -> list[str]:
+        """Those that accuracy.target has set."""
+        return list(self.choice.free_keys(self.request.demands)) if self.choice else []
+
     def store(self, root: Path) -> None:
         if self.choice:
             write_choice(root, self.choice, self.calculation.physics, self.superseded)

@@ -114,7 +114,9 @@ class LatticeRun:
     def _resumed(self) -> LoopState:
         state = self._loop.resumed(may_iterate=self.kernels is not None)
         history = state.history
-        choice = None if history.iterations else _first_choice(self._request(history), history.embedding.table.is_ordered)
+        choice = (
+            None if history.iterations else _first_choice(self._request(history), history.embedding.table.is_ordered)
+        )
         return replace(state, choice=asdict(choice)) if choice else state
 
     def _iterate(self, state: LoopState, kernels: Kernels) -> LoopState:

@@ -102,8 +102,7 @@ class _Run:
         comm.from_root(lambda: self._check_room(job, limit))
 
     def _check_room(self, job: Job, limit: float) -> None:
-        chosen = job.choice.free_keys(job.request.demands) if job.choice else {}
-        budget.check_memory(job, self.reporter.comm.size, limit, self.kernels, chosen)
+        budget.check_memory(job, self.reporter.comm.size, limit, self.kernels, job.chosen_keys)
         budget.check_disk(self.root, job)
 
     def _refine(self, job: Job, inventory: Inventory, found: Verdict | Mapping[str, float]) -> tuple[Job | None, str]:

@@ -36,7 +36,7 @@ class Reporter:
     """All ranks report their work. Only rank 0 prints, and only if `verbose`."""
 
     def __init__(self, comm: Comm, verbose: bool) -> None:
-        self.comm, self.speaks = comm, verbose and comm.rank == 0
+        self.comm, self.verbose, self.speaks = comm, verbose, verbose and comm.rank == 0
         self._stages = 0
 
     def say(self, text: str) -> None:

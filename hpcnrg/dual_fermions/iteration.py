@@ -22,7 +22,7 @@ class FixedPoint(NamedTuple):
 
 
 def mixed(tried: Real, residuals: Real, share: float) -> Real:
-    """The next x, from the rows of earlier ones. It takes this `share` of the residual that their best mixture leaves."""
+    """The next x, from the rows of earlier ones. It takes this `share` of their best mixture's residual."""
     dx, dr = np.diff(tried, axis=0), np.diff(residuals, axis=0)
     weights = np.linalg.lstsq(dr.T, residuals[-1], rcond=1e-8)[0] if len(dr) else np.zeros(0)
     step = share * residuals[-1] - weights @ (dx + share * dr)

@@ -5,7 +5,8 @@
 Near an instability, 1 - F P would magnify every error of F. So the soft boson is taken out first, as in the boson
 exchange of Krien et al., Phys. Rev. B 100, 155149. With F = F' + lambda c lambda, exactly:
 
-    F_lattice = F'_lattice + lambda_q D^-1 lambda_q        lambda_q = (1 - F' P)^-1 lambda        D = 1/c - lambda P lambda_q
+    F_lattice = F'_lattice + lambda_q D^-1 lambda_q
+    lambda_q  = (1 - F' P)^-1 lambda        D = 1/c - lambda P lambda_q
 
 F' has no soft pole. D is one bosonic function, which is given its static value from the Matsubara axis, and its Keldysh
 part by the fluctuation-dissipation theorem.
@@ -42,7 +43,7 @@ class Axes:
 
     @classmethod
     def of(cls, temperature: float, scale: float, distance: float, fineness: float) -> "Axes":
-        """The trapezoidal rule in a variable u. The soft boson's width is about its `distance` from the pole times T."""
+        """The trapezoidal rule in u. The soft boson's width is about T times its `distance` from the pole."""
         least, bend = temperature * min(max(distance, 1e-5), 0.1), scale / 2
         step = min(_STEP * temperature, scale / 12)
         omega = np.append(0.0, np.geomspace(least / 100, 2 * scale, 4000))
@@ -76,7 +77,7 @@ def _times_bubble(matrix: Complex, P: Complex) -> Complex:
     return np.asarray(matrix.reshape(len(matrix), -1, 4).swapaxes(0, 1) @ P).swapaxes(0, 1).reshape(matrix.shape)
 
 
-def _diagonal(left: Complex, right: Complex) -> Complex:
+def _diagonal(left: Array, right: Array) -> Complex:
     """The blocks nu' = nu of a product."""
     return np.asarray(left.reshape(-1, 4, len(right)) @ right.reshape(len(right), -1, 4).swapaxes(0, 1))
 
@@ -142,7 +143,7 @@ class RealLadder:
         return from_retarded(retarded[..., None, None], nu[:, None], self._temperature, 2)
 
     def _bubble(self, G_r: Callable[[Real], Complex], index: int) -> Complex:
-        """P[q, nu, (c, d), (a, b)] = int dnu / (2 pi i) mean_k G~_da(k, nu) G~_bc(k + q, nu + omega), near each node."""
+        """P[q, nu, (c, d), (a, b)] = int dnu / (2 pi i) mean_k G~_da(k, nu) G~_bc(k + q, nu + omega), by node."""
         rule, omega = self.axes.rules[index], self.axes.omega[index]
         first, second = (self._keldysh(G_r(nu), nu) for nu in (rule.fine, rule.fine + omega))
         products = np.einsum("nrda,nrbc->ncdabr", first, second).reshape(len(rule.fine), -1)

@@ -48,7 +48,7 @@ class Site:
         """Collective. For each omega, "F" with axes (channel, nu, nu', pair 12, pair 34), on its `nodes`.
 
         The first `soft` planes also have the boson of the `soft_channel`: "coupling" is Lambda / o, with axes (legs 12
-        or 34, nu, pair, index of the boson), and "inverse" is 1/c in F = F' + coupling c coupling, or its retarded part.
+        or 34, nu, pair, index of the boson), and "inverse" is the retarded 1/c in F = F' + coupling c coupling.
         """
         library, model = self.propagator.library, self.propagator.model
         planes = [frequencies("ph", w, nu) for w, nu in zip(omega, nodes, strict=True)]

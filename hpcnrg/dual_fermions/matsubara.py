@@ -3,7 +3,8 @@
     G~_k       = 1 / (1 / (G_k,DMFT - g) - Sigma~_k)
     P          = T mean_k G~_k(nu) G~_(k+q)(nu + omega)
     V_r        = (1 - F_r P)^-1 F_r - F_r - F_r P F_r / 2
-    Sigma~_k   = T sum F_charge(nu, nu'; 0) mean_k G~_k(nu') - T sum mean_q [V_charge / 2 + 3 V_spin / 2](nu, nu) G~_(k+q)
+    Sigma~_k   = T sum F_charge(nu, nu'; 0) mean_k G~_k(nu')
+                 - T sum mean_q [V_charge / 2 + 3 V_spin / 2](nu, nu) G~_(k+q)
     Sigma_k    = Sigma_impurity + Sigma~_k / (1 + g Sigma~_k)
 
 Arrays have the axes (nu, wedge of the mesh).
@@ -51,7 +52,7 @@ class Solution:
         return float(self.ladder.first_order(self.propagator)[-1].real)
 
     def dual_at(self, n: Integers) -> Complex:
-        """At any Matsubara indices. Beyond the box, the real part settles as 1 / nu^2, and the imaginary as 1 / nu^3."""
+        """At any Matsubara indices. Beyond the box, its real part settles as 1/nu^2, and the rest as 1/nu^3."""
         size, positive = self.ladder.box.size, np.where(n < 0, -1 - n, n)
         inside = np.minimum(positive, int(_TRUSTED * size))
         values, fall = self.dual[size + inside], ((inside + 0.5) / (positive + 0.5))[:, None]
@@ -101,7 +102,8 @@ class Ladder:
 
     def bubble(self, on_sites: Complex, m: int) -> Complex:
         """P at omega_m, with axes (q, nu), from G~ on the sites."""
-        return self.box.temperature * self.mesh.on_momenta(on_sites[: len(on_sites) - m] * on_sites[m:]).T
+        products = on_sites[: len(on_sites) - m] * on_sites[m:]
+        return np.asarray(self.box.temperature * self.mesh.on_momenta(products).T, complex)
 
     def leading_eigenvalue(self, propagator: Complex) -> float:
         """Collective."""
@@ -143,8 +145,8 @@ class Ladder:
     def solve(self, name: str, start: Solution | None, unit: float, tolerance: float, limit: int) -> Solution:
         """Collective. `tolerance` is for the change of Sigma~ in this `unit`.
 
-        DMFT's ladder may be past its pole, and the true one is very near it. So the distance d from the pole is a further
-        unknown: the static ladder gets the strength that gives it this distance, and d is iterated until that is 1.
+        DMFT's ladder may be past its pole, and the true one is very near it. So its distance from the pole is a
+        further unknown. The static ladder gets the strength that gives this distance, and both settle where that is 1.
         """
         size, distance = self.box.size, _FIRST_DISTANCE
         dual = np.zeros((2 * size, len(self.mesh.energies)), complex)

@@ -9,10 +9,13 @@ import numpy as np
 from hpcnrg.arrays import Array
 from hpcnrg.export.destination import Destination
 from hpcnrg.outputs import OUTPUTS
-from hpcnrg.store import ORBITAL_AXES, Result, orbital_entries
+from hpcnrg.store import ORBITAL_AXES, Result, is_scan, orbital_entries
 
 
 def write(result: Result, out: Destination) -> None:
+    if is_scan(result):
+        _write_scan(result, out)
+        return
     with _created(out, "scalars", result, "name value") as file:
         file.writelines(f"{path} {value:.17g}\n" for path, value in _scalars(result))
     for path in result:
@@ -20,9 +23,28 @@ def write(result: Result, out: Destination) -> None:
         if grids and rest not in (*grids, *grids.values()):
             for entry in orbital_entries(result, path):
                 _write_array(result, path, entry, out)
-        elif path in ("lattice/q", "lattice/k"):
+        elif path in ("lattice/q", "lattice/k", "dual_fermions/k"):
             with _created(out, path, result, " ".join(rest + x for x in "xyz"[: result[path].shape[1]])) as file:
                 np.savetxt(file, result[path], "%.17g")
+
+
+def _write_scan(result: Result, out: Destination) -> None:
+    """One table for each way, with a row for each point and a column for each number."""
+    keys, found = result.input["scan"]["key"], result["scan"]
+    grid = np.reshape(found["values"][()], (-1, len(keys)))
+    for way in ("", "backward/") if "backward" in found else ("",):
+        columns = dict(zip(keys, grid.T, strict=True))
+        for path in (x for x in found if x.startswith("backward/") == bool(way) and "/" in x.removeprefix(way)):
+            values = found[path][()].reshape(len(grid), *found[path].shape[len(keys) :])
+            for entry in np.ndindex(values.shape[1:]):
+                name, column = "/".join([path.removeprefix(way), *map(str, entry)]), values[:, *entry]
+                parts = {"/Re": column.real, "/Im": column.imag} if np.iscomplexobj(column) else {"": column}
+                columns |= {name + suffix: part for suffix, part in parts.items()}
+        with _created(out, f"scan/{way}".rstrip("/"), result, " ".join(columns)) as file:
+            np.savetxt(file, np.transpose(list(columns.values())), "%.17g")
+    with _created(out, "scalars", result, "name value") as file:
+        for path in (x for x in found if "/" not in x.removeprefix("backward/") and not x.startswith("values")):
+            file.write(f"scan/{path} {' '.join(f'{x:.17g}' for x in np.ravel(found[path]))}\n")
 
 
 def _grids(result: Result, path: str) -> dict[str, str]:

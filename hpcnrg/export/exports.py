@@ -7,7 +7,7 @@ from hpcnrg import hdf5
 from hpcnrg.errors import InputError
 from hpcnrg.export import adga, columns, triqs
 from hpcnrg.export.destination import Destination
-from hpcnrg.store import RESULT, browse
+from hpcnrg.store import RESULT, browse, is_scan
 
 _WRITERS = {"triqs": triqs.write, "adga": adga.write, "text": columns.write}
 
@@ -20,6 +20,10 @@ def export(folder: Path, format: str, out: Path | None = None) -> list[Path]:
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file. Name a folder.")
     with browse(folder) as result:
+        if is_scan(result) and format != "text":
+            raise InputError(
+                f"{folder} holds a scan, which only --format text takes. Name the folder of one of its points."
+            )
         destination = Destination(out, format, _calculation(folder if folder.is_file() else folder / RESULT))
         try:
             _WRITERS[format](result, destination)

@@ -49,8 +49,25 @@ def _path(text: str, dimension: int, count: int, key: str) -> Real:
     corners = np.array([known[name] for name in names if name in known]) / 2
     if len(corners) != len(names) or len(names) < 2 or not np.diff(corners, axis=0).any(axis=1).all():
         raise InputError(f"{key} must be a path through the points {', '.join(known)}, or list vectors.")
+    return _through(corners, count)
+
+
+def path_through(bands: Bands, given: Given, count: int) -> Real:
+    """Here vectors are the corners of a path too."""
+    if given is not None and not isinstance(given, str) and not all(isinstance(x, str) for x in given):
+        try:
+            corners = on_bands(bands, np.array(given, float).reshape(len(given), -1).tolist(), None, "path")
+        except (TypeError, ValueError) as error:
+            raise InputError(f"path must name corners, or list vectors of {bands.dimension} numbers.") from error
+        if len(corners) < 2 or not np.isfinite(corners).all() or not np.diff(corners, axis=0).any(axis=1).all():
+            raise InputError("path needs two corners or more, each finite and other than the one before it.")
+        return _through(corners, count)
+    return on_bands(bands, given, count, "path")
+
+
+def _through(corners: Real, count: int) -> Real:
     lengths = distances(corners)
-    places = np.arange(len(names)) + np.rint(max(count - len(names), 0) * lengths / lengths[-1])
+    places = np.arange(len(corners)) + np.rint(max(count - len(corners), 0) * lengths / lengths[-1])
     return np.transpose([np.interp(np.arange(places[-1] + 1), places, x) for x in corners.T])
 
 

@@ -36,5 +36,5 @@ validated = partial(reader.validated, WholeInput)
 
 def read_input(source: reader.Source, overrides: Sequence[str] = ()) -> tuple[Input, Path]:
     """The input, and the folder that its paths are relative to. Overrides have the form table.key=value."""
-    settings, base = reader.read_tables(WholeInput, source, overrides)
-    return settings.completed(), base
+    tables, base = reader.read_tables(WholeInput, source, overrides)
+    return validated(WholeInput, tables).completed(), base

@@ -72,9 +72,7 @@ class DualFermionsOutput(Multipoint):
         if settings.vertex.estimator == "none":
             raise InputError('[dual_fermions] needs a vertex, but vertex.estimator is "none". Change one of them.')
         if self.nk and self.nk % 2:
-            raise InputError(
-                f"dual_fermions.nk must be even, so that the mesh has the zone's corner, but is {self.nk}. Change it."
-            )
+            raise InputError(f"dual_fermions.nk must be even, for the zone's corner, but is {self.nk}. Change it.")
         if self.nu is None:
             self.forbid(self.name, {"broadening", "sigma", "b", "gamma"}, "without dual_fermions.nu")
             return self
@@ -143,8 +141,8 @@ class DualFermionsOutput(Multipoint):
     def warnings(self, context: Context) -> Iterator[str]:
         if not (change := context.checks["dual_change"]) <= 1:
             yield (
-                f"the dual fermions have not converged (checks/dual_change = {change:.2g}, above 1), so do not use them. "
-                "Raise dual_fermions.max_iterations, or model.T."
+                f"the dual fermions have not converged (checks/dual_change = {change:.2g}, above 1), so do not use "
+                "them. Raise dual_fermions.max_iterations, or model.T."
             )
         yield from advice.of_resolution(
             context,
@@ -246,8 +244,8 @@ def dual_fermions(result: Result) -> Figure:
         name_corners(panel, found["k"])
     gap = found["gap/singlet"][()]
     gap = gap.reshape(len(gap), 1) if gap.ndim == 1 else gap[(..., *[0] * (gap.ndim - 2))]
-    sides = [np.fft.fftfreq(size) for size in gap.shape]
-    mesh = drawing.colour_map(axes[2], *sides, gap, drawing.signed_scale(gap), ("k₁ / 2π", "k₂ / 2π"), linear=True)
+    k_1, k_2 = map(np.fft.fftfreq, gap.shape)
+    mesh = drawing.colour_map(axes[2], k_1, k_2, gap, drawing.signed_scale(gap), ("k₁ / 2π", "k₂ / 2π"), linear=True)
     drawing.colour_bar(figure, mesh, axes[2])
     axes[2].set_title(f"leading singlet gap, λ = {found['pairing/singlet']:.3g}")
     return figure

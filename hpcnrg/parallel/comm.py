@@ -27,7 +27,9 @@ class Comm:
     size = 1
     native: Any = None  # the mpi4py communicator, for parallel HDF5
 
-    def __init__(self) -> None:
+    def __init__(self, place: tuple[int, int] | None = None) -> None:
+        """`place` is the answer of `on_node`, if the node has ranks of other groups too."""
+        self._place = place
         self._notes: defaultdict[str, float] = defaultdict(float)
 
     def barrier(self, while_waiting: Callable[[], object] | None = None) -> None:
@@ -57,9 +59,14 @@ class Comm:
     def split(self, colour: int) -> Iterator["Comm"]:
         yield self
 
+    @contextmanager
+    def apart(self, colour: int) -> Iterator["Comm"]:
+        """As `split`, but a group has `shared_fate` blocks of its own, whose failures leave the others alone."""
+        yield Comm(self.on_node())
+
     def on_node(self) -> tuple[int, int]:
         """This rank's place among the ranks of its node, and their number."""
-        return 0, 1
+        return self._place or (0, 1)
 
     @contextmanager
     def shared_fate(self, last_words: LastWords | None = None) -> Iterator[None]:

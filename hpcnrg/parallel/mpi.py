@@ -128,8 +128,9 @@ class _Channel:
 
 
 class MpiComm(Comm):
-    def __init__(self, native: Any, channel: _Channel | None = None) -> None:
-        super().__init__()
+    def __init__(self, native: Any, channel: _Channel | None = None, place: tuple[int, int] | None = None) -> None:
+        super().__init__(place)
+        self._last_words: LastWords | None = None
         self.native, self.rank, self.size = native, native.rank, native.size
         self._channel = channel
         self._calls: list[tuple[Any, Integers]] = []  # open roll calls, whose buffers must stay alive
@@ -235,7 +236,19 @@ class MpiComm(Comm):
         finally:
             group._leave()
 
+    @contextmanager
+    def apart(self, colour: int) -> Iterator[Comm]:
+        place = self.on_node()
+        self.barrier()
+        native = self.native.Split(colour, self.rank)
+        group = MpiComm(native, None, place)
+        group._last_words = self._channel.last_words if self._channel else None
+        yield group if group.size > 1 else Comm(place)
+        native.Free()
+
     def on_node(self) -> tuple[int, int]:
+        if self._place:
+            return self._place
         self.barrier()
         node = self.native.Split_type(MPI.COMM_TYPE_SHARED)
         place = node.rank, node.size
@@ -247,7 +260,10 @@ class MpiComm(Comm):
         if self._channel:
             yield
             return
-        channel, has_threads = _Channel(self.native, last_words), MPI.Query_thread() == MPI.THREAD_MULTIPLE
+        channel, has_threads = (
+            _Channel(self.native, last_words or self._last_words),
+            MPI.Query_thread() == MPI.THREAD_MULTIPLE,
+        )
         with watching(channel.comm, channel.abort) if has_threads else nullcontext(), self._joined(channel):
             yield
 

@@ -18,6 +18,7 @@ class StopRequest:
         self._deadline = None if walltime is None else (started or self._last) + walltime - _RESERVE
         self._longest_step = 0.0
         self._signalled = self._announced = self._worked = False
+        self.world: Comm | None = None  # if groups of ranks work apart, all of them: they stop together
 
     def listen(self) -> None:
         """Catch the signals from now on. For the command line: a library leaves its caller's handlers alone."""
@@ -39,6 +40,7 @@ class StopRequest:
 
     def pending(self, comm: "Comm") -> bool:
         """Not collective. One rank's request reaches the others a moment later."""
+        comm = self.world or comm
         # The next step may be longer than any so far, and a checkpoint follows it.
         late = self._deadline is not None and time.monotonic() + 2 * self._longest_step > self._deadline
         if (self._signalled or (late and self._worked)) and not self._announced:

@@ -187,7 +187,7 @@ def log_curves(
     axes.set_yscale("log")
 
 
-def _cell_edges(axis: Any, points: Real) -> Real:
+def cell_edges(axis: Any, points: Real) -> Real:
     """Halfway between the points, as they appear on this axis."""
     if len(points) == 1:
         return points + np.array([-0.5, 0.5]) * (abs(points[0]) or 1.0)
@@ -218,7 +218,7 @@ def colour_map(
     fit_axis(axes, "y", y, False if linear else None)
     axes.set(xlabel=labels[0], ylabel=labels[1])
     assert scale.vmin is not None
-    edges, colours = (_cell_edges(axes.xaxis, x), _cell_edges(axes.yaxis, y)), "RdBu_r" if scale.vmin < 0 else "magma"
+    edges, colours = (cell_edges(axes.xaxis, x), cell_edges(axes.yaxis, y)), "RdBu_r" if scale.vmin < 0 else "magma"
     shown = np.maximum(values[np.ix_(columns, rows)].T, scale.vmin)
     return axes.pcolormesh(*edges, shown, norm=scale, cmap=colours, rasterized=True)
 

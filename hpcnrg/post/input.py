@@ -9,6 +9,7 @@ from hpcnrg.accuracy import AllNeeds
 from hpcnrg.config import DmftTable, LatticeTable, ModelTable, Table, WidthTable, spectrum_widths
 from hpcnrg.config.bath import Baths, BathTable, completed_baths
 from hpcnrg.config.numerics import AccuracyTable, CheckpointTable, NrgTable, ParallelTable, PsfTable, VertexTable
+from hpcnrg.config.scan import ScanTable
 from hpcnrg.correlators import LogGaussian
 from hpcnrg.errors import InputError
 from hpcnrg.post.output import Automatic, Output
@@ -27,6 +28,7 @@ class Input(Table):
     model: ModelTable = ModelTable()
     accuracy: AccuracyTable | None = None
     vertex: VertexTable = VertexTable()
+    scan: ScanTable | None = None
     kinds: ClassVar[Sequence[type[Output]]] = ()
 
     @classmethod

@@ -17,6 +17,7 @@ from hpcnrg.store.result import (
     ResultWriter,
     browse,
     has_spin_symmetry,
+    is_scan,
     load,
     orbital_count,
     orbital_entries,

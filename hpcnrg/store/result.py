@@ -177,6 +177,10 @@ def has_spin_symmetry(result: Result) -> bool:
     return formats.is_spin_symmetric(result, result.input)
 
 
+def is_scan(result: Result) -> bool:
+    return "scan" in result.input
+
+
 def orbital_count(result: Result) -> int:
     orbitals = result.input["model"].get("orbitals", 1)
     return len(orbitals) if isinstance(orbitals, list) else int(orbitals)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hpcnrg
-from hpcnrg.driver.report import drawers
+from hpcnrg.report.overview import drawers
 from tests.harness.commands import call
 from tests.truth import kms
 from tests.truth.continuum import Free

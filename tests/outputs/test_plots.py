@@ -7,10 +7,10 @@ import pytest
 from matplotlib.image import imread
 
 import hpcnrg
-from hpcnrg.driver.report import drawers, plot
 from hpcnrg.outputs import chains, real_vertex, xray
 from hpcnrg.post import drawing
 from hpcnrg.post.plots import vertex_picture
+from hpcnrg.report.overview import drawers, plot
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.filterwarnings("ignore:.*checks/:UserWarning")]
 

@@ -10,9 +10,9 @@ from scipy.special import expit
 
 import hpcnrg
 from hpcnrg.config.lattice import LatticeTable
-from hpcnrg.driver.report import drawers
 from hpcnrg.lattice.currents import currents_of
 from hpcnrg.lattice.lattice import Lattice
+from hpcnrg.report.overview import drawers
 from tests.dmft.test_lattice import iron, write_hr
 from tests.harness.commands import call, execute, on_ranks, write_input
 from tests.truth.bethe import kondo_temperature

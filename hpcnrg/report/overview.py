@@ -6,13 +6,16 @@ from hpcnrg import hdf5
 from hpcnrg.outputs import OUTPUTS
 from hpcnrg.post import drawing
 from hpcnrg.post.output import Drawer
-from hpcnrg.store import Result, browse
+from hpcnrg.report import scans
+from hpcnrg.store import Result, browse, is_scan
 
 _PICTURES = [picture for kind in OUTPUTS for picture in kind.pictures]
 
 
 def summary(folder: Path) -> str:
     with browse(folder) as result:
+        if is_scan(result):
+            return "\n".join([*scans.summary(result), *(f"Warning: {warning}" for warning in result.warnings)])
         present = [kind for kind in OUTPUTS if kind.name in result.input or kind.name in result]
         lines = [line for kind in present for line in kind.summary(result)]
         lines.append("Checks: " + ", ".join(f"{name} = {value:.1g}" for name, value in result["checks"].items()))
@@ -24,20 +27,30 @@ def summary(folder: Path) -> str:
 
 def drawers(result: Result, overview: bool = True) -> dict[str, Drawer]:
     """The pictures that this result has, by name."""
+    if is_scan(result):
+        return {"scan": scans.picture}
     return {x.name: x.draw for x in _PICTURES if drawing.has_own(result, x.path) and (overview or not x.on_demand)}
 
 
-def plot(folder: Path, overview: bool = True) -> list[Path]:
-    """Write folder/plots/*.png for the outputs that the input asks for. `overview` adds PSFs, flow and bath."""
-    target, written = (folder.parent if folder.is_file() else folder) / "plots", []
+def plot(folder: Path, overview: bool = True, format: str = "png", target: Path | None = None) -> list[Path]:
+    """Write folder/plots/* for the outputs that the input asks for. `overview` adds PSFs, flow and bath."""
+    own = plots_folder(folder)
     with browse(folder) as result:
-        for name, draw in drawers(result, overview).items():
-            figure, path = draw(result), target / f"{name}.png"
-            with hdf5.writing(path):
-                target.mkdir(exist_ok=True)
-                figure.savefig(path, dpi=100)
-            written.append(path)
-        with hdf5.writing(target):
+        found = drawers(result, overview)
+        written = [saved(draw(result), (target or own) / f"{name}.{format}", 100) for name, draw in found.items()]
+        with hdf5.writing(own):
             for name in {picture.name for picture in _PICTURES} - drawers(result).keys():
-                (target / f"{name}.png").unlink(missing_ok=True)  # of an earlier result in this folder
+                (own / f"{name}.png").unlink(missing_ok=True)  # of an earlier result in this folder
     return written
+
+
+def plots_folder(folder: Path) -> Path:
+    return (folder.parent if folder.is_file() else folder) / "plots"
+
+
+def saved(figure: drawing.Figure, path: Path, dpi: int = 300) -> Path:
+    """In a PDF or SVG only colour maps have pixels, and always fine ones."""
+    with hdf5.writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=dpi if path.suffix == ".png" else 300)
+    return path
