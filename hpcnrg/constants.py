@@ -17,6 +17,7 @@ class MatsubaraFit:
     nearest_binning = 0.3  # the same, over the step itself
     discretization = 1.15  # the relative error of Sigma and F, over the discretization rate
     sigma_margin = 1.25  # on all rates, for Sigma
+    local_mean = 1.0  # the error of an occupation, over those rates times its distance from that at infinite T
     by_propagator = 2.0  # the largest error of Sigma, over that of 1/G
     by_rival = 1.3  # the error of F, over its difference from the asymmetric estimator
     least_truncation = 0.7  # that error is at least this times the truncation rate,
@@ -56,6 +57,7 @@ class LadderFit:
 
     overlap = 0.6  # on the terms of the error of Gamma, which count the same thing twice
     of_loop = 0.5  # the share of the DMFT loop's error of Sigma that reaches chi(q)
+    omitted = 0.5  # the error of the dual fermions' Sigma, over the leading diagram that their ladder omits
     near_zero = 0.04  # the q, in units of 2 pi, within which the retarded chi has the error that it has at q = 0
 
 

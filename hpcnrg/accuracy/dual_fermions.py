@@ -1,6 +1,6 @@
 """The dual fermions' box of frequencies, and their errors on both axes (docs/dual_fermions.md).
 
-Each error is the change in a rival solution. The ladder approximation itself is not among them.
+Each error is the change in a rival solution, but for the size of the leading diagram that the ladder omits.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,8 @@ import scipy
 
 from hpcnrg.accuracy.vertices import RealVertex
 from hpcnrg.arrays import Array, Complex, Integers, Real
-from hpcnrg.correlators import Formalism, Steps
+from hpcnrg.constants import LadderFit
+from hpcnrg.correlators import Advance, Formalism, Steps
 from hpcnrg.dual_fermions.keldysh import Axes, RealLadder
 from hpcnrg.dual_fermions.local import Box, Site
 from hpcnrg.dual_fermions.matsubara import Ladder, Solution, correction
@@ -23,7 +24,7 @@ from hpcnrg.lattice.mesh import Mesh
 _GROWTH, _BOXES = 1.5, 5
 _FEWER = 0.75  # momenta and real frequencies of a rival
 _REAL_ITERATIONS = 12
-_DAMPING = 0.4  # the least Im zeta that hides the mesh, over its largest step in energy
+_DAMPING = 3e-3  # the least Im zeta that the frequencies resolve, over the largest energy
 
 
 def box_sizes(temperature: float, scale: float) -> list[int]:
@@ -59,6 +60,10 @@ class DualFermions:
     @property
     def tolerance(self) -> float:
         return self.target / 100
+
+    def safe_point(self) -> None:
+        """Inside a step that is short enough to be done again."""
+        self.steps.keep("dual fermions, between iterations", dict)
 
     def _solved(self, name: str, box: Box, mesh: Mesh, start: Solution | None) -> Solution:
         ladder = Ladder(box, mesh, self.site.embedding.table.filling is not None, self.steps)
@@ -105,7 +110,7 @@ class DualFermions:
 
     def pairing(self, solution: Solution) -> dict[str, Pairing]:
         steps = self.steps
-        gamma = pairing_vertex(solution, lambda: steps.keep("dual fermions, pairing", dict))
+        gamma = pairing_vertex(solution, self.safe_point)
         kinds = list(characters(solution.ladder.mesh))
         own = {kind: leading_pairing(solution, gamma, kind) for kind in kinds[steps.comm.rank :: steps.comm.size]}
         return {kind: found for part in steps.comm.allgather(own) for kind, found in part.items()}
@@ -115,16 +120,16 @@ class DualFermions:
 class RealSolution:
     """`correction` is the retarded Sigma_k - Sigma_impurity, with axes (nu, wedge), and `dual` is Sigma~."""
 
-    matsubara: Solution
-    nu: Real
+    ladder: RealLadder
     dual: Complex
     correction: Complex
     change: float
 
     def at(self, nu: Real, k: Real) -> Complex:
         """Axes (nu, k). Beyond its frequencies it is constant."""
-        values = scipy.interpolate.CubicSpline(self.nu, self.correction)(np.clip(nu, *self.nu[[0, -1]]))
-        return self.matsubara.ladder.mesh.at(values, k)
+        own = self.ladder.nu
+        values = scipy.interpolate.CubicSpline(own, self.correction)(np.clip(nu, own[0], own[-1]))
+        return self.ladder.matsubara.ladder.mesh.at(values, k)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,13 +138,14 @@ class RealDualFermions:
 
     matsubara: DualFermions
     vertex: RealVertex
+    advance: Advance
 
     @cached_property
     def nu(self) -> Real:
         """Evenly spaced across the band, where they resolve T and the least damping, and ever wider beyond it."""
         embedding = self.matsubara.site.embedding
-        bend, least = embedding.scale / 3, -self._sigma(np.linspace(-1, 1, 41) * embedding.scale / 4).imag.max()
-        step = min(embedding.temperature, max(least, self._damping(self.matsubara.mesh)), bend / 8) / 2
+        bend, least = embedding.scale / 4, -self._sigma(np.linspace(-1, 1, 41) * embedding.scale / 4).imag.max()
+        step = min(embedding.temperature, max(least, self._least_damping), bend / 12) / 2
         count = ceil(np.arcsinh(4 * embedding.scale / bend) * bend / step)
         return np.asarray(bend * np.sinh(np.arange(-count, count + 1) * step / bend))
 
@@ -150,8 +156,9 @@ class RealDualFermions:
     def _sigma(self, nu: Real) -> Complex:
         return self.vertex.spectra.self_energy(nu).values[:, 0, 0]
 
-    def _damping(self, mesh: Mesh) -> float:
-        return _DAMPING * mesh.band.speed * 2 * np.pi / mesh.points
+    @property
+    def _least_damping(self) -> float:
+        return _DAMPING * self.matsubara.site.embedding.scale
 
     def _solved(
         self, name: str, solution: Solution, formalism: Formalism, fineness: float, start: Complex
@@ -160,26 +167,36 @@ class RealDualFermions:
         site, temperature = own.site, own.site.embedding.temperature
         axes = Axes.of(temperature, site.embedding.scale, 1 - solution.eigenvalue, fineness)
         planes = site.planes(name, formalism, axes.omega, [rule.nodes for rule in axes.rules], len(axes.omega))
+        self.advance(share := 0.35 * fineness**3)
         sigma = self._sigma(nu)
-        hiding = self._damping(solution.ladder.mesh) / (1 + (nu / site.embedding.scale) ** 8)
+        hiding = self._least_damping / (1 + (nu / site.embedding.scale) ** 8)
         zeta, g = site.lines(nu + 1j * np.maximum(hiding + sigma.imag, 1e-6 * temperature), sigma)
         ladder = RealLadder(site, solution, axes, planes, nu, zeta, g)
         dual, found = ladder.solve(name, start, own.unit, self.tolerance, min(own.limit, _REAL_ITERATIONS))
-        return RealSolution(solution, nu, dual, correction(dual, g), found.change)
-
-    @cached_property
-    def solution(self) -> RealSolution:
-        start = np.zeros((len(self.nu), len(self.matsubara.mesh.energies)), complex)
-        return self._solved("real dual fermions", self.matsubara.solution, self.vertex.formalism, 1.0, start)
+        self.advance(share)
+        return RealSolution(ladder, dual, correction(dual, g), found.change)
 
     @cached_property
     def rival(self) -> RealSolution:
-        """With a wider kernel, and with fewer momenta and frequencies."""
+        """With a wider kernel, and with fewer momenta and frequencies. It costs a fifth, and so comes first."""
         coarse = self.matsubara.fewer_momenta
-        start = self.matsubara.mesh.at(self.solution.dual, coarse.ladder.mesh.vectors)
+        start = np.zeros((len(self.nu), len(coarse.ladder.mesh.energies)), complex)
         return self._solved(
             "rival real dual fermions", coarse, self.vertex.rival or self.vertex.formalism, _FEWER, start
         )
+
+    @cached_property
+    def solution(self) -> RealSolution:
+        start = self.matsubara.fewer_momenta.ladder.mesh.at(self.rival.dual, self.matsubara.mesh.vectors)
+        return self._solved("real dual fermions", self.matsubara.solution, self.vertex.formalism, 1.0, start)
+
+    @cached_property
+    def omitted(self) -> Real:
+        """As `Solution.omitted`, at `nu`. The rival is good enough for an error."""
+        own, rival = self.matsubara, self.rival
+        return own.steps.once(
+            "omitted diagram", lambda: {"": np.abs(rival.ladder.omitted(rival.dual, own.safe_point))}
+        )[""]
 
     @cached_property
     def misses(self) -> tuple[float, float]:
@@ -218,6 +235,7 @@ class RealDualFermions:
         )
         of_rival = self.vertex.by_rival * np.hypot(change, self.matsubara.mesh.mean(typical)[:, None])
         error = np.hypot(np.hypot(of_rival, rate * np.abs(added)), self.solution.change * self.matsubara.unit)
+        error = np.hypot(error, LadderFit.omitted * np.interp(nu, self.nu, self.omitted)[:, None])
         return values, np.hypot(error, local.imag_error[:, :1, 0]), np.hypot(error, local.real_error[:, :1, 0])
 
     def spectrum(self, nu: Real, k: Real) -> tuple[Real, Real]:

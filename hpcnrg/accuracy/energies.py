@@ -17,6 +17,7 @@ from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.rates import Estimate
 from hpcnrg.arrays import Array, Complex, Real, diagonal
 from hpcnrg.calculation import Calculation
+from hpcnrg.constants import MatsubaraFit
 from hpcnrg.correlators import Library
 from hpcnrg.dmft.embedding import Embedding
 from hpcnrg.lattice.lattice import Lattice
@@ -58,7 +59,11 @@ class Energies:
         one_particle = np.einsum("fg,fji,gjk->ik", local.levels, d, d, optimize=True)
         by_z = self.library.means(local.matrix - one_particle - local.empty_energy * local.fock.identity)
         correlation = np.abs(self.library.means(local.interaction)).mean()
-        return _estimate(by_z.mean(), self._rate * np.hypot(correlation, by_z.mean()), np.ptp(by_z) / (2 * len(by_z)))
+        return _estimate(
+            by_z.mean(),
+            MatsubaraFit.local_mean * self._rate * np.hypot(correlation, hartree),
+            np.ptp(by_z) / (2 * len(by_z)),
+        )
 
     def grand_potential(self) -> Estimate:
         calculation, embedding, local = self.calculation, self.embedding, self.calculation.model.local

@@ -40,7 +40,7 @@ def plot(
         raise InputError(f'what must be "A_k", "fermi_surface" or the path of an array, but is {what!r}.')
     style, (group, _, name) = Style(window, path, log, bands, part, at or {}, options), what.strip("/").rpartition("/")
     ax = drawing.panels(1, 1, "", (4.2, 3.0))[1][0, 0] if ax is None else ax
-    if name in _OF_MOMENTA and group in ("", *GROUPS):
+    if name in _OF_MOMENTA and group in ("", *GROUPS) and not at:
         _OF_MOMENTA[name](result, group, ax, style)
     else:
         draw_array(result, what.strip("/"), ax, style)

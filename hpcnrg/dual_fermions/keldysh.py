@@ -72,6 +72,14 @@ def _as_matrix(F: Complex) -> Complex:
     return F.swapaxes(1, 2).reshape(4 * len(F), -1)
 
 
+def _summed(FP: Array, right: Array) -> Array:
+    """(1 - F P)^-1 right. Single precision halves the time, and without the soft pole it loses nothing."""
+    matrix = -FP.astype(np.complex64)
+    matrix[np.diag_indices(len(matrix))] += 1
+    factors = scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
+    return np.asarray(scipy.linalg.lu_solve(factors, right.astype(np.complex64), overwrite_b=True, check_finite=False))
+
+
 def _times_bubble(matrix: Complex, P: Complex) -> Complex:
     """P has a block for each nu."""
     return np.asarray(matrix.reshape(len(matrix), -1, 4).swapaxes(0, 1) @ P).swapaxes(0, 1).reshape(matrix.shape)
@@ -117,6 +125,14 @@ class RealLadder:
         x = np.ascontiguousarray(start / unit).view(float).ravel()
         found = fixed_point(self.matsubara.ladder.steps, name, renewed, x, tolerance, limit, 1.0)
         return unit * self._unpacked(found.x), found
+
+    def omitted(self, dual: Complex, safe_point: SafePoint) -> Complex:
+        """Collective. As `Solution.omitted`."""
+        total, g = np.zeros(len(self.nu), complex), scipy.interpolate.CubicSpline(self.nu, self.g)
+        for omega, of_retarded, of_advanced in self._exchange(self._on_sites(dual), safe_point):
+            retarded = g(np.clip(self.nu + omega, *self.nu[[0, -1]]))
+            total += of_retarded[:, 0] * retarded + of_advanced[:, 0] * retarded.conj()
+        return self._comm.sum(total)
 
     def _unpacked(self, x: Real) -> Complex:
         return x.view(complex).reshape(len(self.nu), -1)
@@ -165,7 +181,8 @@ class RealLadder:
         left, right = plane["coupling"][0].reshape(-1, 2), plane["coupling"][1].reshape(-1, 2).T
         inverse = plane["inverse"].item()
         c = np.linalg.inv(_bosonic(inverse, omega, self._temperature))
-        rest, identity = vertices[soft] - left @ c @ right, np.eye(len(left))
+        rest = vertices[soft] - left @ c @ right
+        rest_and_left, bare_boson = np.hstack([rest, left]), _diagonal(left @ c, right)
         # What D gains at zero fades as the local susceptibility does, so that it stays causal.
         bare = -1 / max(abs(self.site.interaction), 1e-12)
         fading = (inverse - bare) / (self.planes[0]["inverse"].item() - bare).real
@@ -173,19 +190,17 @@ class RealLadder:
             for channel, F in enumerate(vertices):
                 FP = _times_bubble(F, P[q])
                 if channel != soft:
-                    V[q] += MULTIPLICITIES[channel] * _diagonal(FP, np.linalg.solve(identity - FP, F) - F / 2)
+                    V[q] += MULTIPLICITIES[channel] * _diagonal(FP, _summed(FP, F) - F / 2)
                     continue
                 rest_P, right_P = _times_bubble(rest, P[q]), _times_bubble(right, P[q])
-                both = np.linalg.solve(identity - rest_P, np.hstack([rest, left]))
+                both = _summed(rest_P, rest_and_left)
                 rest_lattice, left_q = both[:, :-2], both[:, -2:]
                 right_q, D = right + right_P @ rest_lattice, inverse - (right_P @ left_q)[0, 1]
                 if index == 0:
                     lacks[q] = self._static[q] - D.real
                 boson = np.linalg.inv(_bosonic(D + fading * lacks[q], omega, self._temperature))
                 of_rest = _diagonal(rest_P, rest_lattice) - _diagonal(FP, F) / 2
-                V[q] += MULTIPLICITIES[soft] * (
-                    of_rest + _diagonal(left_q @ boson, right_q) - _diagonal(left @ c, right)
-                )
+                V[q] += MULTIPLICITIES[soft] * (of_rest + _diagonal(left_q @ boson, right_q) - bare_boson)
         return self._comm.sum(V)
 
     def _exchange(self, G_r: Callable[[Real], Complex], safe_point: SafePoint) -> list[tuple[float, Complex, Complex]]:

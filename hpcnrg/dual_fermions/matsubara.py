@@ -59,6 +59,17 @@ class Solution:
         real = self.at_infinity + (values.real - self.at_infinity) * fall**2
         return np.asarray(real + 1j * np.sign(n + 0.5)[:, None] * values.imag * fall**3)
 
+    def omitted(self, n: Integers, safe_point: SafePoint) -> Real:
+        """Collective. The size of the leading diagram with the three-particle vertex, which the ladder leaves out.
+
+        V scatters into G~ = G - g, though the impurity has seen only its own fluctuations. So mean_q V times g is
+        taken away once too often, which is why Im Sigma can turn positive far from the Fermi surface.
+        """
+        ladder, positive = self.ladder, np.where(n < 0, -1 - n, n)
+        local = ladder.exchange(ladder.mesh.on_sites(self.propagator), ladder.box.g[:, None], 1.0, safe_point)[:, 0]
+        inside = np.minimum(positive, int(_TRUSTED * ladder.box.size))
+        return np.abs(local[ladder.box.size + inside]) * (inside + 0.5) / (positive + 0.5)
+
     @property
     def added_filling(self) -> float:
         return self.ladder.added_filling(self.dual, self.shift)
@@ -127,9 +138,12 @@ class Ladder:
             yield from self._units[start + comm.rank :][:1]
             safe_point()
 
-    def self_energy(self, propagator: Complex, strength: float, safe_point: SafePoint) -> Complex:
-        """Collective. The static ladder has (1 - strength F P)^-1."""
-        G_r, total = self.mesh.on_sites(propagator), np.zeros(propagator.shape, complex)
+    def exchange(self, G_r: Complex, line: Complex, strength: float, safe_point: SafePoint) -> Complex:
+        """Collective. -T sum_omega V_r(nu, nu) line_r(nu + omega) on the sites, with V made of G~_r.
+
+        The static ladder has (1 - strength F P)^-1.
+        """
+        total = np.zeros(G_r.shape, complex)
         for m, momenta in self.my_units(safe_point):
             P, V = self.bubble(G_r, m)[momenta], np.zeros(G_r[m:].shape, complex)
             for multiplicity, F in zip(MULTIPLICITIES, self.box.F[m], strict=True):
@@ -138,9 +152,16 @@ class Ladder:
                 # V = F P (1 - F P)^-1 F - F P F / 2
                 V[:, momenta] += multiplicity * np.einsum("qab,qba->aq", FP, whole - F / 2)
             # -omega gives the conjugate at -nu, so omega = 0 counts half.
-            total[: len(V)] -= (0.5 if m == 0 else 1.0) * self.box.temperature * self.mesh.on_sites(V) * G_r[m:]
-        total = self.mesh.on_momenta(self.steps.comm.sum(total))
-        return np.asarray(total + total[::-1].conj() + self.first_order(propagator)[:, None])
+            total[: len(V)] -= (0.5 if m == 0 else 1.0) * self.box.temperature * self.mesh.on_sites(V) * line[m:]
+        total = self.steps.comm.sum(total)
+        return np.asarray(total + total[::-1].conj())
+
+    def self_energy(self, propagator: Complex, strength: float, safe_point: SafePoint) -> Complex:
+        """Collective."""
+        G_r = self.mesh.on_sites(propagator)
+        return (
+            self.mesh.on_momenta(self.exchange(G_r, G_r, strength, safe_point)) + self.first_order(propagator)[:, None]
+        )
 
     def solve(self, name: str, start: Solution | None, unit: float, tolerance: float, limit: int) -> Solution:
         """Collective. `tolerance` is for the change of Sigma~ in this `unit`.

@@ -13,7 +13,8 @@ from hpcnrg.accuracy.lattice_response import ladder_rate
 from hpcnrg.arrays import Array, Real
 from hpcnrg.calculation import Calculation
 from hpcnrg.config import FERMIONIC_DEFAULT, Momenta, RealGrid, fermionic_indices, grid_points
-from hpcnrg.constants import TimeFit
+from hpcnrg.constants import LadderFit, TimeFit
+from hpcnrg.correlators import scaled
 from hpcnrg.dual_fermions.keldysh import Axes
 from hpcnrg.dual_fermions.local import Site
 from hpcnrg.dual_fermions.matsubara import AT_ONCE
@@ -41,7 +42,7 @@ class DualFermionsOutput(Multipoint):
     needs_lattice = True
     limits: ClassVar = {
         "dual_box": Limit(
-            1e-2, "the dual fermions' box of frequencies is too small", "dual_fermions/Sigma_error has that"
+            1e-2, "the dual fermions' box of frequencies is too small", "See dual_fermions/Sigma_numerical_error"
         ),
         "dual_momenta": Limit(2e-2, "the dual fermions' mesh of momenta is too coarse", "Raise dual_fermions.nk"),
         "dual_bath": Limit(
@@ -72,7 +73,7 @@ class DualFermionsOutput(Multipoint):
         if settings.vertex.estimator == "none":
             raise InputError('[dual_fermions] needs a vertex, but vertex.estimator is "none". Change one of them.')
         if self.nk and self.nk % 2:
-            raise InputError(f"dual_fermions.nk must be even, for the zone's corner, but is {self.nk}. Change it.")
+            raise InputError(f"dual_fermions.nk must be even, but is {self.nk}. Change it.")
         if self.nu is None:
             self.forbid(self.name, {"broadening", "sigma", "b", "gamma"}, "without dual_fermions.nu")
             return self
@@ -134,9 +135,11 @@ class DualFermionsOutput(Multipoint):
         context.out.put("dual_fermions/k", k, "k, direction")
         _write_matsubara(context, solver, k)
         _write_pairing(context, solver)
+        advance = scaled(context.advance, 1 / context.library.comm.size)
+        advance(1.0 if self.nu is None else 0.1)
         if self.nu is not None:
             vertex = RealVertex(context.spectra, context.components, "keldysh", self, in_ladder=True)
-            _write_retarded(context, RealDualFermions(solver, vertex), grid_points(self.nu), k)
+            _write_retarded(context, RealDualFermions(solver, vertex, scaled(advance, 0.9)), grid_points(self.nu), k)
 
     def warnings(self, context: Context) -> Iterator[str]:
         if not (change := context.checks["dual_change"]) <= 1:
@@ -183,6 +186,9 @@ def _write_matsubara(context: Context, solver: DualFermions, k: Real) -> None:
     added, error = with_error(lambda x: solver.correction(x, n, k), solution, rivals)
     of_impurity = context.errors.of_sigma(2 * n + 1)[:, :1, 0] if context.errors else 0.0
     error = np.hypot(np.hypot(error, of_impurity), solution.change * solver.unit / (1 + np.abs(n + 0.5)[:, None]))
+    if context.errors:
+        context.out.put("dual_fermions/Sigma_numerical_error", error, "n, k")
+        error = np.hypot(error, LadderFit.omitted * solution.omitted(n, solver.safe_point)[:, None])
     _put(context, "Sigma", site.sigma(2 * n + 1)[:, None] + added, error, "n, k")
     filling = site.embedding.filling(site.mu, np.repeat(site.sigma(site.embedding.multiples)[:, None], 2, axis=1))
     mu, error = with_error(lambda x: site.mu + x.shift, solution, rivals)

@@ -135,7 +135,7 @@ def _write_order(context: Context, history: History, sigma: Complex) -> None:
         gain = min(history.gain(_MEASURABLE * history.remaining), 1.0)
         doubt = max(context.errors.sigma.error - (1 - gain), 0.0)
         of_sigma = np.sqrt(moment**2 + len(embedding.lattice.levels) ** 2 * doubt) - moment
-        of_loop = history.remaining * _by_polarization(history, moment)
+        of_loop = history.remaining * _by_polarization(history, moment) if doubt else moment
         of_sums = abs(embedding.rival.magnetization(mu, sigma)) - moment
         context.out.put("lattice/magnetization_error", np.linalg.norm([of_sigma, of_loop, of_sums]))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcnrg.arrays import Real
-from hpcnrg.constants import RealFit
+from hpcnrg.constants import MatsubaraFit, RealFit
 from hpcnrg.correlators import Matsubara
 from hpcnrg.model import SPINS, Model
 from hpcnrg.post import Automatic, Context
@@ -30,6 +30,8 @@ class Observables(Automatic):
                 means = np.einsum("...ij,ji", operators, density)
                 means = np.mean([means[np.ix_(*[images] * means.ndim)] for images in exchanges], axis=0)
                 out.put_orbitals(f"{group}/{name}", means, "", means.ndim)
+        if context.errors:
+            _write_errors(context)
         if context.model.local.emitters:
             out.put("observables/threshold", context.threshold)
         sigma = np.diag(context.propagator().matsubara(np.array([1])).sigma[0])
@@ -43,8 +45,8 @@ class Observables(Automatic):
     @classmethod
     def summary(cls, result: Result) -> Iterator[str]:
         found, names = result["observables"], ("n_up", "n_dn", "double_occupancy", "Z/up", "T_K", "one_hole/n_up")
-        errors = {"Z/up": plus_minus(found.get("Z_error/up")), "T_K": plus_minus(found.get("T_K_error"))}
-        yield "Observables: " + ", ".join(f"{x} = {listed(found[x])}{errors.get(x, '')}" for x in names if x in found)
+        errors = {x: plus_minus(found.get("Z_error/up" if x == "Z/up" else f"{x}_error")) for x in names}
+        yield "Observables: " + ", ".join(f"{x} = {listed(found[x])}{errors[x]}" for x in names if x in found)
         if "lowest_vertex" in found:
             yield _vertex(result)
         if "threshold" in found:
@@ -62,6 +64,24 @@ def _write_model(context: Context) -> None:
         stored.setdefault(flavours.spin_name(legs), []).append(list(map(flavours.orbital, legs)))
     for name, orbitals in stored.items():
         context.out.put(f"model/components/{name}", orbitals, "component, leg")
+
+
+def _write_errors(context: Context) -> None:
+    """The rate of Sigma acts on how far a mean is from that at infinite T, unless it is as near to its bound."""
+    assert context.errors is not None
+    model, errors = context.model, context.errors
+    rate = np.hypot(errors.sigma.error, MatsubaraFit.discretization * errors.rates.discretization)
+    by_z = np.array([summary.local_density for summary in context.summaries])
+    for holes, group in enumerate(("observables", "observables/one_hole")[: by_z.shape[1]]):
+        for name, operators in _local_operators(model).items():
+            means, hot = (
+                np.einsum("...ij,zji->z...", operators, by_z[:, holes]),
+                np.einsum("...ii", operators) / by_z.shape[-1],
+            )
+            mean, bounds = means.mean(axis=0), np.linalg.eigvalsh(operators)[..., [0, -1]]
+            size = np.minimum(np.abs(mean - hot), 3 * np.abs(bounds - mean[..., None]).min(axis=-1))
+            error = np.hypot(MatsubaraFit.local_mean * rate * size, np.ptp(means, axis=0) / (2 * len(means)))
+            context.out.put_orbitals(f"{group}/{name}_error", error, "", error.ndim)
 
 
 def _write_kondo_temperature(context: Context) -> None:

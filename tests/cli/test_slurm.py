@@ -22,6 +22,7 @@ from tests.harness.commands import (
     tokens,
     write_input,
 )
+from tests.scan.test_scan import ATOM, double_occupancy
 
 pytestmark = pytest.mark.slurm
 SCRIPTS = ROOT / "slurm"
@@ -172,6 +173,13 @@ def test_an_array_runs_each_value_and_requeues_only_the_element_that_stopped(clu
     assert [(job["JobState"], job["Restarts"]) for job in jobs] == [("COMPLETED", "0"), ("COMPLETED", "1")]
     assert deviation(results / "nrg.nz=1", unbroken) < 1e-10
     assert hpcnrg.load(results / "nrg.nz=16").input["nrg"]["nz"] == 16
+
+
+def test_the_elements_of_an_array_share_a_scan(cluster, tmp_path):
+    number = cluster.submit("--ntasks=1", "--array=0-1", SCRIPTS / "scan.sh", write_input(tmp_path, ATOM), cwd=tmp_path)
+    assert [cluster.finish(f"{number}_{index}")["JobState"] for index in range(2)] == ["COMPLETED"] * 2
+    found = hpcnrg.load(tmp_path / "results" / "input")["scan"]
+    assert found["observables/double_occupancy"] == pytest.approx(double_occupancy(1.0, found["values"]), abs=1e-12)
 
 
 def test_the_gpu_job_fails_without_a_gpu_and_is_not_requeued(cluster, tmp_path):

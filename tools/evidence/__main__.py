@@ -15,6 +15,7 @@ from tools.evidence import (  # noqa: E402
     lattice,
     memory,
     orbitals,
+    phases,
     real_axis,
     real_errors,
     refit,
@@ -60,6 +61,8 @@ CASES = {
         orbitals.three_orbital_sigma,
         lattice.dmft,
         lattice.real_map,
+        phases.continuation,
+        phases.dual_lattice,
     ],
     "validate": [
         calibration.calibration,
@@ -87,6 +90,13 @@ CASES = {
         lattice.monte_carlo,
         lattice.strong_square,
         lattice.real_lattice,
+        phases.neel,
+        phases.hysteresis,
+        phases.scalars,
+        phases.grand_potential,
+        phases.dual_fermions,
+        phases.pseudogap,
+        phases.doped_real_axis,
         keldysh.retarded,
         keldysh.fluctuation_dissipation,
         keldysh.weak_coupling,
@@ -94,7 +104,7 @@ CASES = {
         xray.core_hole,
     ],
     "refit": refit.COMMANDS,
-    "figures": [figures.matsubara, figures.weak_coupling, figures.strong_coupling, figures.spectra],
+    "figures": [figures.matsubara, figures.weak_coupling, figures.strong_coupling, figures.spectra, figures.pseudogap],
 }
 
 script = sys.argv.pop(1)

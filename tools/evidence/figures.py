@@ -1,4 +1,4 @@
-"""The paper's results as small pictures for docs/paper.md."""
+"""The paper's results as small pictures for docs/paper.md, and one for docs/dual_fermions.md."""
 
 import io
 
@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+import hpcnrg
 from hpcnrg.outputs import psfs
 from hpcnrg.outputs.xray import rixs, xas
 from hpcnrg.post import drawing
@@ -13,7 +14,7 @@ from hpcnrg.post.drawing import NU, NU_PRIME
 from hpcnrg.post.plots import vertex_picture
 from hpcnrg.vertex.estimators import attach_legs
 from tools.evidence import keldysh, xray
-from tools.evidence.runs import ROOT, solved
+from tools.evidence.runs import ROOT, STORE, solved
 
 
 def save(figure: Figure, name: str) -> None:
@@ -75,3 +76,18 @@ def spectra() -> None:
     for name, result in (("mahan", solved("mahan", "06")), ("core_hole", xray.core_hole_with_lifetime(1e-4))):
         save(xas(result), f"{name}_xas")
         save(rixs(result), f"{name}_rixs")
+
+
+def pseudogap() -> None:
+    """The dual fermions' spectra at three temperatures, and the coldest along a path."""
+    temperatures = solved("pseudogap", "20", {"accuracy.target": 0.01})["scan/values"]
+    figure, (axes,) = drawing.panels(1, 3, "The half-filled square lattice at U = 4", (4.2, 3.2))
+    for T in temperatures:
+        result = hpcnrg.load(STORE / "pseudogap" / "points" / f"model.T={T:g}")
+        for panel, k, name in zip(axes, ([0.5, 0.0], [0.25, 0.25]), ("(π, 0)", "(π/2, π/2)"), strict=False):
+            place = np.abs(result["dual_fermions/k"] - k).sum(axis=1).argmin()
+            hpcnrg.plot(result, "dual_fermions/A_k", panel, at={"k": place}, window=(-2, 2), label=f"T = {T:g}")
+            panel.set_title(name)
+    axes[0].legend(frameon=False)
+    hpcnrg.plot(result, "A_k", axes[2], window=(-4, 4), bands=True, vmax=0.5)
+    save(figure, "pseudogap")

@@ -24,7 +24,7 @@ from hpcnrg.driver.cost import Machine
 from hpcnrg.driver.job import Job
 from hpcnrg.driver.machine import dgemm_rate
 from hpcnrg.outputs import read_input
-from tools.evidence import calibration, free, identities, real_errors, report
+from tools.evidence import calibration, free, identities, phases, real_errors, report
 from tools.evidence.memory import HUND, measured
 from tools.evidence.runs import RANKS, ROOT, STORE, Changes, context_of, input_file, solved_input
 
@@ -122,7 +122,7 @@ def real() -> None:
 
 
 def ladders() -> None:
-    """LadderFit, on the runs of `tools/validate irreducible`, and on a retarded chi near q = 0."""
+    """LadderFit, on the runs of `tools/validate irreducible`, a retarded chi near q = 0, and dual fermions."""
 
     def ratios(path: str, run: Callable[[], hpcnrg.Result], fine: hpcnrg.Result) -> np.ndarray:
         coarse = run()
@@ -133,6 +133,13 @@ def ladders() -> None:
     def cases() -> Iterator[Case]:
         response = {"q": [[0.02, 0.0], [0.05, 0.0], [0.5, 0.5]], "omega": [0.2, 1.0, 3.0]}
         retarded = {"model": {"U": 4.0, "T": 0.4}, "lattice.t": 1.0, "susceptibility": response}, "lattice/chi_retarded"
+        monte_carlo = _rerun_keys("dual_monte_carlo", phases.MONTE_CARLO)
+        yield (
+            lambda: (
+                (found := monte_carlo())["dual_fermions/Sigma_error"]
+                / np.abs(found["dual_fermions/Sigma"] - phases.MONTE_CARLO_SIGMA)
+            )
+        )
         *others, last = enumerate(identities.ladder_cases())
         for number, (keys, path) in (*others, (last[0] + 1, retarded), last):
             fine = solved_input(f"irreducible_{number}_0.003", keys | {"accuracy.target": 0.003})
