@@ -59,6 +59,7 @@ class Energies:
         one_particle = np.einsum("fg,fji,gjk->ik", local.levels, d, d, optimize=True)
         by_z = self.library.means(local.matrix - one_particle - local.empty_energy * local.fock.identity)
         correlation = np.abs(self.library.means(local.interaction)).mean()
+        hartree = np.diag(local.hartree_shift) @ [self.library.means(x.T @ x).mean() - 0.5 for x in d]
         return _estimate(
             by_z.mean(),
             MatsubaraFit.local_mean * self._rate * np.hypot(correlation, hartree),

@@ -68,7 +68,7 @@ class DualFermionsOutput(Multipoint):
             )
         if settings.lattice and settings.lattice.kind in ("bethe", "dos"):
             raise InputError(
-                f'[dual_fermions] needs momenta, which lattice.kind = "{settings.lattice.kind}" lacks. Use another kind.'
+                f'[dual_fermions] needs momenta, which lattice.kind = "{settings.lattice.kind}" lacks. Change it.'
             )
         if settings.vertex.estimator == "none":
             raise InputError('[dual_fermions] needs a vertex, but vertex.estimator is "none". Change one of them.')

@@ -49,7 +49,9 @@ def instability(points: Mapping[float, Scalars]) -> Crossing | None:
     others = [i for i in np.argsort(np.abs(x - linear)) if i not in pair][:2]
     chosen = (np.array([*pair, *others[:count]]) for count in range(len(others) + 1))
     roots = [linear if (root := _root(x[own], y[own], ends)) is None else root for own in chosen]
-    of_grid = abs(roots[-1] - roots[-2]) if others else np.abs(ends - linear).min() / 2
+    # Two points show no curvature, so that of a power law is assumed.
+    of_line = min(np.abs(ends - linear).prod() / (np.abs(ends).min() + 1e-300), np.ptp(ends) / 2)
+    of_grid = 2 * abs(roots[-1] - roots[-2]) if others else of_line
     return Crossing(roots[-1], of_grid, errors[pair].mean() * np.ptp(ends) / np.ptp(y[pair]), roots[-1])
 
 

@@ -34,7 +34,7 @@ def band(x, y):
 
 
 def centres(mesh):
-    corners = mesh.get_coordinates()
+    corners = np.asarray(mesh.get_coordinates())
     return (corners[0, 1:, 0] + corners[0, :-1, 0]) / 2, (corners[1:, 0, 1] + corners[:-1, 0, 1]) / 2
 
 

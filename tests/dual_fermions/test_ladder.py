@@ -45,7 +45,7 @@ def whole(F, P):
     return np.linalg.inv(np.eye(len(F)) - F @ P) @ F
 
 
-@pytest.mark.parametrize(("U", "mu", "past_pole"), [(2.0, -0.4, False), (12.0, 0.1, True)])
+@pytest.mark.parametrize(("U", "mu", "past_pole"), [(2.0, -0.4, False), (20.0, 0.1, True)])
 def test_the_solution_obeys_the_ladders_equation(U, mu, past_pole):
     ladder = made_up(U, mu)
     assert (ladder.leading_eigenvalue(ladder.bare(0.0)) > 1) == past_pole
@@ -85,7 +85,7 @@ def test_the_pairing_eigenvalues_are_those_of_the_whole_kernel():
         projected = (even + sign * even.swapaxes(4, 5)).reshape(G.size, G.size) / 16
         found = leading_pairing(solution, gamma, kind)
         assert found.eigenvalue == pytest.approx(np.linalg.eigvals(projected).real.max(), abs=1e-7)
-        assert found.gap.T == pytest.approx(sign * found.gap, abs=1e-9) and found.gap.max() == pytest.approx(1)
+        assert np.abs(found.gap.T - sign * found.gap).max() < 1e-9 and found.gap.max() == pytest.approx(1)
 
 
 def test_an_iteration_that_does_not_converge_says_so():
