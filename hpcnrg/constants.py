@@ -18,6 +18,7 @@ class MatsubaraFit:
     discretization = 1.15  # the relative error of Sigma and F, over the discretization rate
     sigma_margin = 1.25  # on all rates, for Sigma
     local_mean = 1.0  # the error of an occupation, over those rates times its distance from that at infinite T
+    free_energy = 0.01  # the error of a grand potential, over the usual truncation rate times the half bandwidth
     by_propagator = 2.0  # the largest error of Sigma, over that of 1/G
     by_rival = 1.3  # the error of F, over its difference from the asymmetric estimator
     least_truncation = 0.7  # that error is at least this times the truncation rate,

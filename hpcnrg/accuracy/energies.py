@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcnrg.accuracy.matsubara import Errors
-from hpcnrg.accuracy.rates import Estimate
+from hpcnrg.accuracy.rates import Estimate, usual_truncation
 from hpcnrg.arrays import Array, Complex, Real, diagonal
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import MatsubaraFit
@@ -82,8 +82,10 @@ class Energies:
         values, rougher = np.transpose(by_z)
         correlation = np.abs(self.library.means(local.interaction)).mean()
         truncation = self.errors.rates.truncation if self.errors else 0.0
+        # Free electrons lose energy to the truncation too, which Sigma does not show.
+        of_free = MatsubaraFit.free_energy * usual_truncation(calculation) * embedding.lattice.half_bandwidth
         of_sums = np.mean(rougher - values), embedding.lattice.half_bandwidth * self._sum_error / 10
-        return _estimate(values.mean(), np.ptp(values) / 2, truncation * correlation, *of_sums)
+        return _estimate(values.mean(), np.ptp(values) / 2, truncation * correlation, of_free, *of_sums)
 
     def _sigma(self, library: Library) -> Complex:
         return diagonal(Propagator(library, self.calculation.model, False).matsubara(self.embedding.multiples).sigma)

@@ -9,7 +9,7 @@ from hpcnrg.post import drawing
 from hpcnrg.report.arrays import draw_array
 from hpcnrg.report.momenta import GROUPS, draw_a_k, draw_fermi_surface
 from hpcnrg.report.style import Style
-from hpcnrg.store import Result, browse
+from hpcnrg.store import Result, browse, whole_of
 
 _OF_MOMENTA = {"A_k": draw_a_k, "fermi_surface": draw_fermi_surface}
 
@@ -38,9 +38,12 @@ def plot(
             return plot(opened, what, ax, window=window, path=path, log=log, bands=bands, part=part, at=at, **options)
     if not isinstance(what, str):
         raise InputError(f'what must be "A_k", "fermi_surface" or the path of an array, but is {what!r}.')
+    result, what = whole_of(result, what)
     style, (group, _, name) = Style(window, path, log, bands, part, at or {}, options), what.strip("/").rpartition("/")
     ax = drawing.panels(1, 1, "", (4.2, 3.0))[1][0, 0] if ax is None else ax
-    if name in _OF_MOMENTA and group in ("", *GROUPS) and not at:
+    if name in _OF_MOMENTA and group in ("", *GROUPS) and not (at and group):
+        if at or part or (path is not None and name != "A_k"):
+            raise InputError(f"{name} takes no {'at' if at else 'part' if part else 'path'}. Remove it.")
         _OF_MOMENTA[name](result, group, ax, style)
     else:
         draw_array(result, what.strip("/"), ax, style)

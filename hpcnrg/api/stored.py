@@ -24,7 +24,7 @@ from hpcnrg.outputs import read_input, validated
 from hpcnrg.parallel.launch import connect
 from hpcnrg.post import Input, Setup
 from hpcnrg.post.setup import baths_of
-from hpcnrg.store import Folder, Physics, Result, Settled, load, result_physics
+from hpcnrg.store import Folder, Physics, Result, Settled, is_scan, load, result_physics
 from hpcnrg.vertex import ByNumbers, DenseVertices, leg_frequencies, total
 
 
@@ -41,6 +41,8 @@ class StoredVertex:
         self._comm, root = connect(comm), Path(folder)
         with self._comm.shared_fate():
             result, physics = load(root, ["bath/table", "lattice/levels"]), result_physics(root)
+            if is_scan(result):
+                raise InputError(f"{root} holds a scan. Name the folder of one of its points.")
             tables = result.input | {"model": result.input["model"] | {"hamiltonian": hamiltonian}}
             settings, _ = read_input(tables)
             if not settings.needs.vertex:

@@ -94,11 +94,13 @@ class RealRule:
     weights: Real
 
     @classmethod
-    def of(cls, omega: float, temperature: float, scale: float, resolution: float) -> "RealRule":
+    def of(cls, omega: float, temperature: float, scale: float, resolution: float, step: float = 0.0) -> "RealRule":
+        """A `step` replaces the usual spacing of the nodes within the `scale`."""
         side = np.geomspace(temperature / 100, 2.5 * scale + abs(omega), 2000)
         nu = np.unique(np.add.outer([0.0, -omega], np.append(-side, side)))
         crowding = sum(1 / ((nu - centre) ** 2 + (2 * temperature) ** 2) for centre in (0.0, -omega))
-        even = (3 / scale) ** 2 / (1 + ((nu + omega / 2) / (0.8 * scale + abs(omega) / 2)) ** 4)
+        inverse_step = 1 / (resolution * step) if step else 3 / scale
+        even = inverse_step**2 / (1 + ((nu + omega / 2) / (0.8 * scale + abs(omega) / 2)) ** 4)
         density = np.sqrt(crowding / 2 + even)
         position = np.append(0.0, np.cumsum(np.diff(nu) * (density[1:] + density[:-1]) / 2))
         count = int(resolution * position[-1])

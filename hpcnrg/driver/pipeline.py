@@ -24,7 +24,7 @@ from hpcnrg.parallel.comm import Comm
 from hpcnrg.parallel.stop import StopRequest
 from hpcnrg.post import Context, Input, advice
 from hpcnrg.psf.catalog import Task
-from hpcnrg.store import ResultWriter, writing_result
+from hpcnrg.store import SCAN, ResultWriter, writing_result
 from hpcnrg.store.journal import Journal, fingerprint
 from hpcnrg.version import VERSION
 
@@ -46,6 +46,8 @@ def execute(
     A new DMFT loop starts from the `guides`.
     """
     comm, start = reporter.comm, time.monotonic()
+    if comm.from_root((root / SCAN).is_file):
+        raise InputError(f"{root} holds a scan, and this input has no [scan]. Choose another --out.")
     run = _Run(root, reporter, stop, make_kernels(backend, comm) if backend else None, start)
     job: Job | None
     if settings.lattice:

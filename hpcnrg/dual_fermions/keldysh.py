@@ -28,7 +28,7 @@ from hpcnrg.lattice.mesh import Mesh
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.spectra.propagator import from_retarded
 
-_NODES = 5.0  # the resolution of the vertex in nu
+_NODES, _RIDGE_STEP = 2.0, 1.6  # the resolution of the vertex around the Fermi edges, and its spacing in T elsewhere
 _LOG_STEP, _STEP = 1.3, 2.5  # of omega: in its logarithm near zero, and further out in units of T
 _INNER_ITERATIONS, _INNER_MEMORY = 60, 8
 
@@ -50,7 +50,10 @@ class Axes:
         u = fineness * (np.arcsinh(omega / least) / _LOG_STEP + np.arcsinh(omega / bend) * bend / step)
         omega = np.interp(np.arange(0.5, u[-1]), u, omega)
         density = fineness * (1 / (_LOG_STEP * np.hypot(omega, least)) + bend / (step * np.hypot(omega, bend)))
-        return cls(omega, 1 / density, [RealRule.of(w, temperature, scale, fineness * _NODES) for w in omega])
+        # F has a ridge along nu' = nu, a few T wide however large nu, which the nodes must resolve.
+        spacings = min(_RIDGE_STEP * temperature, scale / 16) * (1 + omega / scale) / fineness
+        rules = [RealRule.of(w, temperature, scale, fineness * _NODES, x) for w, x in zip(omega, spacings, strict=True)]
+        return cls(omega, 1 / density, rules)
 
 
 def static_inverse(solution: Solution, channel: int) -> Real:
@@ -232,4 +235,16 @@ class RealLadder:
         local = self._keldysh(G_r(rule.fine)[:, :1], rule.fine)[:, 0].swapaxes(1, 2).reshape(-1, 4)
         gathered = (rule.gathering * (rule.weights + rule.tails)) @ local / (2j * np.pi)
         first_order = rule.interpolated(np.einsum("nms,ms->n", self.planes[0]["F"][0, :, :, 1], gathered), self.nu)
-        return np.ascontiguousarray(self._mesh.on_momenta(self._comm.sum(total)) + first_order[:, None])
+        at_infinity = first_order[[0, -1]].real.mean()
+        decaying = self._mesh.on_momenta(self._comm.sum(total)) + (first_order - at_infinity)[:, None]
+        return np.ascontiguousarray(at_infinity + self._retarded_part @ decaying)
+
+    @cached_property
+    def _retarded_part(self) -> Complex:
+        """f(nu) / 2 + P int dx f(x) / (2 pi i (x - nu)), which leaves a retarded function as it is.
+
+        The iteration would amplify any other part that the sums leave. The principal value takes every other point.
+        """
+        places = np.arange(len(self.nu))
+        distances = np.where((places[:, None] - places) % 2, self.nu - self.nu[:, None], np.inf)
+        return np.asarray(np.eye(len(places)) / 2 + 2 * np.gradient(self.nu) / distances / (2j * np.pi))

@@ -4,6 +4,7 @@ Figures are made without pyplot, so they need no display and leave a notebook's 
 Unicode, which draws much faster than mathtext. Matplotlib is slow to import, so that waits for the first figure.
 """
 
+from collections.abc import Mapping
 from importlib import import_module
 from math import ceil, floor, log10
 from typing import TYPE_CHECKING, Any
@@ -39,6 +40,11 @@ def panels(rows: int, columns: int, title: str, size: tuple[float, float] = (4.0
     figure: Figure = _matplotlib("figure").Figure(figsize=inches, layout="constrained")
     figure.suptitle(title)
     return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def line_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """With the long names for short ones, such as ms."""
+    return dict(_matplotlib("cbook").normalize_kwargs(dict(options), _matplotlib("lines").Line2D))
 
 
 def arrows(spins: str) -> str:

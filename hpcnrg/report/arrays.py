@@ -42,7 +42,12 @@ def _coordinate(result: Result, path: str, axis: str, size: int) -> Coordinate:
     name = _FREQUENCIES.get(axis, axis) if group == "matsubara" else axis
     grid = result.get(f"{group}/{name}".removesuffix("'"))
     if grid is None or len(grid) != size:
-        return Coordinate(axis, np.arange(size) / (size if axis in ("k_x", "k_y", "k_z") else 1))
+        is_mesh = axis in ("k_x", "k_y", "k_z")
+        return (
+            Coordinate(f"{axis} / 2π", np.arange(size) / size)
+            if is_mesh
+            else Coordinate(f"index of {axis}", np.arange(size))
+        )
     return Coordinate.along(grid) if grid.ndim == 2 else Coordinate(_SYMBOLS.get(name, name), grid)
 
 
@@ -54,7 +59,7 @@ def _place(result: Result, path: str, shape: tuple[int, ...], at: dict[str, int]
     chosen = {
         axis: 0
         for axis, size in zip(axes, shape, strict=True)
-        if axis in ORBITAL_AXES or (size == 1 and axis != "values")
+        if axis in ORBITAL_AXES or (size == 1 and not axis.startswith("values"))
     }
     for axis, index in at.items():
         first, size = int(axis in _KELDYSH), shape[axes.index(axis)]
@@ -79,6 +84,8 @@ def draw_array(result: Result, path: str, axes: Axes, style: Style) -> None:
         raise InputError(f"the result has no {path!r}." + (f" Did you mean {close[0]}?" if close else ""))
     if isinstance(whole := result[path], Result):
         raise InputError(f"{path} is a group. Name an array in it, such as {path}/{next(iter(whole))}.")
+    if 0 in np.shape(whole):
+        raise InputError(f"{path} is empty, so there is nothing to draw.")
     if style.bands or style.path is not None:
         raise InputError(f"bands and path are for A_k and the Fermi surface, and not for {path}. Remove them.")
     place = _place(result, path, np.shape(whole), dict(style.at))
@@ -90,7 +97,7 @@ def draw_array(result: Result, path: str, axes: Axes, style: Style) -> None:
     free = [axis for axis, index in zip(result.axes(path), place, strict=True) if isinstance(index, slice)]
     coordinates = [_coordinate(result, path, axis, size) for axis, size in zip(free, values.shape, strict=True)]
     if len(free) == 2:
-        _map(result, axes, style, coordinates, PARTS[part](values), label)
+        _map(result, path, axes, style, coordinates, PARTS[part](values), label)
         return
 
     def curve(own: str, **options: Any) -> Any:
@@ -107,16 +114,27 @@ def draw_array(result: Result, path: str, axes: Axes, style: Style) -> None:
     line = curve(path)
     if (back := path.replace("scan/", "scan/backward/", 1)) != path and back in result:
         curve(back, linestyle="--", color=line.get_color(), markerfacecolor="none", markersize=6, label="_back")
+    for found in _boundaries(result, path):
+        if coordinates[0].label == result.input["scan"]["key"][0] and not np.ndim(result[found]):
+            axes.axvline(result[found], color="grey", linestyle=":")
     if path == "scan/checks/leading_eigenvalue":
         axes.axhline(1.0, color="grey", linestyle=":")
 
 
-def _map(result: Result, axes: Axes, style: Style, coordinates: list[Coordinate], values: Array, label: str) -> None:
+def _boundaries(result: Result, path: str) -> list[str]:
+    """Those of the way that this array of a scan is from."""
+    group = "scan/backward" if path.startswith("scan/backward/") else "scan"
+    return [found for name in ("instability", "transition") if (found := f"{group}/{name}") in result]
+
+
+def _map(
+    result: Result, path: str, axes: Axes, style: Style, coordinates: list[Coordinate], values: Array, label: str
+) -> None:
     """Momenta run across. A plane of a scan gets its phase boundaries."""
     x, y = coordinates
     if y.momenta is not None:
         x, y, values = y, x, values.T
     style.map(axes, x, y, values, label, "x" if is_scan(result) else "xy")
     if is_scan(result) and [x.label, y.label] == result.input["scan"]["key"]:
-        for path in filter(result.__contains__, ("scan/instability", "scan/transition")):
-            axes.errorbar(result[path], y.points, xerr=result[f"{path}_error"], color="c", marker="o", markersize=3)
+        for found in _boundaries(result, path):
+            axes.errorbar(result[found], y.points, xerr=result[f"{found}_error"], color="c", marker="o", markersize=3)

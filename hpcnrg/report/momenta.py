@@ -94,6 +94,8 @@ class _Spectrum:
 
 def _spectrum(result: Result, group: str) -> _Spectrum:
     """Without a `group`, the best that the result has."""
+    if "lattice/A_k" in result and "model/levels" not in result:
+        raise InputError("A_k needs the groups model and lattice. Load the whole result, or name its folder.")
     if found := [x for x in ([group] if group else GROUPS) if f"{x}/A_k" in result]:
         return _Spectrum(result, found[0])
     table = "[dual_fermions] with nu" if group == "dual_fermions" else "[lattice]"

@@ -42,11 +42,12 @@ class Style:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        window = np.asarray(() if self.window is None else self.window)
-        if self.window is not None and not (
-            window.shape == (2,) and window.dtype.kind in "if" and window[0] < window[1]
-        ):
-            raise InputError(f"window must be two numbers, the lower one first, but is {self.window!r}.")
+        if self.window is not None and not _is_interval(self.window):
+            raise InputError(f"window must be two finite numbers, the lower one first, but is {self.window!r}.")
+        if not isinstance(self.at, Mapping):
+            raise InputError(f'at must map axes to indices, as in {{"a": 1}}, but is {self.at!r}.')
+        if self.path is not None and not isinstance(self.path, str | Sequence | np.ndarray):
+            raise InputError(f"path must name corners, or list their vectors, but is {self.path!r}.")
         if not isinstance(self.log, str) or set(self.log) - set("xyc"):
             raise InputError(
                 f'log must have some of the letters x, y and c (for the colours), such as "xy", but is {self.log!r}.'
@@ -66,13 +67,13 @@ class Style:
             )
         return np.asarray((x >= x[x <= low].max(initial=-np.inf)) & (x <= x[x >= high].min(initial=np.inf)))
 
-    def curve(self, axes: Axes, x: Coordinate, values: Real, error: Real | None, label: str, **options: Any) -> Any:
+    def curve(self, axes: Axes, x: Coordinate, values: Real, error: Real | None, label: str, /, **options: Any) -> Any:
         """Returns the line."""
         shown = np.flatnonzero(self.inside(x))
         shown = shown[np.argsort(x.points[shown], kind="stable")]
         points, values = x.points[shown], values[shown]
         usual: dict[str, Any] = {"marker": "o", "markersize": 3} if len(points) <= 50 else {}
-        (line,) = axes.plot(points, values, **(usual | dict(self.options) | options))
+        (line,) = axes.plot(points, values, **(usual | drawing.line_options(self.options) | options))
         _scale(axes, "x", points, "x" in self.log)
         _scale(axes, "y", values, "y" in self.log)
         if error is not None:  # a huge error must not flatten the curve
@@ -119,6 +120,14 @@ class Style:
             low, high = self.window
             is_log = getattr(axes, f"get_{which}scale")() == "log"
             axes.set(**{f"{which}lim": (None if is_log and low <= 0 else low, high)})
+
+
+def _is_interval(window: Any) -> bool:
+    try:
+        low, high = window
+        return bool(-np.inf < low < high < np.inf)
+    except (TypeError, ValueError):
+        return False
 
 
 def _scale(axes: Axes, which: str, points: Array, logarithmic: bool) -> None:

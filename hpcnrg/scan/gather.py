@@ -1,7 +1,8 @@
 """The result of a whole scan: each scalar of its points, with the scan's axes in front."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from hpcnrg.store import ResultWriter, browse, writing_result
 
 _SMALL_AXES = {"a", "b", "m", "q"}  # orbitals, and those of chi(q)
 _MOST_NUMBERS = 1000
+_TELLS_PHASES, _JUMP = ("observables/Z/up", "lattice/magnetization"), 0.3
 _NAMED = 3  # points in a warning
 
 
@@ -76,7 +78,7 @@ class Gatherer:
                 self._put_crossings(file, group, rows, names)
             settings = scan.settings(scan.points[0]).changed(scan=scan.table.model_copy(update={"key": scan.keys}))
             file.annotate(input=settings.model_dump(exclude_none=True), physics=scan.physics, notes=[])
-            file.annotate(warnings=self._warnings(obstacles), run={"token": hdf5.new_token()})
+            file.annotate(warnings=[*self._warnings(obstacles), *self._junctions()], run={"token": hdf5.new_token()})
 
     def _put_arrays(self, file: ResultWriter, group: str, rows: Sequence[Sequence[Point]], names: list[str]) -> None:
         """An array whose shape differs between the points is left out."""
@@ -106,6 +108,27 @@ class Gatherer:
             for text in texts:
                 causes.setdefault("".join(filter(str.isalpha, text))[:60], []).append((point, text))
         return [f"{self._where([point for point, _ in own])}: {own[0][1]}" for own in causes.values()]
+
+    def _junctions(self) -> Iterator[str]:
+        """A line's first point did not start from those that were later put before it. A jump there may be false."""
+        scan, origins = self.ledger.scan, self.ledger.origins()
+        for before, point in (pair for line in scan.lines for pair in pairwise(line)):
+            if (
+                point.way == FORWARD
+                and point.values[0] in origins
+                and (old := self.findings(point))
+                and (new := self.findings(before))
+            ):
+                pairs = (
+                    (old.arrays[path], new.arrays[path])
+                    for path in _TELLS_PHASES
+                    if path in old.arrays and path in new.arrays
+                )
+                if any(np.abs(a - b).max() > _JUMP * max(np.abs([a, b]).max(), 0.05) for a, b in pairs):
+                    yield (
+                        f"{scan.name(point)} was computed before {scan.name(before)}, and did not start from it. They "
+                        "differ so much that it and the points after it may be in another phase. A new --out tells."
+                    )
 
     def _where(self, points: Sequence[Point]) -> str:
         first, *others = (str(self.ledger.scan.folder(Path(), point)) for point in points)

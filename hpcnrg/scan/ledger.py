@@ -10,12 +10,11 @@ from typing import Any
 from hpcnrg import hdf5
 from hpcnrg.errors import InputError
 from hpcnrg.scan.plan import Point, Scan
-from hpcnrg.store import RESULT, lock, record_paths, result_physics, result_stamp, views
+from hpcnrg.store import RESULT, SCAN, lock, record_paths, result_physics, result_stamp, views
 from hpcnrg.store.folder import check_physics
 from hpcnrg.store.journal import fingerprint
 from hpcnrg.version import VERSION
 
-NAME = "scan.json"
 PENDING = "it is not computed yet"
 
 
@@ -53,22 +52,30 @@ class Ledger:
         root, own = self.root, json.loads(json.dumps(self.scan.physics))
         if root.exists() and not root.is_dir():
             raise InputError(f"--out {root} is a file. Name a folder.")
-        has_other = (root / RESULT).exists() and "scan.key" not in result_physics(root) and not (root / NAME).exists()
+        has_other = (root / RESULT).exists() and "scan.key" not in result_physics(root) and not (root / SCAN).exists()
         if has_other or record_paths(root) or (root / "dmft").is_dir():
             raise InputError(f"{root} holds a single calculation, and no scan. Choose another --out.")
-        if isinstance(stored := _read(root / NAME).get("physics") or result_physics(root), dict) and stored:
-            if "scan.direction" not in stored or "scan.direction" not in own:  # a single value goes neither way
-                stored, own = ({key: x for key, x in keys.items() if key != "scan.direction"} for keys in (stored, own))
-            check_physics(own, stored, root, root / NAME)
+        if isinstance(stored := _read(root / SCAN).get("physics") or result_physics(root), dict) and stored:
+            # A single value goes neither way, and a loop that has begun needs its start no more.
+            waived = {"scan.direction"} - (stored.keys() & own.keys()) | {"dmft.start"} - own.keys()
+            stored, own = ({key: x for key, x in keys.items() if key not in waived} for keys in (stored, own))
+            check_physics(own, stored, root, root / SCAN)
 
     def begin(self) -> None:
         points = [point for line in self.scan.lines for point in line]
         with hdf5.writing(self.root):
-            for way in {point.way for point in points}:
-                views.make_folder(self.root / way, parents=True)
-        physics = dict(_read(self.root / NAME).get("physics") or {}) | self.scan.physics
+            for parent in {self.scan.folder(self.root, point).parent for point in points}:
+                views.make_folder(parent, parents=True)
+        physics = _read(self.root / SCAN).get("physics")
+        contents = {"physics": (physics if isinstance(physics, dict) else {}) | self.scan.physics}
         folders = [str(self.scan.folder(Path(), point)) for point in points]
-        hdf5.write_json(self.root / NAME, {"physics": physics, "points": folders})
+        origins = sorted({*self.origins(), points[0].values[0]})
+        hdf5.write_json(self.root / SCAN, contents | {"points": folders, "origins": origins})
+
+    def origins(self) -> list[float]:
+        """The values of the first key at which the lines have begun, in this run and in earlier ones."""
+        found = _read(self.root / SCAN).get("origins")
+        return [x for x in found if isinstance(x, float)] if isinstance(found, list) else []
 
     def _source(self, point: Point) -> str:
         """All that a point's result depends on, but for its start."""
@@ -97,10 +104,11 @@ class Ledger:
 
 def status(root: Path) -> str | None:
     """None if the folder holds no scan."""
-    if not (names := _read(root / NAME).get("points")):
+    if not (names := _read(root / SCAN).get("points")):
         return None
     notes = {name: _read(_note_path(root / str(name))) for name in names}
     failed = [f"Failed: {name}: {note['failure']}" for name, note in notes.items() if note.get("failure")]
     running = [f"Running: {name} ({job})" for name in names if (job := lock.holder(root / str(name)))]
-    done = sum(map(bool, notes.values())) - len(failed)
+    kept = (note for name, note in notes.items() if note and note.get("result") == result_stamp(root / str(name)))
+    done = sum(not note.get("failure") for note in kept)
     return "\n".join([f"{root}: a scan, with {done} of {len(names)} points finished", *running, *failed])

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcnrg.config import DmftTable
 from hpcnrg.config.reader import ALTERNATIVES, Source, read_tables
 from hpcnrg.config.scan import ScanTable, steps_of, with_value
 from hpcnrg.errors import InputError
@@ -56,7 +57,9 @@ class Scan:
         return ",".join(f"{key}={value:.12g}" for key, value in zip(self.keys, point.values, strict=True))
 
     def folder(self, root: Path, point: Point) -> Path:
-        return root / point.way / self.name(point)
+        """Where two phases coexist, the way back depends on where it turns."""
+        turn = f"from_{self.grids[0][-1]:.12g}" if point.way == BACKWARD else ""
+        return root / point.way / turn / self.name(point)
 
     def _given(self, point: Point) -> Input:
         tables = dict(self.tables)
@@ -112,7 +115,9 @@ class Scan:
         for key in self.keys:
             given = with_value(given, key, 0.0)
         found = dict(_flat("", given)) | {"scan.key": self.keys}
-        # Where two phases coexist, the way decides.
+        # Where two phases coexist, the start and the way decide.
+        if start := (self._given(first).dmft or DmftTable()).start:
+            found["dmft.start"] = start
         rises = np.sign(self.grids[0][-1] - self.grids[0][0]) * (-1 if self.table.direction == "backward" else 1)
         way = {1: "upwards", -1: "downwards", 0: None}[int(rises)] if self.continues else "independent"
         return found | ({"scan.direction": way} if way and "lattice" in given else {})

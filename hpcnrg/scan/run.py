@@ -170,7 +170,7 @@ class _Team:
                     failure = (
                         f"DMFT has not converged in {loop.meta['iterations']} iterations. Raise dmft.max_iterations."
                     )
-                if self.backend or not failure:
+                if self.backend or not failure or ledger.obstacle(point):  # a failed `post` keeps a good result
                     ledger.note(point, failure)
         reporter.say(
             f"Point {folder}: {f'failed: {failure}' if failure else f'done in {clock(time.monotonic() - start)}'}"

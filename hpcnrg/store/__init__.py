@@ -2,6 +2,7 @@
 
 from hpcnrg.store.folder import (
     RESULT,
+    SCAN,
     Folder,
     read_expected,
     record_paths,
@@ -21,5 +22,6 @@ from hpcnrg.store.result import (
     load,
     orbital_count,
     orbital_entries,
+    whole_of,
     writing_result,
 )

@@ -15,7 +15,7 @@ from hpcnrg.parallel.comm import Comm
 from hpcnrg.store import records, views
 from hpcnrg.store.records import Damaged, Pieces, Record
 
-RESULT = "result.h5"
+RESULT, SCAN = "result.h5", "scan.json"
 _EXPECTED = "expected.json"
 # Strict, because damaged records and leftovers are deleted, and a user's own files must never be.
 _STEM = r"z\d+_(shells|[234]p(_[-\d,]+m[\d,]+)+(@[0-9a-f]+)?)"

@@ -131,6 +131,7 @@ class Result(Mapping[str, Any]):
         self.input: dict[str, Any] = json.loads(attributes["input"])
         self.warnings: list[str] = json.loads(attributes["warnings"])
         self.notes: list[str] = json.loads(attributes.get("notes", "[]"))
+        self._parent: Result | None = None
         self.version: str = attributes["version"]
         self.format_version = int(attributes["format_version"])
 
@@ -140,7 +141,9 @@ class Result(Mapping[str, Any]):
             return self._arrays[path]
         if inside := {p.removeprefix(f"{path}/"): p for p in self._arrays if p.startswith(f"{path}/")}:
             arrays, axes = ({name: table[p] for name, p in inside.items()} for table in (self._arrays, self._axes))
-            return Result(arrays, axes, self._attributes, f"{self._group}/{path}".strip("/"), self._whole)
+            part = Result(arrays, axes, self._attributes, f"{self._group}/{path}".strip("/"), self._whole)
+            part._parent = self._parent or self
+            return part
         group, _, name = path.rpartition("/")
         if name in _SPIN_SIGNS and f"{group}/up_dn" in self:
             uu, dd, ud, du = (self[f"{group}/{ss}"][()] for ss in ("up_up", "dn_dn", "up_dn", "dn_up"))
@@ -175,6 +178,11 @@ class Result(Mapping[str, Any]):
 def has_spin_symmetry(result: Result) -> bool:
     """Whether the model is invariant under spin rotations, whichever symmetry the solver used."""
     return formats.is_spin_symmetric(result, result.input)
+
+
+def whole_of(result: Result, path: str) -> tuple[Result, str]:
+    """For a group such as result["lattice"]: the result that it came from, and the path in that."""
+    return (result._parent, f"{result._group}/{path}") if result._parent else (result, path)
 
 
 def is_scan(result: Result) -> bool:

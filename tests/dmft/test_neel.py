@@ -29,7 +29,9 @@ def test_the_square_lattice_has_the_known_moment():
 def test_at_strong_coupling_the_bethe_lattice_is_the_mean_field_of_heisenberg_spins():
     """T_N = D^2 / 4U. The corrections are of the order (D / U)^2."""
     exact = brentq(lambda m: np.tanh(m / 0.7) - m, 0.1, 1.0)
-    assert solved(8.0, 0.7 / 32, kind="bethe")["lattice/magnetization"] == pytest.approx(exact, abs=0.03)
+    tables = {"model": {"U": 8.0, "T": 0.7 / 32}, "lattice": {"kind": "bethe", "order": "neel"}}
+    found = hpcnrg.run(tables | {"nrg": {"Lambda": 6.0, "nz": 2, "keep": 400}})["lattice/magnetization"]
+    assert found == pytest.approx(exact, abs=0.03)
 
 
 @pytest.mark.slow

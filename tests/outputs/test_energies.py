@@ -32,7 +32,7 @@ def test_free_electrons_have_their_exact_energies(tmp_path, mixes):
 def test_the_energies_are_the_derivatives_of_the_grand_potential():
     def energies(U=2.0, D=1.0):
         tables = {"model": {"U": U, "T": 0.1}, "lattice": {"kind": "bethe", "D": D, "mu": 0.5}}
-        return hpcnrg.run(tables | {"nrg": {"Lambda": 4.0, "nz": 4, "keep": 500}})["lattice/energy"]
+        return hpcnrg.run(tables | {"nrg": {"Lambda": 6.0, "nz": 2, "keep": 1200}})["lattice/energy"]
 
     def slope(key, centre):
         above, below = (energies(**{key: centre * x})["grand_potential"] for x in (1.05, 0.95))

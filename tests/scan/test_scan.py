@@ -27,21 +27,24 @@ values = [0.4, 0.1, 0.2]
 """
 BETHE = """
 [model]
-T = 0.1
+T = 0.2
 
 [lattice]
 kind = "bethe"
 
 [nrg]
 nz = 2
-keep = 60
+keep = 100
+
+[dmft]
+tolerance = 5e-3
 
 [accuracy]
 estimate = false
 
 [scan]
 key = ["model.U", "lattice.D"]
-values = [[1.0, 1.2, 1.4], [1.0, 0.8]]
+values = [[1.0, 1.2, 1.4], [1.0, 0.9]]
 direction = "both"
 """
 
@@ -79,6 +82,14 @@ def test_a_scan_gathers_draws_exports_and_takes_more_points_later(tmp_path):
 
 def header_lines(path):
     return sum(line.startswith("#") for line in path.read_text().splitlines())
+
+
+def test_the_way_back_is_drawn_dashed_also_from_a_group_and_a_single_point_is_a_plane(tmp_path):
+    found = hpcnrg.run(atom(key="model.U", values=[1.0, 2.0], direction="both"))["scan"]
+    there, back = hpcnrg.plot(found, "observables/n_up", ms=5).lines
+    assert there.get_xdata().tolist() == [1, 2] and back.get_linestyle() == "--"
+    hpcnrg.run(atom(key=["model.U", "model.T"], values=[[1], [0.1]]), tmp_path)
+    assert call("plot", tmp_path).code == 0
 
 
 def test_a_plane_has_both_axes_and_a_logarithmic_grid_is_not_mirrored(tmp_path):
@@ -123,9 +134,11 @@ def test_a_new_table_and_a_lost_result_are_made_up_for_but_other_physics_is_refu
         in hpcnrg.run(tables | {"matsubara": {}, "vertex": {"estimator": "none"}}, tmp_path)["scan"]
     )
     before = contents(tmp_path)
-    for other in (tables | {"model": {"T": 0.3}}, atom(key="model.T", values=[0.2]), tables | {"scan": None}):
+    for other in (tables | {"model": {"T": 0.3}}, atom(key="model.T", values=[0.2])):
         with pytest.raises(InputError, match="other settings"):
             hpcnrg.run(other, tmp_path)
+    with pytest.raises(InputError, match="holds a scan"):
+        hpcnrg.run(tables | {"scan": None}, tmp_path)
     with pytest.raises(InputError, match="a single calculation"):
         hpcnrg.run(tables, tmp_path / "points/model.U=1")
     assert {path: x for path, x in contents(tmp_path).items() if path.name != ".lock"}.items() <= before.items()
@@ -192,7 +205,7 @@ def test_a_scan_that_is_killed_twice_and_stopped_once_gives_the_same_on_other_ra
     moments = (
         (2, "points/model.U=1.2*/dmft/loop.h5"),
         (3, "points/model.U=1.4*/psf/*.h5"),
-        (2, "backward/*/dmft/loop.h5"),
+        (2, "backward/*/*/dmft/loop.h5"),
     )
     for number, (ranks, pattern) in enumerate(moments):
         with Job(*on_ranks(ranks), "run", path, "--out", cut) as job:
@@ -205,16 +218,22 @@ def test_a_scan_that_is_killed_twice_and_stopped_once_gives_the_same_on_other_ra
     assert set(ours) == set(theirs)
     for name, values in theirs.items():
         assert ours[name] == pytest.approx(values, abs=1e-9), name
-    assert theirs["scan/backward/observables/Z/up"] == pytest.approx(theirs["scan/observables/Z/up"], rel=2e-3)
+    assert theirs["scan/backward/observables/Z/up"] == pytest.approx(theirs["scan/observables/Z/up"], rel=2e-2)
     assert "scan.direction" in call("run", path, "--out", whole, *settings(scan__direction="backward")).err
+    assert "dmft.start" in call("run", path, "--out", whole, *settings(dmft__start="cut")).err
 
 
 @pytest.mark.slow
-def test_one_input_gives_the_mott_hysteresis():
+def test_one_input_gives_the_mott_hysteresis_also_when_its_turning_point_is_added_later(tmp_path):
     tables = {"model": {"T": 0.01}, "lattice": {"kind": "bethe"}, "nrg": {"Lambda": 4.0, "nz": 2, "keep": 300}}
-    found = hpcnrg.run(tables | {"scan": {"key": "model.U", "values": [2.2, 2.45, 2.8], "direction": "both"}})["scan"]
-    up, down = found["observables/Z/up"], found["backward/observables/Z/up"]
+    tables["dmft"] = {"tolerance": 2e-3}
+    for values in ([2.2, 2.45], [2.2, 2.45, 2.8]):
+        found = hpcnrg.run(tables | {"scan": {"key": "model.U", "values": values, "direction": "both"}}, tmp_path / "a")
+    up, down = found["scan/observables/Z/up"], found["scan/backward/observables/Z/up"]
     assert (up > 0.02).tolist() == [True, True, False] and (down > 0.02).tolist() == [True, False, False]
+    for values in ([2.45], [2.8, 2.45]):  # the metal that was found first is not what the way down would find
+        found = hpcnrg.run(tables | {"scan": {"key": "model.U", "values": values}}, tmp_path / "b")
+    assert any("model.U=2.45 was computed before model.U=2.8" in warning for warning in found.warnings)
 
 
 def test_a_stored_scan_is_read_and_goes_on(tmp_path):

@@ -18,7 +18,7 @@ from hpcnrg.driver.lattice import first_history
 from hpcnrg.outputs import read_input
 from tools.evidence import report
 from tools.evidence.release import SPECTRUM, VERTEX
-from tools.evidence.runs import RANKS, ROOT, STORE, launcher, solved_input, usage
+from tools.evidence.runs import RANKS, STORE, launcher, single_examples, solved_input, usage
 
 HUND = {"model": {"kind": "kanamori", "orbitals": 2, "U": 0.2, "J": 0.2 / 6, "T": 1e-3}, "bath.Delta": 0.05}
 CASES = {
@@ -81,8 +81,8 @@ def measured(example: Path) -> tuple[float, float]:
 
 
 def estimates() -> None:
-    """`hpcnrg estimate` for every example, against a run with its pictures: 45 minutes the first time."""
-    for path in sorted((ROOT / "run").glob("*.toml")):
+    """`hpcnrg estimate` for each single example, against a run with its pictures: 45 minutes the first time."""
+    for path in single_examples():
         seconds, peak = measured(path)
         answering, text = _timed(sys.executable, "-m", "hpcnrg", "estimate", path, "--ranks", RANKS)
         clock, memory = re.findall(r"Time: ([\d:]+).*Memory per rank: ([\d.]+)", text, re.S)[0]

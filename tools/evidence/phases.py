@@ -96,7 +96,11 @@ def grand_potential() -> None:
     for number, lattice in enumerate(({"mu": 1.0}, {"mu": 2.0, "order": "neel"})):
         found = {}
         for U, t in ((4.0, 1.0), (3.8, 1.0), (4.2, 1.0), (4.0, 0.95), (4.0, 1.05)):
-            keys = {"model": {"U": U, "T": 0.15}, "lattice": lattice | {"t": t}, "nrg": {"nz": 4, "keep": 600}}
+            keys = {
+                "model": {"U": U, "T": 0.15},
+                "lattice": lattice | {"t": t},
+                "nrg": {"Lambda": 6.0, "nz": 2, "keep": 1500},
+            }
             found[U, t] = solved_input(f"grand_{number}_{U}_{t}", keys)["lattice/energy"]
         for name, above, below in (("potential", (4.2, 1.0), (3.8, 1.0)), ("kinetic", (4.0, 1.05), (4.0, 0.95))):
             slope = (found[above]["grand_potential"] - found[below]["grand_potential"]) / 0.1

@@ -26,7 +26,7 @@ from hpcnrg.driver.machine import dgemm_rate
 from hpcnrg.outputs import read_input
 from tools.evidence import calibration, free, identities, phases, real_errors, report
 from tools.evidence.memory import HUND, measured
-from tools.evidence.runs import RANKS, ROOT, STORE, Changes, context_of, input_file, solved_input
+from tools.evidence.runs import RANKS, STORE, Changes, context_of, input_file, single_examples, solved_input
 
 Case = Callable[[], np.ndarray]
 _STEP = 0.1  # in the logarithm of a constant
@@ -207,7 +207,7 @@ def _examples(ratio: Callable[[Forecast, float, float], float]) -> Iterator[Case
     def case(path: Path) -> np.ndarray:
         return np.array(ratio(forecast(*read_input(path), RANKS, np.inf, machine), *measured(path)))
 
-    return (partial(case, path) for path in sorted((ROOT / "run").glob("*.toml")))
+    return (partial(case, path) for path in single_examples())
 
 
 def time() -> None:

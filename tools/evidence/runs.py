@@ -61,6 +61,11 @@ def arguments(example: str, changes: Changes) -> list[str]:
     return [str(path), *overrides(changes)]
 
 
+def single_examples() -> list[Path]:
+    """The inputs in run/ that are no scans."""
+    return [path for path in sorted((ROOT / "run").glob("*.toml")) if "[scan]" not in path.read_text()]
+
+
 def overrides(changes: Changes) -> list[str]:
     return [f"--set={key}={_toml(value)}" for key, value in changes.items()]
 

@@ -9,7 +9,7 @@ import numpy as np
 import hpcnrg
 from tools.evidence import report
 from tools.evidence.release import released_source, seconds_of_run
-from tools.evidence.runs import ROOT, STORE, Changes, overrides
+from tools.evidence.runs import ROOT, STORE, Changes, overrides, single_examples
 
 FEW = {"nrg.nz": 2, "nrg.keep": 60, "psf.bins_per_decade": 6}
 SEVERAL = {"nrg.nz": 1, "nrg.keep": 300, "psf.bins_per_decade": 2, "model.T": 0.01}
@@ -43,7 +43,7 @@ def unchanged() -> None:
     """The arrays, inputs, warnings and time of each example on one rank. HPCNRG_BEFORE is HEAD by default."""
     commit = subprocess.check_output(["git", "rev-parse", os.environ.get("HPCNRG_BEFORE", "HEAD")], cwd=ROOT, text=True)
     sources, total = {"before": released_source(commit[:7]), "now": ROOT}, np.zeros(2)
-    for path in sorted((ROOT / "run").glob("*.toml")):
+    for path in single_examples():
         options, names = overrides(SMALLER.get(path.name[:2], {})), [f"{x}_{path.stem}" for x in sources]
         times = [
             seconds_of_run(tree, name, path, 1, *options) for name, tree in zip(names, sources.values(), strict=True)
