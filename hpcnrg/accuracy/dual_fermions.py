@@ -32,11 +32,6 @@ def box_sizes(temperature: float, scale: float) -> list[int]:
     return [ceil(max(scale / (2 * np.pi * temperature), 4) * _GROWTH**i) for i in range(_BOXES)]
 
 
-def with_error(function: Callable[..., Array | float], central: object, rivals: list) -> tuple[Array, Real]:
-    values = np.asarray(function(central))
-    return values, np.linalg.norm([np.zeros(values.shape), *(function(rival) - values for rival in rivals)], axis=0)
-
-
 @dataclass(frozen=True, eq=False)
 class DualFermions:
     """All methods are collective. `rate` is the relative error of F, or None for no rivals but the box's."""
@@ -85,18 +80,30 @@ class DualFermions:
     def solution(self) -> Solution:
         return self.boxes[-1]
 
+    @property
+    def modest(self) -> Solution:
+        """Its box is large enough to tell how much other things matter."""
+        return self.boxes[1]
+
     @cached_property
     def fewer_momenta(self) -> Solution:
         points = min(2 * round(_FEWER * self.mesh.points / 2), self.mesh.points - 2)
-        return self._solved("fewer momenta", self.solution.ladder.box, replace(self.mesh, points=points), self.solution)
+        return self._solved("fewer momenta", self.modest.ladder.box, replace(self.mesh, points=points), self.modest)
 
     @cached_property
-    def rivals(self) -> list[Solution]:
-        """With a smaller box, fewer momenta, and a weaker vertex."""
+    def rivals(self) -> list[tuple[Solution, Solution]]:
+        """Pairs that differ in the box, in the momenta, and in the strength of the vertex."""
         if self.rate is None:
             return []
-        weaker = self.solution.ladder.box.scaled(1 - min(self.rate, 0.5))
-        return [self.boxes[-2], self.fewer_momenta, self._solved("weaker vertex", weaker, self.mesh, self.solution)]
+        weaker = self._solved(
+            "weaker vertex", self.modest.ladder.box.scaled(1 - min(self.rate, 0.5)), self.mesh, self.modest
+        )
+        return [(self.boxes[-2], self.solution), (self.fewer_momenta, self.modest), (weaker, self.modest)]
+
+    def with_error(self, function: Callable[[Solution], Array | float]) -> tuple[Array, Real]:
+        values = np.asarray(function(self.solution))
+        changes = [np.subtract(function(one), function(other)) for one, other in self.rivals]
+        return values, np.linalg.norm([np.zeros(values.shape), *changes], axis=0)
 
     def correction(self, solution: Solution, n: Integers, k: Real) -> Complex:
         """Sigma_k - Sigma_impurity, with axes (n, k)."""
@@ -247,4 +254,4 @@ class RealDualFermions:
         def a(sigma: Complex) -> Real:
             return np.asarray(-(1 / (free - sigma.real - 1j * np.minimum(sigma.imag, -1e-12))).imag / np.pi)
 
-        return with_error(a, sigma, [sigma - 1j * imag_error, sigma + real_error])
+        return a(sigma), np.hypot(a(sigma - 1j * imag_error) - a(sigma), a(sigma + real_error) - a(sigma))

@@ -31,7 +31,7 @@ _SHARE = 0.6
 _TRUSTED = 0.7  # of the box. Nearer to its edge, Sigma~ lacks the transfers that lead outside
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Solution:
     """`dual` is Sigma~ on the whole box. `shift` is what mu gains, and `eigenvalue` is the leading one of F P."""
 
@@ -48,8 +48,10 @@ class Solution:
 
     @property
     def at_infinity(self) -> float:
-        """Sigma~ there: the change of the Hartree term."""
-        return float(self.ladder.first_order(self.propagator)[-1].real)
+        """Sigma~ there: the change of the Hartree term. At the box's edge, F has a ridge on the weight of the tail."""
+        size = self.ladder.box.size
+        n = np.array([int(_TRUSTED * size) // 2, int(_TRUSTED * size)])
+        return float(np.polyfit((n + 0.5) ** -2, self.ladder.first_order(self.propagator)[size + n].real, 1)[-1])
 
     def dual_at(self, n: Integers) -> Complex:
         """At any Matsubara indices. Beyond the box, its real part settles as 1/nu^2, and the rest as 1/nu^3."""

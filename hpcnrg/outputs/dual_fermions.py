@@ -1,6 +1,7 @@
 """The group dual_fermions/: a self-energy that depends on momentum, on both axes."""
 
 from collections.abc import Iterator
+from functools import cache, partial
 from math import inf
 from typing import Annotated, ClassVar, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from hpcnrg.accuracy import RealVertex
-from hpcnrg.accuracy.dual_fermions import DualFermions, RealDualFermions, box_sizes, with_error
+from hpcnrg.accuracy.dual_fermions import DualFermions, RealDualFermions, box_sizes
 from hpcnrg.accuracy.lattice_response import ladder_rate
 from hpcnrg.arrays import Array, Real
 from hpcnrg.calculation import Calculation
@@ -17,7 +18,7 @@ from hpcnrg.constants import LadderFit, TimeFit
 from hpcnrg.correlators import scaled
 from hpcnrg.dual_fermions.keldysh import Axes
 from hpcnrg.dual_fermions.local import Site
-from hpcnrg.dual_fermions.matsubara import AT_ONCE
+from hpcnrg.dual_fermions.matsubara import AT_ONCE, Solution
 from hpcnrg.errors import InputError
 from hpcnrg.ladders import dual
 from hpcnrg.lattice.mesh import Mesh
@@ -31,7 +32,7 @@ from hpcnrg.store import Result
 
 _POINTS = {1: 128, 2: 32, 3: 12}  # per direction, by their number
 _SURFACE_POINTS = 65
-_ITERATIONS = 40  # in all boxes and rivals together, typically
+_ITERATIONS = 20  # in all boxes and rivals together, typically
 _CUTS = 4
 _KINDS = ("s", "d", "singlet")
 _REAL_REMEDY = "Raise dual_fermions.nk, or lower accuracy.target with a new --out"
@@ -183,33 +184,36 @@ def _write_matsubara(context: Context, solver: DualFermions, k: Real) -> None:
     context.out.put("dual_fermions/n", n, "n")
     context.out.put("dual_fermions/box", ladder.box.size)
     context.out.put("dual_fermions/iterations", sum(one.iterations for one in solver.boxes))
-    added, error = with_error(lambda x: solver.correction(x, n, k), solution, rivals)
+    added, error = solver.with_error(lambda x: solver.correction(x, n, k))
     of_impurity = context.errors.of_sigma(2 * n + 1)[:, :1, 0] if context.errors else 0.0
     error = np.hypot(np.hypot(error, of_impurity), solution.change * solver.unit / (1 + np.abs(n + 0.5)[:, None]))
     if context.errors:
         context.out.put("dual_fermions/Sigma_numerical_error", error, "n, k")
-        error = np.hypot(error, LadderFit.omitted * solution.omitted(n, solver.safe_point)[:, None])
+        error = np.hypot(error, LadderFit.omitted * solver.modest.omitted(n, solver.safe_point)[:, None])
     _put(context, "Sigma", site.sigma(2 * n + 1)[:, None] + added, error, "n, k")
     filling = site.embedding.filling(site.mu, np.repeat(site.sigma(site.embedding.multiples)[:, None], 2, axis=1))
-    mu, error = with_error(lambda x: site.mu + x.shift, solution, rivals)
+    mu, error = solver.with_error(lambda x: site.mu + x.shift)
     _put(context, "mu", mu, np.hypot(error, np.max(of_impurity) if ladder.keeps_filling else 0.0))
-    _put(context, "filling", *with_error(lambda x: filling + x.added_filling, solution, rivals))
-    _put(context, "eigenvalue", *with_error(lambda x: x.eigenvalue, solution, rivals))
+    _put(context, "filling", *solver.with_error(lambda x: filling + x.added_filling))
+    _put(context, "eigenvalue", *solver.with_error(lambda x: x.eigenvalue))
     of_dmft = ladder.leading_eigenvalue(ladder.bare(0.0))
     _put(context, "dmft_eigenvalue", np.asarray(of_dmft), np.asarray(abs(of_dmft) * (solver.rate or 0.0)))
-    checks["dual_change"] = max(one.change for one in (solution, *rivals)) / solver.tolerance
+    checks["dual_change"] = max(one.change for one in (solution, *(rival for rival, _ in rivals))) / solver.tolerance
     checks["dual_box"] = solver.difference(*solver.boxes[-2:])
     checks["dual_bath"] = float(np.abs(ladder.mesh.mean(solution.propagator) / ladder.box.g).max())
     if rivals:
-        checks["dual_momenta"] = solver.difference(solver.fewer_momenta, solution)
+        checks["dual_momenta"] = solver.difference(solver.fewer_momenta, solver.modest)
 
 
 def _write_pairing(context: Context, solver: DualFermions) -> None:
-    found, *rivals = map(solver.pairing, (solver.solution, *solver.rivals))
-    for kind in filter(found.__contains__, _KINDS):
-        error = np.linalg.norm([0.0, *(rival[kind].eigenvalue - found[kind].eigenvalue for rival in rivals)])
-        _put(context, f"pairing/{kind}", np.asarray(found[kind].eigenvalue), np.asarray(error))
-        context.out.put(f"dual_fermions/gap/{kind}", found[kind].gap, _mesh_axes(solver.mesh))
+    pairing = cache(solver.pairing)
+
+    def eigenvalue(solution: Solution, kind: str) -> float:
+        return pairing(solution)[kind].eigenvalue
+
+    for kind in filter(pairing(solver.solution).__contains__, _KINDS):
+        _put(context, f"pairing/{kind}", *solver.with_error(partial(eigenvalue, kind=kind)))
+        context.out.put(f"dual_fermions/gap/{kind}", pairing(solver.solution)[kind].gap, _mesh_axes(solver.mesh))
 
 
 def _mesh_axes(mesh: Mesh) -> str:

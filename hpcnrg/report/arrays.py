@@ -46,7 +46,7 @@ def _coordinate(result: Result, path: str, axis: str, size: int) -> Coordinate:
         return (
             Coordinate(f"{axis} / 2π", np.arange(size) / size)
             if is_mesh
-            else Coordinate(f"index of {axis}", np.arange(size))
+            else Coordinate(f"index of {axis}", np.arange(float(size)))
         )
     return Coordinate.along(grid) if grid.ndim == 2 else Coordinate(_SYMBOLS.get(name, name), grid)
 
