@@ -9,8 +9,10 @@ import numpy as np
 
 from hpcnrg.arrays import Complex
 from hpcnrg.dmft.embedding import Embedding, MeanField
-from hpcnrg.dmft.mixing import Iteration, mixed, mixed_with_order
+from hpcnrg.dmft.mixing import Iteration, closely_mixed, mixed
 from hpcnrg.spectra.propagator import SelfEnergy
+
+_NEAR = 0.03  # the first change of a loop that starts from a neighbour
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +42,8 @@ class History:
         """The next mean field, and whether the mixing restarts with it."""
         if self.refined or not self.iterations:
             return self.field, True
-        if self.embedding.table.is_ordered:
-            return mixed_with_order(self.embedding, self.iterations), False
+        if self.embedding.table.is_ordered or self.iterations[0].change < _NEAR:
+            return closely_mixed(self.embedding, self.iterations), False
         return mixed(self.embedding, self.iterations, self.field)
 
     @property

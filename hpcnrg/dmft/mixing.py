@@ -11,7 +11,7 @@ import scipy
 from hpcnrg.arrays import Real
 from hpcnrg.dmft.embedding import Embedding, MeanField
 
-_MEMORY, _ORDERED_MEMORY = 5, 3
+_MEMORY, _CLOSE_MEMORY = 5, 3
 _LEAST_MOMENT = 0.1  # of the last iteration's
 _RIDGE = 1e-2
 
@@ -43,10 +43,10 @@ def mixed(embedding: Embedding, iterations: Sequence[Iteration], field: MeanFiel
     return MeanField(baths, mu), False
 
 
-def mixed_with_order(embedding: Embedding, iterations: Sequence[Iteration]) -> MeanField:
-    """Near its transition the moment is a very slow mode, which only the Matsubara frequencies measure well enough.
+def closely_mixed(embedding: Embedding, iterations: Sequence[Iteration]) -> MeanField:
+    """For a loop that starts near its end, or has a moment, which is a very slow mode near its transition.
 
-    So the residuals are theirs, and the slopes that were found with rougher settings are kept.
+    Only the Matsubara frequencies measure that well enough. Slopes that were found with rougher settings are kept.
     """
     last, size = iterations[-1], np.abs(iterations[-1].found.baths @ embedding.kernel.T).max()
 
@@ -57,7 +57,7 @@ def mixed_with_order(embedding: Embedding, iterations: Sequence[Iteration]) -> M
     def residual(one: Iteration) -> Real:
         return measured(one.found) - measured(one.tried)
 
-    if not (steps := [(old, new) for old, new in pairwise(iterations) if not new.restarts][-_ORDERED_MEMORY:]):
+    if not (steps := [(old, new) for old, new in pairwise(iterations) if not new.restarts][-_CLOSE_MEMORY:]):
         return last.found
     slopes = np.array([residual(new) - residual(old) for old, new in steps])
     overlaps = slopes @ slopes.T
@@ -70,6 +70,8 @@ def mixed_with_order(embedding: Embedding, iterations: Sequence[Iteration]) -> M
         mu = last.found.mu - share * weights @ [new.found.mu - old.found.mu for old, new in steps]
         return MeanField(np.maximum(baths, 1e-3 * last.found.baths), float(mu))
 
+    if not embedding.table.is_ordered:
+        return moved(1.0) if (measured(moved(1.0)) - measured(last.tried)) @ residual(last) > 0 else last.found
     before, found, guess = map(embedding.polarization, (last.tried, last.found, moved(1.0)))
     if (guess - before) @ found * ((found - before) @ found) < 0:
         return last.found
