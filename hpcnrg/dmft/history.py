@@ -9,10 +9,8 @@ import numpy as np
 
 from hpcnrg.arrays import Complex
 from hpcnrg.dmft.embedding import Embedding, MeanField
-from hpcnrg.dmft.mixing import Iteration, closely_mixed, mixed
+from hpcnrg.dmft.mixing import NEAR, Iteration, closely_mixed, mixed
 from hpcnrg.spectra.propagator import SelfEnergy
-
-_NEAR = 0.03  # the first change of a loop that starts from a neighbour
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +35,17 @@ class History:
     broadened: bool = False
     identity: dict[str, Any] = dataclasses.field(default_factory=dict)
     grid_sizes: dict[str, int] = dataclasses.field(default_factory=dict)
+    borrowed: Sequence[Iteration] = ()  # of neighbouring loops, whose slopes serve the mixing
 
     def proposal(self) -> tuple[MeanField, bool]:
         """The next mean field, and whether the mixing restarts with it."""
         if self.refined or not self.iterations:
             return self.field, True
-        if self.embedding.table.is_ordered or self.iterations[0].change < _NEAR:
-            return closely_mixed(self.embedding, self.iterations), False
+        near = [one.change < NEAR for one in self.iterations]
+        if self.embedding.table.is_ordered or all(near):
+            return closely_mixed(self.embedding, [*self.borrowed, *self.iterations]), False
+        if near[0] and all(near[:-1]):  # it has left its phase, and what it has learnt there would mislead it
+            return self.field, True
         return mixed(self.embedding, self.iterations, self.field)
 
     @property

@@ -13,7 +13,7 @@ from hpcnrg.correlators import LogGaussian
 from hpcnrg.dmft.checkpoint import FOLDER, open_loop, read_history, write_history
 from hpcnrg.dmft.history import History
 from hpcnrg.dmft.mixing import Iteration
-from hpcnrg.dmft.start import Guide, LatticeModel, beginning, require_same_start, started_from
+from hpcnrg.dmft.start import Guide, LatticeModel, beginning, borrowing, require_same_start, started_from
 from hpcnrg.errors import InputError
 from hpcnrg.spectra.propagator import Propagator
 from hpcnrg.store import Record, Settled, loop_meta, records
@@ -48,7 +48,8 @@ class Loop:
     def resumed(self, may_iterate: bool) -> LoopState:
         root, start = self.root, self.table.start
         if record := open_loop(root, lambda damage: self.say(f"Warning: {damage}")):
-            return self._stored(record)
+            state = self._stored(record)
+            return replace(state, history=borrowing(self.guides, state.history))
         finished = self._finished_physics()
         history = beginning(self.model.embedding(Settled.of(finished)))
         if finished and "dmft.mu" not in finished:
@@ -61,7 +62,7 @@ class Loop:
             check_physics({x: own.get(x) for x in shared}, {x: finished[x] for x in shared}, root, root / "psf")
             self.say("DMFT: the loop is lost, so it is done again. The stored PSFs are kept.")
         guides = [Guide(self.model.base / start)] if start else self.guides
-        return LoopState(started_from(guides, history) if guides else history, None, start)
+        return LoopState(borrowing(self.guides, started_from(guides, history)) if guides else history, None, start)
 
     def meets_tolerance(self, history: History, factor: float = 1.0) -> bool:
         tolerance = factor * (self.table.tolerance or 0.0)
@@ -90,7 +91,7 @@ class Loop:
         values = f"change = {last.change:.1e}, mu = {tried.mu:.6g}, filling = {last.filling:.6g}, Z = {weight:.4g}"
         values += f", m = {embedding.magnetization(tried.mu, matsubara):.4g}" if embedding.table.is_ordered else ""
         self.say(f"DMFT {len(trial.iterations) + 1:3}: {values}")
-        return History(embedding, found, [*trial.iterations, last], retarded)
+        return History(embedding, found, [*trial.iterations, last], retarded, borrowed=trial.borrowed)
 
     def keep(self, state: LoopState) -> None:
         """The records of the iteration are then no longer needed."""

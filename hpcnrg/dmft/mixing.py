@@ -11,7 +11,8 @@ import scipy
 from hpcnrg.arrays import Real
 from hpcnrg.dmft.embedding import Embedding, MeanField
 
-_MEMORY, _CLOSE_MEMORY = 5, 3
+NEAR = 0.03  # a change below which the loop is about linear
+_MEMORY, _ORDERED_MEMORY = 5, 3
 _LEAST_MOMENT = 0.1  # of the last iteration's
 _RIDGE = 1e-2
 
@@ -48,6 +49,7 @@ def closely_mixed(embedding: Embedding, iterations: Sequence[Iteration]) -> Mean
 
     Only the Matsubara frequencies measure that well enough. Slopes that were found with rougher settings are kept.
     """
+    memory = _ORDERED_MEMORY if embedding.table.is_ordered else _MEMORY
     last, size = iterations[-1], np.abs(iterations[-1].found.baths @ embedding.kernel.T).max()
 
     def measured(field: MeanField) -> Real:
@@ -57,7 +59,7 @@ def closely_mixed(embedding: Embedding, iterations: Sequence[Iteration]) -> Mean
     def residual(one: Iteration) -> Real:
         return measured(one.found) - measured(one.tried)
 
-    if not (steps := [(old, new) for old, new in pairwise(iterations) if not new.restarts][-_CLOSE_MEMORY:]):
+    if not (steps := [(old, new) for old, new in pairwise(iterations) if not new.restarts][-memory:]):
         return last.found
     slopes = np.array([residual(new) - residual(old) for old, new in steps])
     overlaps = slopes @ slopes.T

@@ -12,6 +12,7 @@ from hpcnrg.config import LatticeTable, ModelTable
 from hpcnrg.dmft.checkpoint import loop_paths, open_loop, read_history
 from hpcnrg.dmft.embedding import Embedding, MeanField
 from hpcnrg.dmft.history import History
+from hpcnrg.dmft.mixing import NEAR, Iteration
 from hpcnrg.errors import InputError
 from hpcnrg.lattice.lattice import Lattice
 from hpcnrg.model import local_of
@@ -76,6 +77,19 @@ def started_from(guides: Sequence[Guide], fresh: History) -> History:
         if moment < _FAINT_MOMENT * full:  # it would grow so slowly that the loop might take it for converged
             baths = (baths + own.baths) / 2
     return replace(fresh, field=MeanField(baths + _SEED * own.baths, mu))
+
+
+def borrowing(guides: Sequence[Guide], own: History) -> History:
+    """With the guides' iterations since the last large change. An ordered state's slopes vary too fast for that."""
+    if own.converged or own.embedding.table.is_ordered:
+        return own
+    borrowed: list[Iteration] = []
+    for record in filter(None, (open_loop(guide.folder) for guide in guides)):
+        iterations = read_history(record, own.embedding).iterations
+        first = max((i + 1 for i, one in enumerate(iterations) if one.change >= NEAR), default=0)
+        linear = [one._replace(restarts=one.restarts or i == 0) for i, one in enumerate(iterations[first:])]
+        borrowed = [*borrowed, *linear] if first == 0 else linear
+    return replace(own, borrowed=borrowed)
 
 
 def _last_field(folder: Path, fresh: History) -> MeanField:

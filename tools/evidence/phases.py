@@ -63,11 +63,11 @@ def continuation() -> None:
 
 
 def scalars() -> None:
-    """The stated errors of energies, occupations, T_K and the moment with a target of 0.03, against one of 0.003."""
+    """The stated errors of energies, occupations, T_K and the moment with a target of 0.03, against one of 0.004."""
     cases: list[Changes] = [
         {"model": {"U": 4.0, "T": 0.2}, "lattice.kind": "square"},
         {"model": {"U": 2.0, "T": 0.02}, "lattice": {"kind": "bethe", "filling": 0.8}},
-        {"model": {"U": 2.0, "T": 0.05}, "lattice": {"kind": "bethe", "order": "neel"}},
+        {"model": {"U": 4.0, "T": 0.2}, "lattice.order": "neel"},
         {
             "model": {"U": 0.2, "eps_d": -0.06, "T": 1e-4},
             "bath.Delta": 0.03,
@@ -82,7 +82,7 @@ def scalars() -> None:
     paths += [f"observables/{name}" for name in ("n_up", "double_occupancy", "T_K")]
     ratios: dict[str, list[float]] = {path: [] for path in paths}
     for number, keys in enumerate(cases):
-        coarse, fine = (solved_input(f"scalars_{number}_{x}", keys | {"accuracy.target": x}) for x in (0.03, 0.003))
+        coarse, fine = (solved_input(f"scalars_{number}_{x}", keys | {"accuracy.target": x}) for x in (0.03, 0.004))
         for path in (x for x in paths if x in coarse and abs(coarse[x] - fine[x]) > 1e-9):
             ratios[path].append(coarse[f"{path}_error"] / abs(coarse[path] - fine[path]))
     for path, found in ratios.items():
