@@ -16,8 +16,8 @@ from hpcnrg.arrays import Array, Complex, Integers, Real
 from hpcnrg.constants import LadderFit
 from hpcnrg.correlators import Advance, Formalism, Steps
 from hpcnrg.dual_fermions.keldysh import Axes, RealLadder
-from hpcnrg.dual_fermions.local import Box, Site
-from hpcnrg.dual_fermions.matsubara import Ladder, Solution, correction
+from hpcnrg.dual_fermions.local import LocalBox, LocalProblem
+from hpcnrg.dual_fermions.matsubara import DualSolution, Ladder, correction
 from hpcnrg.dual_fermions.pairing import Pairing, characters, leading_pairing, pairing_vertex
 from hpcnrg.lattice.mesh import Mesh
 
@@ -36,7 +36,7 @@ def box_sizes(temperature: float, scale: float) -> list[int]:
 class DualFermions:
     """All methods are collective. `rate` is the relative error of F, or None for no rivals but the box's."""
 
-    site: Site
+    site: LocalProblem
     mesh: Mesh
     target: float
     limit: int
@@ -60,38 +60,38 @@ class DualFermions:
         """Inside a step that is short enough to be done again."""
         self.steps.keep("dual fermions, between iterations", dict)
 
-    def _solved(self, name: str, box: Box, mesh: Mesh, start: Solution | None) -> Solution:
+    def _solved(self, name: str, box: LocalBox, mesh: Mesh, start: DualSolution | None) -> DualSolution:
         ladder = Ladder(box, mesh, self.site.embedding.table.filling is not None, self.steps)
         return ladder.solve(f"dual fermions, {name}", start, self.unit, self.tolerance, self.limit)
 
     @cached_property
-    def boxes(self) -> list[Solution]:
+    def boxes(self) -> list[DualSolution]:
         """In ever larger boxes, until the last change is below a third of the target."""
-        sizes, found = box_sizes(self.site.embedding.temperature, self.site.embedding.scale), list[Solution]()
-        box = Box.of(self.site, sizes[2])
+        sizes, found = box_sizes(self.site.embedding.temperature, self.site.embedding.scale), list[DualSolution]()
+        box = LocalBox.of(self.site, sizes[2])
         for size in sizes:
-            box = box if size <= box.size else Box.of(self.site, size)
+            box = box if size <= box.size else LocalBox.of(self.site, size)
             found.append(self._solved(f"box {size}", box.cut(size), self.mesh, found[-1] if found else None))
             if len(found) > 1 and self.steps.comm.broadcast(self.difference(*found[-2:]) < self.target / 3):
                 break
         return found
 
     @property
-    def solution(self) -> Solution:
+    def solution(self) -> DualSolution:
         return self.boxes[-1]
 
     @property
-    def modest(self) -> Solution:
+    def modest(self) -> DualSolution:
         """Its box is large enough to tell how much other things matter."""
         return self.boxes[1]
 
     @cached_property
-    def fewer_momenta(self) -> Solution:
+    def fewer_momenta(self) -> DualSolution:
         points = min(2 * round(_FEWER * self.mesh.points / 2), self.mesh.points - 2)
         return self._solved("fewer momenta", self.modest.ladder.box, replace(self.mesh, points=points), self.modest)
 
     @cached_property
-    def rivals(self) -> list[tuple[Solution, Solution]]:
+    def rivals(self) -> list[tuple[DualSolution, DualSolution]]:
         """Pairs that differ in the box, in the momenta, and in the strength of the vertex."""
         if self.rate is None:
             return []
@@ -100,22 +100,22 @@ class DualFermions:
         )
         return [(self.boxes[-2], self.solution), (self.fewer_momenta, self.modest), (weaker, self.modest)]
 
-    def with_error(self, function: Callable[[Solution], Array | float]) -> tuple[Array, Real]:
+    def with_error(self, function: Callable[[DualSolution], Array | float]) -> tuple[Array, Real]:
         values = np.asarray(function(self.solution))
         changes = [np.subtract(function(one), function(other)) for one, other in self.rivals]
         return values, np.linalg.norm([np.zeros(values.shape), *changes], axis=0)
 
-    def correction(self, solution: Solution, n: Integers, k: Real) -> Complex:
+    def correction(self, solution: DualSolution, n: Integers, k: Real) -> Complex:
         """Sigma_k - Sigma_impurity, with axes (n, k)."""
         _, g = self.site.lines(1j * np.pi * self.site.embedding.temperature * (2 * n + 1), self.site.sigma(2 * n + 1))
         return solution.ladder.mesh.at(correction(solution.dual_at(n), g), k)
 
-    def difference(self, one: Solution, other: Solution) -> float:
+    def difference(self, one: DualSolution, other: DualSolution) -> float:
         """Their largest difference on the mesh, in the `unit`."""
         n, k = np.arange(other.ladder.box.size), self.mesh.vectors
         return float(np.abs(self.correction(one, n, k) - self.correction(other, n, k)).max() / self.unit)
 
-    def pairing(self, solution: Solution) -> dict[str, Pairing]:
+    def pairing(self, solution: DualSolution) -> dict[str, Pairing]:
         steps = self.steps
         gamma = pairing_vertex(solution, self.safe_point)
         kinds = list(characters(solution.ladder.mesh))
@@ -168,7 +168,7 @@ class RealDualFermions:
         return _DAMPING * self.matsubara.site.embedding.scale
 
     def _solved(
-        self, name: str, solution: Solution, formalism: Formalism, fineness: float, start: Complex
+        self, name: str, solution: DualSolution, formalism: Formalism, fineness: float, start: Complex
     ) -> RealSolution:
         own, nu = self.matsubara, self.nu
         site, temperature = own.site, own.site.embedding.temperature
@@ -199,7 +199,7 @@ class RealDualFermions:
 
     @cached_property
     def omitted(self) -> Real:
-        """As `Solution.omitted`, at `nu`. The rival is good enough for an error."""
+        """As `DualSolution.omitted`, at `nu`. The rival is good enough for an error."""
         own, rival = self.matsubara, self.rival
         return own.steps.once(
             "omitted diagram", lambda: {"": np.abs(rival.ladder.omitted(rival.dual, own.safe_point))}

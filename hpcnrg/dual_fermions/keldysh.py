@@ -22,8 +22,8 @@ import scipy
 from hpcnrg.arrays import Array, Complex, Real
 from hpcnrg.correlators import Arrays, RealRule
 from hpcnrg.dual_fermions.iteration import FixedPoint, SafePoint, fixed_point, mixed
-from hpcnrg.dual_fermions.local import MULTIPLICITIES, Site
-from hpcnrg.dual_fermions.matsubara import Solution, dressed
+from hpcnrg.dual_fermions.local import MULTIPLICITIES, LocalProblem
+from hpcnrg.dual_fermions.matsubara import DualSolution, dressed
 from hpcnrg.lattice.mesh import Mesh
 from hpcnrg.parallel.comm import Comm
 from hpcnrg.spectra.propagator import from_retarded
@@ -56,7 +56,7 @@ class Axes:
         return cls(omega, 1 / density, rules)
 
 
-def static_inverse(solution: Solution, channel: int) -> Real:
+def static_inverse(solution: DualSolution, channel: int) -> Real:
     """D at omega = 0 for each q, from the Matsubara axis."""
     ladder, box = solution.ladder, solution.ladder.box
     rest = box.F[0][channel] - np.outer(box.coupling, box.coupling) / box.inverse
@@ -95,13 +95,13 @@ def _diagonal(left: Array, right: Array) -> Complex:
 
 @dataclass(frozen=True)
 class RealLadder:
-    """`planes` are those of `Site.planes` on the `axes`. zeta and g are given at `nu`, where Sigma~ is found.
+    """`planes` are those of `LocalProblem.planes` on the `axes`. zeta and g are given at `nu`, where Sigma~ is found.
 
     The `matsubara` solution lends its mesh, mu and D. Functions have the axes (nu, wedge).
     """
 
-    site: Site
-    matsubara: Solution
+    site: LocalProblem
+    matsubara: DualSolution
     axes: Axes
     planes: list[Arrays]
     nu: Real
@@ -130,7 +130,7 @@ class RealLadder:
         return unit * self._unpacked(found.x), found
 
     def omitted(self, dual: Complex, safe_point: SafePoint) -> Complex:
-        """Collective. As `Solution.omitted`."""
+        """Collective. As `DualSolution.omitted`."""
         total, g = np.zeros(len(self.nu), complex), scipy.interpolate.CubicSpline(self.nu, self.g)
         for omega, of_retarded, of_advanced in self._exchange(self._on_sites(dual), safe_point):
             retarded = g(np.clip(self.nu + omega, *self.nu[[0, -1]]))

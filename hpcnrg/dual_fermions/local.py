@@ -19,7 +19,7 @@ MULTIPLICITIES = np.array([1 / 2, 3 / 2])  # of the charge and the spin channel 
 
 
 @dataclass(frozen=True)
-class Site:
+class LocalProblem:
     """The converged impurity of an `embedding`."""
 
     embedding: Embedding
@@ -78,10 +78,10 @@ class Site:
 
 
 @dataclass(frozen=True)
-class Box:
+class LocalBox:
     """`size` positive frequencies and their negatives. F[m] has all nu for which nu + omega_m is in the box too.
 
-    Its axes are (channel, nu, nu'). `coupling` and `inverse` are those of `Site.planes`, at omega = 0.
+    Its axes are (channel, nu, nu'). `coupling` and `inverse` are those of `LocalProblem.planes`, at omega = 0.
     """
 
     temperature: float
@@ -92,7 +92,7 @@ class Box:
     inverse: complex
 
     @classmethod
-    def of(cls, site: Site, size: int) -> "Box":
+    def of(cls, site: LocalProblem, size: int) -> "LocalBox":
         """Collective."""
         nu, m, temperature = 2 * np.arange(-size, size) + 1, np.arange(2 * size), site.embedding.temperature
         planes = site.planes(f"dual box {size}", Matsubara(), 2 * m, [nu[: len(nu) - x] for x in m], 1)
@@ -104,7 +104,7 @@ class Box:
     def size(self) -> int:
         return len(self.g) // 2
 
-    def cut(self, size: int) -> "Box":
+    def cut(self, size: int) -> "LocalBox":
         def inner(count: int) -> slice:
             return slice(self.size - size, count - (self.size - size))
 
@@ -112,7 +112,7 @@ class Box:
         own = inner(len(self.g))
         return replace(self, zeta=self.zeta[own], g=self.g[own], F=F, coupling=self.coupling[own])
 
-    def scaled(self, factor: float) -> "Box":
+    def scaled(self, factor: float) -> "LocalBox":
         return replace(self, F=[factor * x for x in self.F])
 
     @property

@@ -21,7 +21,7 @@ import scipy
 from hpcnrg.arrays import Array, Complex, Integers, Real
 from hpcnrg.correlators import Steps
 from hpcnrg.dual_fermions.iteration import SafePoint, fixed_point
-from hpcnrg.dual_fermions.local import MULTIPLICITIES, Box
+from hpcnrg.dual_fermions.local import MULTIPLICITIES, LocalBox
 from hpcnrg.lattice.mesh import Mesh
 
 AT_ONCE = 2**20  # elements of the matrices of several momenta
@@ -32,7 +32,7 @@ _TRUSTED = 0.7  # of the box. Nearer to its edge, Sigma~ lacks the transfers tha
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class DualSolution:
     """`dual` is Sigma~ on the whole box. `shift` is what mu gains, and `eigenvalue` is the leading one of F P."""
 
     ladder: "Ladder"
@@ -90,7 +90,7 @@ def correction(dual: Complex, g: Complex) -> Complex:
 class Ladder:
     """With `keeps_filling`, mu moves so that the filling stays that of DMFT."""
 
-    box: Box
+    box: LocalBox
     mesh: Mesh
     keeps_filling: bool
     steps: Steps
@@ -165,7 +165,7 @@ class Ladder:
             self.mesh.on_momenta(self.exchange(G_r, G_r, strength, safe_point)) + self.first_order(propagator)[:, None]
         )
 
-    def solve(self, name: str, start: Solution | None, unit: float, tolerance: float, limit: int) -> Solution:
+    def solve(self, name: str, start: DualSolution | None, unit: float, tolerance: float, limit: int) -> DualSolution:
         """Collective. `tolerance` is for the change of Sigma~ in this `unit`.
 
         DMFT's ladder may be past its pole, and the true one is very near it. So its distance from the pole is a
@@ -194,4 +194,4 @@ class Ladder:
 
         found = fixed_point(self.steps, name, renewed, packed(dual, max(distance, 1e-4)), tolerance, limit, _SHARE)
         dual, distance = unpacked(found.x)
-        return Solution(self, dual, self.shift(dual), 1 - distance, found.change, found.iterations)
+        return DualSolution(self, dual, self.shift(dual), 1 - distance, found.change, found.iterations)

@@ -13,7 +13,7 @@ import scipy
 
 from hpcnrg.arrays import Array, Real
 from hpcnrg.dual_fermions.iteration import SafePoint
-from hpcnrg.dual_fermions.matsubara import Solution
+from hpcnrg.dual_fermions.matsubara import DualSolution
 from hpcnrg.lattice.mesh import Mesh
 
 _EXCHANGED = (1 / 2, -3 / 2)
@@ -26,7 +26,7 @@ class Pairing(NamedTuple):
     gap: Real
 
 
-def pairing_vertex(solution: Solution, safe_point: SafePoint) -> Real:
+def pairing_vertex(solution: DualSolution, safe_point: SafePoint) -> Real:
     """Collective. Gamma(nu, nu') + Gamma(nu, -nu') for positive nu and nu', with axes (nu, nu', q)."""
     ladder, size = solution.ladder, solution.ladder.box.size
     G_r, gamma = ladder.mesh.on_sites(solution.propagator), np.zeros((size, size, len(ladder.mesh.energies)))
@@ -52,7 +52,7 @@ def characters(mesh: Mesh) -> dict[str, list[tuple[Array, int]]]:
     return found
 
 
-def leading_pairing(solution: Solution, gamma: Real, kind: str) -> Pairing:
+def leading_pairing(solution: DualSolution, gamma: Real, kind: str) -> Pairing:
     mesh, box = solution.ladder.mesh, solution.ladder.box
     root = np.sqrt(box.temperature) * mesh.whole(np.abs(solution.propagator[box.size :]))  # makes the kernel symmetric
     on_sites = mesh.whole(mesh.on_sites((gamma + gamma.swapaxes(0, 1)) / 2).real)

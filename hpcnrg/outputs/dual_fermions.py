@@ -17,8 +17,8 @@ from hpcnrg.config import FERMIONIC_DEFAULT, Momenta, RealGrid, fermionic_indice
 from hpcnrg.constants import LadderFit, TimeFit
 from hpcnrg.correlators import scaled
 from hpcnrg.dual_fermions.keldysh import Axes
-from hpcnrg.dual_fermions.local import Site
-from hpcnrg.dual_fermions.matsubara import AT_ONCE, Solution
+from hpcnrg.dual_fermions.local import LocalProblem
+from hpcnrg.dual_fermions.matsubara import AT_ONCE, DualSolution
 from hpcnrg.errors import InputError
 from hpcnrg.ladders import dual
 from hpcnrg.lattice.mesh import Mesh
@@ -129,7 +129,7 @@ class DualFermionsOutput(Multipoint):
 
     def write(self, context: Context) -> None:
         history, errors = context.history, context.errors
-        site = Site(history.embedding, history.field.mu, context.propagator(), context.components)
+        site = LocalProblem(history.embedding, history.field.mu, context.propagator(), context.components)
         rate = ladder_rate(errors, history.error) if errors else None
         solver = DualFermions(site, self._mesh(context), context.input.target or 0.01, self.max_iterations, rate)
         k = self._momenta(context)
@@ -208,7 +208,7 @@ def _write_matsubara(context: Context, solver: DualFermions, k: Real) -> None:
 def _write_pairing(context: Context, solver: DualFermions) -> None:
     pairing = cache(solver.pairing)
 
-    def eigenvalue(solution: Solution, kind: str) -> float:
+    def eigenvalue(solution: DualSolution, kind: str) -> float:
         return pairing(solution)[kind].eigenvalue
 
     for kind in filter(pairing(solver.solution).__contains__, _KINDS):

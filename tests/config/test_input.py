@@ -144,7 +144,9 @@ def test_overrides_and_numpy_values():
 
 
 def test_the_docs_list_every_key():
-    text = "".join((ROOT / "docs" / name).read_text() for name in ("input.md", "lattice.md"))
+    text = "".join(
+        (ROOT / "docs" / name).read_text() for name in ("input.md", "lattice.md", "scans.md", "dual_fermions.md")
+    )
     sections = {
         name: body
         for head, body in re.findall(r"\n## (.*)\n((?:(?!\n## )[\s\S])*)", text)

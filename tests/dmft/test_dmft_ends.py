@@ -37,6 +37,7 @@ n = 1
 """
 
 
+@pytest.mark.slow
 def test_mu_settles_in_the_middle_of_a_mott_gap_from_either_side(tmp_path):
     def solve(out=None, lattice=None, **dmft):
         tables = {"lattice": {"t2": -0.2} | (lattice or {"filling": 1.0}), "dmft": {"tolerance": 1e-3, **dmft}}

@@ -7,7 +7,7 @@ import pytest
 
 from hpcnrg.correlators import Steps
 from hpcnrg.dual_fermions.iteration import fixed_point
-from hpcnrg.dual_fermions.local import Box
+from hpcnrg.dual_fermions.local import LocalBox
 from hpcnrg.dual_fermions.matsubara import Ladder
 from hpcnrg.dual_fermions.pairing import leading_pairing, pairing_vertex
 from hpcnrg.lattice.bands import Bands
@@ -28,7 +28,7 @@ def made_up(U, mu, keeps_filling=False):
         legs = 1 + 0.4 / ((1j * nu + 0.5) * (1j * (nu + omega) + 0.5))
         ridge = 1 + 0.3 / (1 + np.subtract.outer(nu, nu) ** 2)
         F.append(np.array([U * ridge, -U * np.outer(legs, legs) / ridge]))
-    box = Box(T, zeta, mesh.mean(1 / (zeta[:, None] - mesh.energies)), F, np.ones(len(NU)), -1 / U)
+    box = LocalBox(T, zeta, mesh.mean(1 / (zeta[:, None] - mesh.energies)), F, np.ones(len(NU)), -1 / U)
     return Ladder(box, mesh, keeps_filling, Steps(SERIAL))
 
 

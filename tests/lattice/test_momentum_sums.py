@@ -92,6 +92,7 @@ def test_the_static_chi_is_the_lindhard_function_at_the_van_hove_filling(T, mu):
     np.testing.assert_allclose(found, exact, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_default_sums_of_orbitals_that_mix_find_mu_and_g(tmp_path):
     lattice = write_hr(tmp_path / "hr.dat", free.two_bands(3)) | {"filling": 0.9}
     tables = {"lattice": lattice, "matsubara": {"n": [0]}, "vertex": {"estimator": "none"}}

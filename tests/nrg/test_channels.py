@@ -61,6 +61,7 @@ def test_two_orbitals_have_the_values_of_nrg_ljubljana(interleave):
     assert [solver.expectation(x) for x in (n_a, exchange)] == pytest.approx([0.96535, -0.60597], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_two_channels_overscreen_a_spin():
     """Affleck, Ludwig, Pang and Cox, Phys. Rev. B 45, 7918 (1992): the levels, in units of the free spacing."""
     system, _ = dots(S=0.5)
@@ -97,6 +98,7 @@ def test_thermodynamics_of_a_short_chain_is_exact(field):
     np.testing.assert_allclose(np.transpose([result["entropy"], result["chi"]]), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_thermodynamics_of_free_orbitals_follows_from_their_phase_shifts():
     eps_d, Deltas, temperatures = [0.0, 0.03], [0.02, 0.05], np.geomspace(0.01, 0.1, 4)
     model = {"kind": "kanamori", "orbitals": 2, "U": 0.0, "eps_d": eps_d, "T": 0.01}

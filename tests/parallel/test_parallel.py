@@ -104,14 +104,14 @@ from mpi4py import MPI
 from hpcnrg.cli import main, solve
 from hpcnrg.parallel import mpi
 
-def read_input(*arguments, read=solve.read_input):
+def read_request(*arguments, read=solve.read_request):
     if MPI.COMM_WORLD.rank == 1:
         raise ZeroDivisionError("a planted fault")
     if sys.argv[1] == "deaf":
         time.sleep(3600)
     return read(*arguments)
 
-solve.read_input = read_input
+solve.read_request = read_request
 mpi.PATIENCE_SECONDS = 0.5 if sys.argv[1] == "deaf" else 3600
 sys.exit(main.main(sys.argv[2:]))
 """
