@@ -28,7 +28,8 @@ def estimate(arguments: Namespace) -> None:
     print(f"Disk: {budget.gigabytes(found.first.disk)}")
     if scan:
         count = sum(map(len, scan.lines))
-        whole = progress.clock(count * sum(found.seconds.values()))
+        saved = found.seconds["start and pictures"] + (found.seconds["DMFT"] / 2 if scan.continues else 0.0)
+        whole = progress.clock(count * sum(found.seconds.values()) - (count - 1) * saved)
         print(f"This is for the middle one of the scan's {count} points. One after another, they take {whole}.")
     if settings.lattice:
         print("This is for the first bath, and a usual DMFT loop. One near a transition takes several times as long.")

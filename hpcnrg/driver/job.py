@@ -11,7 +11,7 @@ from hpcnrg.dmft.history import History
 from hpcnrg.driver.choices import read_choice, write_choice
 from hpcnrg.driver.inventory import Workload
 from hpcnrg.parallel.comm import SERIAL, Comm
-from hpcnrg.post import Input, Setup
+from hpcnrg.post import Input, Requests, Setup
 from hpcnrg.store import Physics, Settled, stored_physics
 
 
@@ -34,6 +34,10 @@ class Request:
         tables = given.model, given.nrg, given.psf
         finite = not given.lattice and all(bath.is_finite for bath in given.baths)
         return Demands(target, *tables, finite, given.needs, lambda nrg, psf: self.setup(nrg, psf).calculation)
+
+
+def _required(setup: Setup) -> Requests:
+    return chain(setup.common_requests(), *(output.requests(setup) for output in setup.input.outputs))
 
 
 @dataclass(eq=False)
@@ -66,9 +70,12 @@ class Job(Workload):
     def chosen(request: Request, choice: Choice | None, superseded: Sequence[Physics]) -> "Job":
         tables = choice.applied(request.demands) if choice else request.settings
         setup = request.setup(tables.nrg, tables.psf)
-        catalog, requests = setup.make_catalog(), (output.requests(setup) for output in setup.input.outputs)
-        tasks = catalog.tasks(chain(setup.common_requests(), *requests))
+        catalog, wishes = setup.make_catalog(), (output.wishes(setup) for output in setup.input.outputs)
+        tasks = catalog.tasks(chain(_required(setup), *wishes))
         return Job(setup.input, setup.calculation, catalog, tasks, request, choice, superseded)
+
+    def without_wishes(self) -> "Job":
+        return replace(self, tasks=self.catalog.tasks(_required(self)))
 
     def refined(self, found: Verdict | Mapping[str, float], comm: Comm) -> "Job | None":
         """Collective. The next job towards the target, if there is one. A mapping has the errors of sharp tables."""

@@ -82,7 +82,8 @@ class _Run:
             raise InputError(f"{root} does not exist, so all PSFs are missing. `hpcnrg run` will add them.")
         with one_thread_per_rank(), opened(root, job, self.reporter, job.superseded) as folder:
             inventory = Inventory(job, folder, comm)
-            if not self.kernels:
+            if not self.kernels and any(inventory.missing()):
+                inventory = Inventory(job := job.without_wishes(), folder, comm)
                 inventory.require_complete()
             self.reporter.say(f"hpcnrg on {counted(comm.size, 'rank')}: {job.describe()}")
             if self.kernels:

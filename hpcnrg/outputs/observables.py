@@ -8,7 +8,7 @@ from hpcnrg.arrays import Real
 from hpcnrg.constants import MatsubaraFit, RealFit
 from hpcnrg.correlators import Matsubara
 from hpcnrg.model import SPINS, Model
-from hpcnrg.post import Automatic, Context
+from hpcnrg.post import Automatic, Context, Requests, Setup
 from hpcnrg.post.output import listed, plus_minus
 from hpcnrg.spectra import response
 from hpcnrg.store import Result, orbital_entries
@@ -20,6 +20,12 @@ _CURVATURE = 3**0.5 * np.pi**3 / 4  # the Kondo model has chi(T) / chi(0) = 1 - 
 
 class Observables(Automatic):
     name = "observables"
+
+    def wishes(self, setup: Setup) -> Requests:
+        """An input without any table for an output is after the scalars, so T_K is worth its PSFs."""
+        if _may_be_screened(setup) and all(isinstance(output, Automatic) for output in setup.input.outputs):
+            return response.pair_requests(response.densities(setup.model)["spin"])
+        return ()
 
     def write(self, context: Context) -> None:
         _write_model(context)
@@ -39,7 +45,7 @@ class Observables(Automatic):
         out.put_vector("observables/Z", weights)
         if context.errors:
             out.put_vector("observables/Z_error", context.errors.of_quasiparticle_weight(weights))
-        if not context.input.lattice:
+        if _may_be_screened(context):
             _write_kondo_temperature(context)
 
     @classmethod
@@ -84,11 +90,14 @@ def _write_errors(context: Context) -> None:
             context.out.put_orbitals(f"{group}/{name}_error", error, "", error.ndim)
 
 
+def _may_be_screened(setup: Setup) -> bool:
+    model = setup.model
+    return not setup.input.lattice and model.relaxes and model.flavours.spin_flip and model.flavours.spins == 2
+
+
 def _write_kondo_temperature(context: Context) -> None:
     """If the spin is screened, and some output has asked for the PSFs of its susceptibility."""
     model, library = context.model, context.library
-    if not (model.relaxes and model.flavours.spin_flip and model.flavours.spins == 2):
-        return
     spin = response.densities(model)["spin"]
     if not library.has(response.pair_requests(spin)):
         return

@@ -71,6 +71,10 @@ class Output(Table):
         """The PSFs of Sigma, and of a vertex that it `needs`, come unasked. It may refuse the model here."""
         return ()
 
+    def wishes(self, setup: "Setup") -> Requests:
+        """PSFs that a run computes too, but that `hpcnrg post` can do without."""
+        return ()
+
     def costs(self, setup: "Setup") -> Iterable[Cost]:
         return ()
 

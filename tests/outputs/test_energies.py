@@ -6,6 +6,7 @@ from scipy.special import expit
 
 import hpcnrg
 from tests.dmft.test_lattice import COARSE, iron, write_hr
+from tests.harness.commands import call, write_input
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -53,3 +54,13 @@ def test_the_kondo_temperature_of_a_resonant_level_is_given_only_far_below_it():
         assert result["observables/T_K"] == pytest.approx(1 / (4 * result["matsubara/chi/spin"][0].real), rel=1e-12)
         assert abs(result["observables/T_K"] - np.pi * 1e-3 / 2) < result["observables/T_K_error"]
     assert "T_K" not in observables(2e-3)["observables"]
+
+
+def test_an_input_without_tables_has_the_kondo_temperature_but_can_be_post_processed_without_it(tmp_path):
+    path = write_input(tmp_path, "[model]\nU = 0.1\nT = 1e-3\n[bath]\nDelta = 0.1\n[nrg]\nnz = 1\nkeep = 60\n")
+    assert "T_K = " in call("run", path, "--out", tmp_path / "out").out
+    assert "T_K = " in call("post", path, "--out", tmp_path / "out").out
+    (spin,) = (tmp_path / "out").glob("psf/z0_2p_0,2m*.h5")
+    spin.unlink()
+    outcome = call("post", path, "--out", tmp_path / "out")
+    assert outcome.code == 0 and "T_K" not in outcome.out
