@@ -12,6 +12,7 @@ Complex = NDArray[np.complex128]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Array = NDArray[Any]
+Precision = type[np.float64] | type[np.float32]  # of eigenvectors and operators. Energies and sums are always double
 DeviceArray = Any  # an array of the kernels' namespace: NumPy or CuPy
 
 

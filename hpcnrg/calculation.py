@@ -14,17 +14,23 @@ from hpcnrg.dmft.history import History
 from hpcnrg.model import Model
 from hpcnrg.model.conserved import Conserved
 from hpcnrg.model.discretized import Discretized, check_temperature
+from hpcnrg.model.frame import Frame, rotated
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.model.isospin import with_isospin
+from hpcnrg.nrg.diagonalize import DOUBLE, Arithmetic
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.psf.grid import Grid
 
 FINE_BINS_PER_DECADE = 96
+_RESOLUTION = 3e-4  # of T: what round-off may do to a level
 
 
 @dataclass(frozen=True)
 class Calculation:
-    """The tables have every default filled in. `conserved` is the model's, with SU(2) charge if that is used."""
+    """The tables have every default filled in. `conserved` is that of the `solved` model, with SU(2) charge if used.
+
+    That is the `model` itself, or else its image in a `frame`.
+    """
 
     table: ModelTable
     nrg: NrgTable
@@ -32,6 +38,8 @@ class Calculation:
     model: Model
     discretized: Discretized
     conserved: Conserved
+    solved: Model
+    frame: Frame | None
     history: History | None = None
 
     @classmethod
@@ -41,12 +49,13 @@ class Calculation:
         interleaved = None if len(model.baths) == 1 else nrg.interleave
         if len(model.baths) > 1 and interleaved is None:
             interleaved = not model.may_be_overscreened
+        solved, frame = (nrg.orbital_symmetry == "rotation" and rotated(model)) or (model, None)
         discretized = Discretized.of(model.baths, nrg, table.T, bool(interleaved))
         charge = charge if nrg.charge_symmetry == "auto" else nrg.charge_symmetry
-        conserved = with_isospin(model.conserved, model.local, discretized, charge, nrg.orbital_symmetry)
+        conserved = with_isospin(solved.conserved, solved.local, discretized, charge, nrg.orbital_symmetry)
         symmetry = model.conserved.spin if model.local.fock.spins == 2 else "abelian"
         resolved = {"symmetry": symmetry, "interleave": interleaved, "sites": discretized.keys.get("sites")}
-        calculation = cls(table, nrg.model_copy(update=resolved), psf, model, discretized, conserved)
+        calculation = cls(table, nrg.model_copy(update=resolved), psf, model, discretized, conserved, solved, frame)
         check_temperature(table.T, calculation._widest_spectrum / 10)
         return calculation
 
@@ -85,7 +94,7 @@ class Calculation:
 
     @cached_property
     def impurity(self) -> Impurity:
-        return Impurity.of(self.model.local, self.conserved, bool(self.nrg.interleave))
+        return Impurity.of(self.solved.local, self.conserved, bool(self.nrg.interleave))
 
     @cached_property
     def chains_by_flavour(self) -> list[list[Chain]]:
@@ -104,13 +113,19 @@ class Calculation:
     def equivalences(self) -> list[Real]:
         """SU(2) charge includes the particle-hole transformation."""
         particle_hole = self.discretized.symmetric and not self.conserved.isospin
-        return self.model.equivalences(particle_hole, not self.nrg.interleave)
+        return self.solved.equivalences(particle_hole, not self.nrg.interleave)
 
     @property
     def truncation(self) -> Truncation:
         nrg = self.nrg
         count, adaptive = nrg.keep_multiplets or nrg.keep or 0, nrg.truncation == "adaptive"
-        return Truncation(count, nrg.keep_multiplets is not None, adaptive, len(self.model.baths))
+        return Truncation(
+            count, nrg.keep_multiplets is not None, adaptive, len(self.model.baths), self.psf.precision == "single"
+        )
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return Arithmetic(np.float32, _RESOLUTION * self.temperature) if self.psf.precision == "single" else DOUBLE
 
     @cached_property
     def grid(self) -> Grid:
@@ -134,18 +149,21 @@ class Calculation:
 
     @cached_property
     def physics(self) -> dict[str, Any]:
-        """What every file of the output folder is marked with. Keys that one orbital has no use for are left out."""
-        nrg, conserved = self.nrg, self.model.conserved
+        """What every file of the output folder is marked with. Keys without any effect are left out."""
+        nrg, conserved = self.nrg, self.solved.conserved
         given = nrg.model_dump(include={"symmetry", "keep", "keep_multiplets", "interleave"}, exclude_none=True)
         tables = {"model": self.table.model_dump(exclude_none=True, exclude={"hamiltonian"})}
         tables |= _bath_keys([bath.keys for bath in self.model.baths])
-        tables |= {"nrg": self.discretized.keys | given, "psf": self.psf.model_dump()}
+        tables |= {"nrg": self.discretized.keys | given, "psf": self.psf.model_dump(exclude={"precision"})}
+        if self.psf.precision == "single":
+            tables["psf"]["precision"] = "single"
         if nrg.truncation == "adaptive":
             tables["nrg"]["truncation"] = nrg.truncation
         if self.conserved.isospin:
             tables["nrg"]["charge_symmetry"] = "su2"
         if len(self.model.baths) > 1:
             tables["nrg"]["orbital_symmetry"] = f"charges {conserved.charges}, parities {conserved.parities}"
+            tables["nrg"]["orbital_symmetry"] += ", rotated" if self.frame else ""
         own: dict[str, Any] = {}
         if history := self.history:
             own = history.embedding.physics | {"dmft.mu": history.field.mu}

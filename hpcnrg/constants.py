@@ -10,7 +10,7 @@ class MatsubaraFit:
     misfit_squared_metal = 1.5  # the discretization rate, over the square of each chain's misfit of a metallic bath
     misfit_squared_gap = 0.3  # the same for a gapped bath, across which the impurity responds almost linearly
     bulla_one_orbital = 1.3  # the truncation rate, over the relative difference of Bulla's and Kugler's Sigma
-    bulla_several_orbitals = 0.75  # the same with many more states, where less is left to the luck of one cut
+    round_off = 1e-7  # what single precision adds to the truncation rate, over the reach of the bath in units of T
     first_order = 0.004  # of U: a Sigma below this, as for U < Delta / 10, is dwarfed by the error of Bulla's
     lost_weight = 8.0  # the truncation rate, over the weight that psf.tolerance leaves out
     rational_binning = 0.25  # the binning rate, over the fourth power of the grid's step. Cubic binning has 1
@@ -29,6 +29,16 @@ class MatsubaraFit:
     scatter = 5.0  # without a rival, the error of F over the second-order part of the discretization rate
     amputation_asymmetric = 0.1  # amputated legs magnify errors by this times the highest frequency
     amputation_direct = 0.6  # the same with four amputated legs
+
+
+class OrbitalFit:
+    """tools/refit orbitals. For several orbitals, these take the place of their namesakes in MatsubaraFit."""
+
+    bulla = 1.5  # the truncation rate, over the relative difference of Bulla's and Kugler's Sigma
+    misfit = 0.5  # the discretization rate, over the mean misfit of the chains
+    misfit_squared = 0.3  # the same, over the square of each chain's misfit
+    spread_squared = 1.0  # the same, over the square of the relative spread of Sigma among the chains
+    by_propagator = 1.0  # the largest error of Re Sigma, over the rate times 1/G at the lowest frequency
 
 
 class RealFit:
@@ -93,6 +103,7 @@ class TimeFit:
 
     per_number = 40.0  # allocating, clearing and copying one number
     per_block = 1.5e6  # Python's work for one block
+    single_precision = 1.6  # the speed of all work in single precision, over that in double
     eigensolver = 60.0  # for a sector, over the cube of its size
     sector_blocks = 40.0  # the blocks that Python handles for each sector that is diagonalized
     row_span = 0.6  # the slices that one row of a block reaches, over those of the whole shell
@@ -115,6 +126,7 @@ class MemoryFit:
     idle = 0.22e9  # bytes of Python, NumPy, numba and MPI
     kernel_tables = 4e7  # bytes of the tabulated kernels of the post-processing
     neighbour = 0.8  # the mean size of a coupled sector, over the sector's own
+    halo = 0.4  # the share of a shell that a rank needs of the others, times the root of their number
     adaptive_share = 0.6  # of the allowed states, that an adaptive shell is guessed to keep
     active_share = 0.7  # of the kept states, that are guessed to have thermal weight
     kept_families = 10.0  # of kept blocks, in all 2p sweeps of one orbital's chain

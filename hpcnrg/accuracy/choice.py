@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcnrg.accuracy.matsubara import Verdict
 from hpcnrg.accuracy.needs import Demands
-from hpcnrg.accuracy.rates import USUAL_TRUNCATION, misfits, usual_states
+from hpcnrg.accuracy.rates import USUAL_TRUNCATION, misfits, round_off, usual_states
 from hpcnrg.accuracy.real_frequency import ripple
 from hpcnrg.correlators import LogGaussian
 
@@ -19,6 +19,9 @@ _MOST_ROUNDS = 4
 _VERTEX_REFINEMENT, _SPECTRAL_REFINEMENT = (1, 2.0), (2, 4.0)
 # For sharp tables and a target of 0.01: the levels' spacing in ln(omega), and the factor on a spectrum's states
 _VERTEX_SPACING, _SPECTRAL_SPACING, _SPECTRAL_STATES = 0.36, 0.28, 1.6
+_MANY_STATES, _ROUND_OFF_SHARE = 1500, 0.1
+_PLANNING = 400  # the states at which the products of a 4p sweep take as long as all else
+_LEAST_GAIN = 0.85
 _SHARE = 0.65  # of the target, for each of the two errors that add in quadrature
 
 
@@ -72,9 +75,10 @@ class Choice:
 
 
 def _is_free(demands: Demands, key: str) -> bool:
-    """A given number of states means what it means without a target."""
+    """A given number of states, and a given grid, mean what they mean without a target."""
     name, _, own = key.partition(".")
     rivals = {"keep", "keep_multiplets"} if own in ("keep", "truncation") else set()
+    rivals |= {"Lambda", "nz", "sites"} if own in ("discretization", "orbital_symmetry") else set()
     return not ({own} | rivals) & getattr(demands, name).model_fields_set
 
 
@@ -143,9 +147,19 @@ def _choose(demands: Demands, aim: Choice) -> Choice:
         choice, error = _with_shifts(demands, aim, Lambda)
         nrg = choice.applied(demands).nrg
         # A larger Lambda shortens the chain, and needs fewer states.
-        cost = nrg.nz / log(Lambda) * choice.keys["nrg.keep"] ** 2
+        planning = _PLANNING if demands.needs.vertex and nrg.discretization == "fitted" else 0
+        cost = nrg.nz / log(Lambda) * (choice.keys["nrg.keep"] ** 2 + planning**2)
         options.append((max(error, aim.discretization), cost, choice))
-    return min(options, key=lambda option: option[:2])[2]
+    choice = min(options, key=lambda option: option[:2])[2]
+    return replace(choice, keys=choice.keys | {"psf.precision": _precision(demands, choice)})
+
+
+def _precision(demands: Demands, choice: Choice) -> str:
+    """Single precision where it gains, and where its error is lost in the others."""
+    calculation = choice.applied(demands).calculation()
+    gains = demands.needs.vertex or calculation.truncation.states >= _MANY_STATES
+    harmless = round_off(calculation) < _ROUND_OFF_SHARE * min(choice.rest, choice.real)
+    return "single" if gains and harmless and not (demands.finite_baths or demands.amputates) else "double"
 
 
 def _lambdas(demands: Demands, aim: Choice) -> list[float]:
@@ -155,22 +169,29 @@ def _lambdas(demands: Demands, aim: Choice) -> list[float]:
     for table in demands.needs.sharp_tables:
         limits = demands.needs[table].sharp_lambdas
         largest = min(largest, next(Lambda for sharpness, Lambda in limits if aim.sharpness <= sharpness))
+    if demands.model.orbital_count > 1 and not demands.needs.real_frequencies:
+        largest = _LAMBDAS[0]  # the fit makes up for it
     largest = max(largest, _AFFORDABLE_LAMBDAS[demands.model.orbital_count - 1])
     return [largest, *(Lambda for Lambda in _LAMBDAS if Lambda < largest)]
 
 
 def _with_shifts(demands: Demands, aim: Choice, Lambda: float) -> tuple[Choice, float]:
     """The fewest values of z that reach the aim, and their discretization error."""
-    nz = _shifts_for_real_tables(demands, Lambda, aim)
+    nz, fewer = _shifts_for_real_tables(demands, Lambda, aim), None
     while True:
         choice = replace(aim, keys={"nrg.Lambda": Lambda, "nrg.nz": nz, **_states_and_bins(demands, aim, Lambda)})
         if demands.finite_baths:
             return replace(choice, keys={k: v for k, v in choice.keys.items() if k not in ("nrg.Lambda", "nrg.nz")}), 0
-        first, second = misfits(choice.applied(demands).calculation())
+        calculation = choice.applied(demands).calculation()
+        first, second = misfits(calculation)
+        if fewer and calculation.nrg.discretization == "fitted" and first + second > _LEAST_GAIN * fewer[1]:
+            return fewer  # the fit has left little for more values of z to do
+        fewer = choice, first + second
         room = max(aim.discretization - second, second / 3)  # more values of z do nothing for the second order
         if first <= room or nz == _MOST_SHIFTS or not _is_free(demands, "nrg.nz"):
             return choice, first + second
-        enough = nz * sqrt(first / room) if nz > 1 else 2  # the band edge's error is 1/nz^2
+        is_fitted = calculation.nrg.discretization == "fitted"
+        enough = nz * sqrt(first / room) if nz > 1 and not is_fitted else nz + 1  # the band edge's error is 1/nz^2
         nz = min(max(nz + 1, round(enough)), _MOST_SHIFTS)
 
 
@@ -194,14 +215,25 @@ def _states_and_bins(demands: Demands, aim: Choice, Lambda: float) -> dict[str, 
         bins = max(bins, min(12 * max(aim.sharpness, 1.0) ** 0.25, 20))
     elif demands.needs.sharp_tables and not demands.needs.vertex and orbitals == 1:
         states *= _SPECTRAL_STATES
-    return {
+    if not demands.needs.vertex:
+        tolerance = 1e-14 if orbitals == 1 else min(2e-9 / finer, 1e-8)
+    return _chains(demands) | {
         "nrg.keep": 10 * ceil(states / 10),
         # A core hole disturbs all scales alike, and a finite bath need not have falling scales.
         "nrg.truncation": "fixed" if demands.model.has_core_hole or demands.finite_baths else "adaptive",
         "psf.bins_per_decade": min(max(round(2 * bins) / 2, 4.0), 128.0),
         "psf.binning": "cubic" if widths or sharp_vertex else "rational",
-        "psf.tolerance": float(f"{tolerance if demands.needs.vertex else 1e-14:.0e}"),
+        "psf.tolerance": float(f"{tolerance:.0e}"),
     }
+
+
+def _chains(demands: Demands) -> dict[str, Any]:
+    """One orbital can afford a small Lambda. The fit pays there only for a vertex, and only serves Matsubara axes."""
+    several, needs = demands.model.orbital_count > 1, demands.needs
+    if demands.finite_baths or not (several or (needs.vertex and not needs.real_frequencies)):
+        return {}
+    only_pairs = several and not (needs.costly or demands.model.has_core_hole)
+    return {"nrg.discretization": "fitted"} | ({"nrg.orbital_symmetry": "rotation"} if only_pairs else {})
 
 
 def _shifts_for_real_tables(demands: Demands, Lambda: float, aim: Choice) -> int:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcnrg.accuracy.filling import mu_and_filling_errors
 from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.rates import Estimate, usual_truncation
 from hpcnrg.arrays import Array, Complex, Real, diagonal
@@ -85,7 +86,10 @@ class Energies:
         # Free electrons lose energy to the truncation too, which Sigma does not show.
         of_free = MatsubaraFit.free_energy * usual_truncation(calculation) * embedding.lattice.half_bandwidth
         of_sums = np.mean(rougher - values), embedding.lattice.half_bandwidth * self._sum_error / 10
-        return _estimate(values.mean(), np.ptp(values) / 2, truncation * correlation, of_free, *of_sums)
+        of_mu = 0.0
+        if self.errors and calculation.history and (filling := embedding.table.filling):  # dOmega = -n dmu
+            of_mu = filling * mu_and_filling_errors(calculation.history, self.errors, self._sigma(self.library))[0]
+        return _estimate(values.mean(), np.ptp(values) / 2, truncation * correlation, of_free, of_mu, *of_sums)
 
     def _sigma(self, library: Library) -> Complex:
         return diagonal(Propagator(library, self.calculation.model, False).matsubara(self.embedding.multiples).sigma)

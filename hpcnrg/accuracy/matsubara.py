@@ -9,7 +9,7 @@ import numpy as np
 from hpcnrg.accuracy.rates import Rates, negligible
 from hpcnrg.arrays import Complex, Integers, Real, as_diagonal, diagonal
 from hpcnrg.calculation import Calculation
-from hpcnrg.constants import MatsubaraFit
+from hpcnrg.constants import MatsubaraFit, OrbitalFit
 from hpcnrg.correlators import Arrays, Frequencies, Library, Matsubara
 from hpcnrg.model import Legs
 from hpcnrg.spectra.propagator import Propagator
@@ -66,7 +66,15 @@ class Errors:
 
     def of_sigma(self, nu: Integers) -> Real:
         """At these multiples of pi T."""
-        return np.minimum(self._in_proportion(nu), self._by_propagator(nu))
+        error = np.minimum(self._in_proportion(nu), self._by_propagator(nu))
+        return np.minimum(error, self._beside_hartree(nu)) if len(self.model.baths) > 1 else error
+
+    def _beside_hartree(self, nu: Integers) -> Real:
+        """With several orbitals the Hartree term is large, and its error mostly cancels that of the dynamic term."""
+        lowest = Propagator(self.library, self.model, False).matsubara(np.array([1])).direct
+        scattering = np.abs(self._split_sigma(self.library, nu)[0].imag)
+        size = scattering + OrbitalFit.by_propagator * np.abs(np.linalg.inv(lowest)).max()
+        return np.asarray(self._smooth.error * size + self.rates.offset)
 
     @cached_property
     def is_huge(self) -> bool:

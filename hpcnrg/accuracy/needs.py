@@ -46,6 +46,7 @@ class AllNeeds(dict[str, Needs]):
         super().__init__(by_output)
         self.vertex = any(needs.vertex for needs in self.values())
         self.costly = self.vertex or any(needs.composites for needs in self.values())
+        self.real_frequencies = any(needs.real_frequencies for needs in self.values())
         self.sharp_tables = [name for name, needs in self.items() if needs.sharp_lambdas]
         self.resolved = [needs.resolved for needs in self.values() if needs.resolved]
         self.spectrum = next((needs.spectrum for needs in self.values() if needs.spectrum), None)
@@ -61,6 +62,7 @@ class Demands:
     nrg: NrgTable
     psf: PsfTable
     finite_baths: bool
+    amputates: bool  # F is found by dividing by propagators, which magnifies round-off
     needs: AllNeeds
     build: Callable[[NrgTable, PsfTable], Calculation]
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcnrg.arrays import Integers, Real, submatrix
+from hpcnrg.arrays import Integers, Real, diagonal, submatrix
 from hpcnrg.calculation import Calculation
-from hpcnrg.constants import MatsubaraFit, RealFit, StatesFit
+from hpcnrg.constants import MatsubaraFit, OrbitalFit, RealFit, StatesFit
 from hpcnrg.correlators import Library, Matsubara
 from hpcnrg.model import Model
 from hpcnrg.nrg.density import Summary
@@ -40,6 +40,10 @@ class Rates(NamedTuple):
         (first, second), (truncation, offset) = misfits(calculation), _truncation(calculation, library)
         if calculation.model.interacts:
             truncation += MatsubaraFit.lost_weight * _lost_weight(calculation, library)
+        if calculation.psf.precision == "single":
+            truncation += round_off(calculation)
+        if len(calculation.model.baths) > 1:
+            second += OrbitalFit.spread_squared * _spread(calculation, library) ** 2
         return cls(truncation, first + second, _binning(library.grid), second, reach(calculation), offset)
 
 
@@ -49,6 +53,11 @@ def reach(calculation: Calculation) -> float:
     hybridization = max(np.abs(model.hybridization(f, 1j * nu)).max() for f in model.flavours.distinct)
     local = np.ptp(np.linalg.eigvalsh(model.local.matrix)) / model.flavours.orbitals**1.5  # it grows faster than U
     return float(2 / 3 * local + 3 * hybridization) or calculation.temperature
+
+
+def round_off(calculation: Calculation) -> float:
+    """Of single precision. The disconnected part of a 4p function, which must cancel, grows as 1/T."""
+    return MatsubaraFit.round_off * max(reach(calculation) / calculation.temperature, 10.0)
 
 
 def misfits(calculation: Calculation) -> tuple[float, float]:
@@ -65,8 +74,10 @@ def misfits(calculation: Calculation) -> tuple[float, float]:
         misfit *= scale / (scale + nu)
         # Above the Kondo temperature, the lowest frequencies feel the bath at pi T twice over.
         sensitivity = 1 + lowest / nu if bath.metallic else 1.0
-        first = max(first, (np.abs(misfit.mean(axis=0)) * sensitivity).max())
+        linear = OrbitalFit.misfit if len(baths) > 1 else 1.0
+        first = max(first, linear * (np.abs(misfit.mean(axis=0)) * sensitivity).max())
         factor = MatsubaraFit.misfit_squared_metal if bath.metallic else MatsubaraFit.misfit_squared_gap
+        factor = OrbitalFit.misfit_squared if len(baths) > 1 else factor
         second = max(second, factor * (np.abs(misfit) ** 2).mean(axis=0).max())
     return float(first), float(second)
 
@@ -90,7 +101,7 @@ def _truncation(calculation: Calculation, library: Library) -> tuple[float, floa
     """
     nu, model = ladder(10 * reach(calculation), calculation.temperature)[:, None], calculation.model
     rate = offset = 0.0
-    factor = MatsubaraFit.bulla_one_orbital if len(model.baths) == 1 else MatsubaraFit.bulla_several_orbitals
+    factor = MatsubaraFit.bulla_one_orbital if len(model.baths) == 1 else OrbitalFit.bulla
     for subset in model.flavours.subsets:
         chains = [OneParticle.of(library.only(z), Matsubara(), model.local, subset, nu) for z in library.shifts]
         differences = np.array([np.abs(one.sigma - one.sigma_left).max(axis=(1, 2, 3)) for one in chains])
@@ -101,6 +112,17 @@ def _truncation(calculation: Calculation, library: Library) -> tuple[float, floa
         rate = max(rate, factor * floored.max(), min(factor * plain.max(), usual_truncation(calculation)))
         offset = max(offset, np.mean(differences[:, 0] ** 2 * [np.abs(one.g[0]).max() for one in chains]))
     return float(rate), float(offset)
+
+
+def _spread(calculation: Calculation, library: Library) -> float:
+    """Of Sigma among the chains, over its size. Its square tells the second order where a Kondo scale magnifies it."""
+    nu, model, spreads = ladder(10 * reach(calculation), calculation.temperature)[:, None], calculation.model, []
+    for subset in model.flavours.subsets:
+        chains = [OneParticle.of(library.only(z), Matsubara(), model.local, subset, nu) for z in library.shifts]
+        scattering = np.array([diagonal(one.dynamic[:, 0]).imag for one in chains])
+        size = np.maximum(np.abs(scattering.mean(axis=0)), 1e-3 * np.abs(scattering).max() + negligible(calculation))
+        spreads.append((scattering.std(axis=0) / size).max())
+    return float(max(spreads))
 
 
 def usual_states(Lambda: float, orbitals: int) -> float:

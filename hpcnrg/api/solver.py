@@ -73,6 +73,8 @@ class ImpuritySolver:
             orbitals = [orbital] if isinstance(orbital, str) else orbital
             model = {"kind": "custom", "hamiltonian": hamiltonian, "orbitals": orbitals, "T": T}
             settings, base = read_input({"model": model, **tables})
+            if settings.nrg.orbital_symmetry == "rotation":
+                raise InputError('nrg.orbital_symmetry = "rotation" cannot take just any operators. Use "auto".')
             stored = {} if out is None else self._comm.from_root(lambda: stored_physics(Path(out)))
             self._setup = Setup.of(settings, base, Settled.of(stored))
             self._calculation = self._setup.calculation

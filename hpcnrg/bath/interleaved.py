@@ -12,17 +12,32 @@ from hpcnrg.bath.chain import Chain, star_to_chain
 from hpcnrg.bath.discretize import wilson_star
 from hpcnrg.bath.hybridization import Hybridization
 
-_LOWEST_SHIFT = 0.25
+_LOWEST_SHIFT, _LOWEST_FITTED_SHIFT = 0.25, 2 / 3
 _SINGLE_CHAINS = 0.2  # the weight of each chain's misfit, beside that of their mean
 _LARGEST_MOVE = 0.5  # of the logarithm of an energy
 
 
 def interleaved_chains(hybridization: Hybridization, Lambda: float, nz: int, lag: float, sites: int) -> list[Chain]:
-    """For z = i / nz - 1/8 - lag, modulo 1. That eighth keeps z away from both ends of its range."""
-    shifts = (np.arange(1, nz + 1) / nz - 1 / 8 - lag - _LOWEST_SHIFT) % 1 + _LOWEST_SHIFT
+    energies, weights = _stars(hybridization, Lambda, nz, lag, sites, _LOWEST_SHIFT)
+    return _chains(_fitted(hybridization, energies, weights), weights, sites)
+
+
+def chains_to_fit(hybridization: Hybridization, Lambda: float, nz: int, lag: float | None, sites: int) -> list[Chain]:
+    """A fit of all levels can make up for a still wider outermost interval, which saves most of the states."""
+    lowest = _LOWEST_SHIFT if lag is None else _LOWEST_FITTED_SHIFT
+    energies, weights = _stars(hybridization, Lambda, nz, lag or 0.0, sites, lowest)
+    return _chains(energies, weights, sites)
+
+
+def _stars(hybridization: Hybridization, Lambda: float, nz: int, lag: float, sites: int, lowest: float) -> Real:
+    """For z = i / nz - 1/8 - lag, modulo 1, from the `lowest` on. That eighth keeps z away from both ends."""
+    shifts = (np.arange(1, nz + 1) / nz - 1 / 8 - lag - lowest) % 1 + lowest
     z0 = max(float(shifts.min()) - 0.5 / nz, 0.0)
-    energies, weights = np.stack([wilson_star(hybridization, Lambda, z, sites, False, z0) for z in shifts], axis=1)
-    stars = zip(_fitted(hybridization, energies, weights), weights, strict=True)
+    return np.stack([wilson_star(hybridization, Lambda, z, sites, False, z0) for z in shifts], axis=1)
+
+
+def _chains(energies: Real, weights: Real, sites: int) -> list[Chain]:
+    stars = zip(energies, weights, strict=True)
     return [star_to_chain(levels.ravel(), np.sqrt(squares.ravel() / np.pi), sites) for levels, squares in stars]
 
 

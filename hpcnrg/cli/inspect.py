@@ -1,4 +1,4 @@
-"""The commands that compute no PSFs. Each function is named for its command."""
+"""The commands that need no ranks of their own. Each function is named for its command."""
 
 from argparse import Namespace
 
@@ -81,3 +81,15 @@ def example(arguments: Namespace) -> None:
     from hpcnrg.cli import examples
 
     print(*(examples.write(arguments.name, arguments.out) if arguments.name else examples.listing()), sep="\n")
+
+
+def check(arguments: Namespace) -> None:
+    from hpcnrg.driver import trial
+
+    trial.check(arguments.backend, lambda line: print(line, flush=True))
+
+
+def dcore(arguments: Namespace) -> None:
+    from hpcnrg.dcore.launch import launch
+
+    launch(arguments.input, arguments.np, arguments.python, arguments.real_axis)

@@ -68,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument("input", type=Path, metavar="INPUT.toml")
             overriding = "override a key of the input"
             command.add_argument("--set", action="append", default=[], metavar="table.key=value", help=overriding)
-        elif name not in ("example", "srun-options"):
+        elif name not in ("example", "srun-options", "check", "dcore"):
             command.add_argument("folder", type=Path, metavar="DIR", help="the output folder of a run")
         return command
 
@@ -86,6 +86,13 @@ def _parser() -> argparse.ArgumentParser:
     add("srun-options", "in a SLURM script: print the options that srun needs", False)
     estimate = add("estimate", "predict time, memory per rank and disk", True)
     estimate.add_argument("--ranks", type=_count, default=1, metavar="P")
+    check = add("check", "compare a backend with the CPU, and print their speeds", False)
+    check.add_argument("--backend", choices=("numpy", "cupy"), default="cupy", help="default: cupy")
+    dcore = add("dcore", "run DCore's DMFT loop, with hpcnrg as its impurity solver", False)
+    dcore.add_argument("input", type=Path, metavar="INPUT.ini", help="DCore's input")
+    dcore.add_argument("--np", type=_count, default=1, metavar="P", help="the ranks of DCore, and of the solver")
+    dcore.add_argument("--python", metavar="PATH", help="the Python that has DCore (default: that of `dcore`)")
+    dcore.add_argument("--real-axis", action="store_true", help="after the loop: write Sigma for dcore_spectrum")
     add("status", "show how far a run has come", False)
     plot = add("plot", "draw pictures of a result", False)
     plot.add_argument(

@@ -40,7 +40,7 @@ def _solve(arguments: Namespace, root: Path, comm: Comm, stop: StopRequest) -> N
     if part and not isinstance(request, Scan):
         raise InputError("--part shares out a scan, but the input has no [scan]. Remove the option.")
     if comm.on_node()[0] == 0:  # one rank per node fills the cache, and the others then read it
-        compile_all()
+        compile_all(precisions=())
     comm.barrier()
     reporter, backend = Reporter(comm, verbose=True), getattr(arguments, "backend", None)
     if isinstance(request, Scan):

@@ -30,6 +30,7 @@ _KINDS = {
     "mahan": Kind(("U_p",), core_hole=True, impurity=False),
     "anderson-core-hole": Kind(("U_p", "U"), ("eps_d", "field"), core_hole=True),
     "kanamori": Kind(("orbitals", "U"), ("J", "U_prime", "terms", "eps_d", "field")),
+    "kanamori-core-hole": Kind(("U_p", "orbitals", "U"), ("J", "U_prime", "terms", "eps_d", "field"), core_hole=True),
     "custom": Kind(("hamiltonian", "orbitals")),
 }
 
@@ -90,7 +91,7 @@ class ModelTable(Table):
         table = self.model_copy(update={"T": self.T or 1 / (self.beta or 1), "beta": None})
         if self.U is None:
             return table
-        if self.kind == "kanamori":
+        if "J" in _KINDS[self.kind].allowed:
             J = self.J or 0.0
             table = table.with_defaults(J=J, U_prime=self.U - 2 * J, terms="full")
         if on_lattice:

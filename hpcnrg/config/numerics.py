@@ -18,8 +18,9 @@ class NrgTable(Table):
     keep: Count | None = None
     keep_multiplets: Count | None = None
     truncation: Literal["fixed", "adaptive"] = "fixed"
+    discretization: Literal["intervals", "fitted"] = "intervals"
     symmetry: Literal["auto", "su2", "abelian", "charge"] = "auto"
-    orbital_symmetry: Literal["auto", "charge", "parity", "none"] = "auto"
+    orbital_symmetry: Literal["auto", "rotation", "charge", "parity", "none"] = "auto"
     charge_symmetry: Literal["auto", "su2", "u1"] = "auto"
     interleave: bool | None = None
     sites: Annotated[int, Field(ge=1, le=1000)] | None = None
@@ -40,6 +41,7 @@ class PsfTable(Table):
     bins_per_decade: Annotated[float, Field(ge=1, le=128)] = 12
     binning: Literal["cubic", "rational", "nearest"] = "cubic"
     tolerance: Annotated[float, Field(ge=0, le=1e-4)] = 1e-14
+    precision: Literal["double", "single"] = "double"
 
 
 class AccuracyTable(Table):

@@ -14,7 +14,7 @@ from hpcnrg.driver.inventory import Workload
 from hpcnrg.driver.job import Job, Request
 from hpcnrg.driver.lattice import first_history, first_iteration
 from hpcnrg.driver.loads import ShellLoad, guessed_loads
-from hpcnrg.driver.schedule import Plan, best_plan
+from hpcnrg.driver.schedule import Plan, best_plan, ranks_per_chain
 from hpcnrg.errors import InputError
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.nrg.density import thermalize
@@ -25,6 +25,8 @@ from hpcnrg.post.vertex_cost import order_bytes
 from hpcnrg.psf.catalog import Task
 
 _PILOT_SECONDS = 4.0
+_MOST_RANKS = 256  # that a refusal tries
+_LARGEST_SECTOR = 0.15  # its share of a diagonalization, which no team can split
 
 
 def gigabytes(size: float) -> str:
@@ -60,7 +62,14 @@ def _solving(job: Workload, loads: list[ShellLoad], ranks: int, limit: float, ma
     shifts = range(len(job.calculation.chains))
     works = {(z, task): 0 for z in shifts for task in job.tasks}
     plan = best_plan(job, dict.fromkeys(shifts, loads), works, ranks, limit, machine)
-    return plan, max(plan.memory, diagonalization_memory(loads, max(1, ranks // len(shifts))))
+    per_chain = max(ranks // len(shifts), ranks_per_chain(loads, ranks, limit))
+    return plan, max(plan.memory, diagonalization_memory(loads, per_chain))
+
+
+def _enough_ranks(job: Workload, loads: list[ShellLoad], ranks: int, limit: float) -> int | None:
+    """Among the powers of two."""
+    counts = (2**power for power in range(ranks.bit_length(), _MOST_RANKS.bit_length()))
+    return next((n for n in counts if _solving(job, loads, n, limit, Machine())[1] <= limit), None)
 
 
 def check_memory(job: Workload, ranks: int, limit: float, kernels: Kernels | None, chosen: Container[str] = ()) -> None:
@@ -71,7 +80,14 @@ def check_memory(job: Workload, ranks: int, limit: float, kernels: Kernels | Non
     if kernels:
         loads, key = guessed_loads(job.calculation), keep_key(job.calculation.nrg)
         plan, memory = _solving(job, loads, ranks, limit, Machine(device_bytes=kernels.memory))
-        needs.append((memory, key, "Lower it, or spread the job over more nodes"))
+        if memory > limit:
+            enough = _enough_ranks(job, loads, ranks, limit)
+            more = (
+                f"use {enough} ranks with that much each"
+                if enough
+                else "give each rank more, since more ranks would not help"
+            )
+            needs.insert(0, (memory, key, f"Lower it, or {more}"))
         if any(cost.chains for cost in costs):  # each rank has one to itself
             needs.append((diagonalization_memory(loads, 1), key, "Lower it, or start fewer ranks per node"))
         if plan.device_memory > kernels.memory:
@@ -83,7 +99,7 @@ def check_memory(job: Workload, ranks: int, limit: float, kernels: Kernels | Non
     for memory, keys, remedy in needs:
         if memory > limit:
             if keys in chosen:
-                keys, remedy = "accuracy.target", "Raise it, or spread the job over more nodes"
+                keys, remedy = "accuracy.target", remedy.replace("Lower it", "Raise it")
             raise InputError(
                 f"{keys}: the job would need about {gigabytes(memory)} of memory per rank, and has "
                 f"{gigabytes(limit)}. {remedy} (parallel.memory_gb overrides the limit)."
@@ -113,7 +129,9 @@ def pilot_loads(calculation: Calculation, machine: Machine) -> tuple[list[ShellL
     guess = guessed_loads(calculation)
     if diagonalization_cost(guess, machine)[0] > _PILOT_SECONDS:
         return guess, False
-    eigenstates = diagonalize(calculation.impurity, calculation.chains[-1], calculation.truncation)
+    eigenstates = diagonalize(
+        calculation.impurity, calculation.chains[-1], calculation.truncation, calculation.arithmetic
+    )
     shells, _ = thermalize(calculation.impurity, eigenstates, calculation.temperature)
     return [ShellLoad.of(shell.sectors, calculation) for shell in shells], True
 
@@ -126,7 +144,11 @@ def predict(job: Workload, ranks: int, limit: float, machine: Machine, pilot: bo
     diagonalizing, shell_bytes = diagonalization_cost(loads, machine)
     # Post-processing shares out the orders of one task, of which there are at most 16.
     post = operations(job, costs) / machine.flops / min(ranks, 16)
-    seconds = {"diagonalization": diagonalizing * ceil(shifts / ranks), "PSFs": plan.seconds, "post-processing": post}
+    seconds = {
+        "diagonalization": diagonalizing * max(shifts / ranks, _LARGEST_SECTOR),
+        "PSFs": plan.seconds,
+        "post-processing": post,
+    }
     memory = max(solving_memory, _post_memory(job) + max(cost.memory for cost in costs))
     disk = shifts * (shell_bytes + sum(_histogram_bytes(job, job.tasks))) + sum(cost.stored for cost in costs)
     return Prediction(seconds, memory, disk, plan, piloted)

@@ -5,7 +5,7 @@ to sectors of its own size.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, inf, log2, prod
 
 import numpy as np
@@ -15,8 +15,9 @@ from hpcnrg.calculation import Calculation
 from hpcnrg.constants import MemoryFit, TimeFit
 from hpcnrg.driver.loads import ShellLoad
 from hpcnrg.kernels.cpu import CpuKernels
-from hpcnrg.kernels.device import WORK_NUMBERS, DeviceKernels
-from hpcnrg.kernels.native import LANES
+from hpcnrg.kernels.device import DeviceKernels
+from hpcnrg.kernels.launches import WORK_NUMBERS
+from hpcnrg.kernels.native import lane_count
 from hpcnrg.nrg.shell import Sector
 from hpcnrg.psf.catalog import Task
 from hpcnrg.psf.stack import NOWHERE, hull
@@ -35,6 +36,9 @@ class Machine:
     latency: float = 2e-5  # of one step of a collective
     device_bytes: float = inf  # of one rank, if its sweeps run on a GPU
 
+    def in_precision(self, number_bytes: int) -> "Machine":
+        return self if number_bytes == 8 else replace(self, flops=TimeFit.single_precision * self.flops)
+
 
 @dataclass
 class _Work:
@@ -51,6 +55,11 @@ def _lift_depth(rows: Real, load: ShellLoad) -> Real:
     return load.size * (1 + MemoryFit.neighbour / 4 * load.size / np.maximum(rows, load.size / 2))
 
 
+def _with_halo(ranks: int) -> float:
+    """The share of a shell's sectors that one of these ranks owns, or that couple to its own."""
+    return min(1.0, 1 / ranks + MemoryFit.halo / ranks**0.5)
+
+
 class SweepCost:
     """One task on one chain, done by a `team` of so many block groups and slice groups."""
 
@@ -58,7 +67,12 @@ class SweepCost:
         self, calculation: Calculation, loads: Sequence[ShellLoad], task: Task, team: tuple[int, int], machine: Machine
     ) -> None:
         self.loads, (self.blocks, self.slices) = loads, team
-        self.machine, self.points, self.bins = machine, len(task.irreps), len(calculation.grid)
+        self._lanes, self._bytes = lane_count(calculation.arithmetic.precision), loads[0].number_bytes
+        self.machine, self.points, self.bins = (
+            machine.in_precision(self._bytes),
+            len(task.irreps),
+            len(calculation.grid),
+        )
         symmetry: Symmetry = calculation.impurity.symmetry
         members = [len(m) for m in task.members]
         self.first, self.last, self.middle = members[0], members[-1], prod(members[1:-1])
@@ -119,7 +133,12 @@ class SweepCost:
         rows = np.maximum(load.active, load.kept)
         per_element = self.first * (2.5 * load.size + 6 * load.cold + 4 * TimeFit.per_number * self.last)
         flops = rows * load.coupled * (per_element + 10 * TimeFit.per_number)
-        return float(self.fan * np.sum(2 * flops + 8 * TimeFit.per_block) / self.machine.flops)
+        busiest = 2 * self.fan * flops.sum() / self.blocks + (flops.max() if self.blocks > 1 else 0.0)
+        python = 8 * self.fan * TimeFit.per_block * len(flops) * (1 + 1 / self.blocks) / 2  # half of it is planning
+        received = (
+            self._bytes * self.fan * self.first * load.kept @ load.kept * (_with_halo(self.blocks) - 1 / self.blocks)
+        )
+        return float((busiest + python) / self.machine.flops + received / self.machine.bytes_per_second)
 
     def _operator_seconds(self, load: ShellLoad) -> float:
         """Lifting the plain operators, which every rank of a team needs in full."""
@@ -145,7 +164,7 @@ class SweepCost:
         inner = 4 * (load.cold * (columns**2 - kept**2) + load.hot * columns**2)
         outer = span * self.first * (2 * load.cold * len(self._later[n]) * kept + 4 * load.active * columns)
         labels = self.middle * (self._own(self._bc[n]) if self.points == 4 else 1)
-        work.flops += 2 * self.triples * ceil(labels / LANES) * LANES * self.last * (inner + outer)
+        work.flops += 2 * self.triples * ceil(labels / self._lanes) * self._lanes * self.last * (inner + outer)
         work.blocks += self.triples * load.busy
 
     def _add_composites(self, work: _Work, n: int) -> None:
@@ -189,7 +208,8 @@ class SweepCost:
         for n, load in enumerate(self.loads):
             vectors, area = float(load.size @ load.size), load.size.max() * max(load.active.max(), load.kept.max())
             if self.points == 2:  # the sweeps of all irreps advance together
-                labels, held = float(self.first), 2 * vectors + self._together * operator * float(load.kept @ load.kept)
+                labels, held = float(self.first), 2 * vectors * _with_halo(self.blocks)
+                held += self._together * operator * float(load.kept @ load.kept) / self.blocks
             else:
                 slices = self._own(hull(self._bc[n], self._later[n], *load.reach))
                 labels = (self.left if self.points == 4 else self.first / 2) * slices
@@ -199,7 +219,8 @@ class SweepCost:
             if on_device and self.points > 2:  # half a triangle, padded, with the dense slices of one side
                 held += min(WORK_NUMBERS, 48 * labels * self.fan * len(load.size) * area)
             peak = max(peak, held + copies * min(least + labels * area, everything))
-        return 8 * peak + 2 * histograms if on_device else max(8 * peak + 1.5 * histograms, 3 * histograms)
+        peak *= 8 if on_device else self._bytes  # a device has an address for each number
+        return peak + 2 * histograms if on_device else max(peak + 1.5 * histograms, 3 * histograms)
 
 
 def _diagonalization_flops(sizes: Real) -> float:
@@ -214,12 +235,16 @@ def shell_seconds(sectors: Mapping[Irrep, Sector]) -> float:
 def diagonalization_cost(loads: Sequence[ShellLoad], machine: Machine) -> tuple[float, float]:
     """Seconds on one rank, and the bytes of the stored chain."""
     flops = sum(_diagonalization_flops(load.size) for load in loads)
-    return flops / machine.flops, 8 * sum(float(load.size @ load.size + load.kept @ load.kept) for load in loads)
+    stored = sum(float(x.number_bytes * x.size @ x.size + 8 * x.kept @ x.kept) for x in loads)
+    return flops / machine.in_precision(loads[0].number_bytes).flops, stored
 
 
 def diagonalization_memory(loads: Sequence[ShellLoad], ranks: int) -> float:
     """On each of a chain's ranks: shells that wait to be saved, the eigensolver's matrices, and the kept blocks."""
-    shells = [8 * float(load.size @ load.size) / ranks for load in loads]
-    kept_columns = [load.size @ load.kept if ranks > 1 else 0.0 for load in loads]
-    at_work = max(3 * x.size.max() ** 2 + 4 * x.kept @ x.kept + y for x, y in zip(loads, kept_columns, strict=True))
-    return MemoryFit.idle + min(sum(shells), UNSAVED_BYTES + max(shells)) + 8 * at_work
+    width = loads[0].number_bytes
+    shells = [width * float(load.size @ load.size) for load in loads]
+    solver = max((8 + 2 * width) * x.size.max() ** 2 for x in loads)
+    kept = max(
+        4 * x.kept @ x.kept * _with_halo(ranks) + x.size @ x.kept * (_with_halo(ranks) - 1 / ranks) for x in loads
+    )
+    return MemoryFit.idle + min(sum(shells), UNSAVED_BYTES + max(shells)) / ranks + solver + width * kept

@@ -74,9 +74,22 @@ class Inventory:
         covers = [stored for name in sorted(everywhere) if (stored := Task.from_name(name)).covers(task)]
         return min(covers, key=self.catalog.invariants, default=task)
 
+    @property
+    def needs_coarse_pairs(self) -> bool:
+        """The disconnected part of a 4p PSF needs the 2p PSFs on its own grid."""
+        return any(len(task.irreps) == 4 for task in self.tasks)
+
+    def unfit(self) -> set[Path]:
+        """The 2p PSFs that were stored without that form, if it is needed now."""
+        paths = (self.folder.psf(z, task.name) for z in self.shifts for task in self.tasks if len(task.irreps) == 2)
+        stored = (self.folder.good[path] for path in paths if path in self.folder.good and self.needs_coarse_pairs)
+        return {record.path for record in stored if 0 in record.pieces["coarse"][2]}
+
     def missing(self) -> tuple[list[int], list[Work]]:
         good = self.folder.good
-        works = [(z, task) for z in self.shifts for task in self.tasks if self.folder.psf(z, task.name) not in good]
+        unfit = self.unfit()
+        works = [(z, task) for z in self.shifts for task in self.tasks]
+        works = [(z, task) for z, task in works if (path := self.folder.psf(z, task.name)) not in good or path in unfit]
         chains = {z: good.get(self.folder.shells(z)) for z in self.shifts}
         return [z for z, record in chains.items() if not record or "next_shell" in record.meta], works
 

@@ -33,7 +33,8 @@ class Request:
         given, target = self.settings, self.settings.target or 0.0
         tables = given.model, given.nrg, given.psf
         finite = not given.lattice and all(bath.is_finite for bath in given.baths)
-        return Demands(target, *tables, finite, given.needs, lambda nrg, psf: self.setup(nrg, psf).calculation)
+        amputates = given.needs.vertex and given.vertex.estimator != "symmetric"
+        return Demands(target, *tables, finite, amputates, given.needs, lambda *own: self.setup(*own).calculation)
 
 
 def _required(setup: Setup) -> Requests:
@@ -57,6 +58,12 @@ class Job(Workload):
             return Job.chosen(request, None, [])
         if root and (earlier := comm.from_root(lambda: read_choice(root))):
             choice, superseded, physics = earlier
+            if request.settings.needs.costly and choice.keys.get("nrg.orbital_symmetry") == "rotation":
+                # Those chains serve only 2p functions, whose PSFs cost little beside what is asked for now.
+                request = replace(request, stored={})
+                return Job.chosen(
+                    request, comm.from_root(lambda: first_choice(request.demands)), [*superseded, physics]
+                )
             # What a refinement has left behind must not decide the symmetry of its successor.
             follows = physics if request.stored in superseded else request.stored
             job = Job.chosen(replace(request, stored=follows), choice, superseded)

@@ -23,7 +23,8 @@ from hpcnrg.post import Input
 from hpcnrg.spectra.propagator import Propagator
 from hpcnrg.store import Settled, result_physics, stored_physics
 
-_ROUGH = 10.0  # times the target, at first, for an ordered state. Its many iterations lack SU(2), and cost more
+_ROUGH = 10.0  # times the target, at first, where iterations are costly: with order, or with several orbitals
+_SHIFTS_OF_SEVERAL = 1.5  # per unit of ln Lambda. Fitted chains hardly feel the shape that more would give the bath
 
 
 def _model(settings: Input, base: Path) -> LatticeModel:
@@ -43,6 +44,8 @@ def _demands(request: Request) -> Demands:
     """The settings of an iteration are chosen as for a broadened spectral function, which shapes the next bath."""
     sigma = (request.settings.needs.spectrum or WidthTable()).sigma
     needs = Needs.of_spectrum(WidthTable(broadening="log-gaussian", sigma=sigma))
+    if request.settings.model.orbital_count > 1:
+        needs = replace(needs, shifts_per_ln_lambda=_SHIFTS_OF_SEVERAL)
     return replace(_for_iteration(request).demands, needs=AllNeeds({"bath": needs}))
 
 
@@ -50,6 +53,8 @@ def _first_choice(request: Request, rough: bool = False) -> Choice | None:
     if not request.settings.target:
         return None
     demands = _demands(request)
+    if rough and demands.model.orbital_count > 1:
+        demands = replace(demands, needs=AllNeeds({"bath": Needs(least_shifts=2)}))
     return first_choice(replace(demands, target=min(_ROUGH * demands.target, 0.5)) if rough else demands)
 
 
@@ -83,6 +88,10 @@ class LatticeRun:
         model = _model(self.settings, self.base)
         return Loop(model, self.settings.dmft, self.settings.nrg, self.root, self.reporter.say, self.guides)
 
+    @property
+    def _has_start(self) -> bool:
+        return bool(self.guides or (self.settings.dmft and self.settings.dmft.start))
+
     def _request(self, history: History) -> Request:
         return Request(self.settings, self.base, history)
 
@@ -114,9 +123,8 @@ class LatticeRun:
     def _resumed(self) -> LoopState:
         state = self._loop.resumed(may_iterate=self.kernels is not None)
         history = state.history
-        choice = (
-            None if history.iterations else _first_choice(self._request(history), history.embedding.table.is_ordered)
-        )
+        rough = history.embedding.table.is_ordered or (self.settings.model.orbital_count > 1 and not self._has_start)
+        choice = None if history.iterations else _first_choice(self._request(history), rough)
         return replace(state, choice=asdict(choice)) if choice else state
 
     def _iterate(self, state: LoopState, kernels: Kernels) -> LoopState:
@@ -141,7 +149,8 @@ class LatticeRun:
     def _recorded(self, job: Job, restarts: bool, library: Library, start: str | None) -> LoopState:
         loop, choice, shaping = self._loop, job.choice, self.settings.spectrum_broadening(job.input.nrg.spacing)
         history = loop.renewed(job.history, restarts, Propagator(library, job.model, dyson=False), shaping)
-        if choice and history.embedding.table.is_ordered and choice.target > (self.settings.target or 1.0):
+        costly = history.embedding.table.is_ordered or self.settings.model.orbital_count > 1
+        if choice and costly and choice.target > (self.settings.target or 1.0):
             if loop.meets_tolerance(history, _ROUGH):
                 loop.say("DMFT: going on with the settings for the target.")
                 choice, history = _first_choice(self._request(history)), replace(history, refined=True)

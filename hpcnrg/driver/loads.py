@@ -19,18 +19,25 @@ from hpcnrg.symmetry import Irrep
 
 
 class ShellLoad(NamedTuple):
-    """Multiplets per sector, and the slices that the shell's transitions reach."""
+    """Multiplets per sector, and the slices that the shell's transitions reach. `number_bytes` tells the precision."""
 
     size: Real
     kept: Real
     active: Real
     reach: Reach
+    number_bytes: int
 
     @classmethod
     def of(cls, sectors: Mapping[Irrep, Sector], calculation: Calculation) -> "ShellLoad":
         active = {q: active_rows(s, calculation.psf.tolerance) for q, s in sectors.items()}
         counts = np.array([(len(s), s.kept, active[q]) for q, s in sectors.items()], float).T
-        return cls(counts[0], counts[1], counts[2], Reach.of(dict(sectors), active, calculation.grid))
+        return cls(
+            counts[0],
+            counts[1],
+            counts[2],
+            Reach.of(dict(sectors), active, calculation.grid),
+            _number_bytes(calculation),
+        )
 
     @property
     def cold(self) -> Real:
@@ -61,6 +68,10 @@ class ShellLoad(NamedTuple):
         return hull(*self.reach[:2])
 
 
+def _number_bytes(calculation: Calculation) -> int:
+    return np.dtype(calculation.arithmetic.precision).itemsize
+
+
 def guessed_loads(calculation: Calculation) -> list[ShellLoad]:
     """For when nothing has been diagonalized yet. The spread over the sectors settles after two rounds of cuts."""
     impurity, grid, truncation = calculation.impurity, calculation.grid, calculation.truncation
@@ -81,7 +92,7 @@ def guessed_loads(calculation: Calculation) -> list[ShellLoad]:
         upward = grid.reach(hopping, 40 * max(hopping, calculation.temperature)) if part < 1 else NOWHERE
         reach = Reach(upward, range(upward.stop) if thermal else NOWHERE, upward)
         size, kept, active = np.rint([sizes, part * sizes, active])[:, sizes > 0.5]
-        loads.append(ShellLoad(size, kept, active, reach))
+        loads.append(ShellLoad(size, kept, active, reach, _number_bytes(calculation)))
         cuts += 1 if part < 1 else 0
         if added and cuts <= 2 * impurity.turns:
             counts, share = _with_site(calculation, counts, added), share * part

@@ -31,8 +31,11 @@ def one_thread_per_rank() -> Iterator[None]:
 def make_kernels(backend: str, comm: Comm) -> Kernels:
     if backend not in ("numpy", "cupy"):
         raise InputError(f'backend must be "numpy" or "cupy", but is {backend!r}.')
-    kernels: Kernels = CpuKernels() if backend == "numpy" else cupy_kernels(*comm.on_node())
-    kernels.memory = min(comm.allgather(kernels.memory))
+    if backend == "numpy":
+        return CpuKernels()
+    kernels = cupy_kernels(comm.on_node()[0])
+    share = kernels.memory / comm.allgather(kernels.identity).count(kernels.identity) - kernels.overhead
+    kernels.memory = max(min(comm.allgather(share)), 1.0)
     return kernels
 
 

@@ -124,14 +124,15 @@ class _Run:
         if max(len(task.irreps) for task in stored) > max(len(task.irreps) for task in job.tasks):
             return None, "A finer run would delete this folder's 4p PSFs, which this input does not replace."
 
-        def fits() -> bool:
-            with suppress(InputError):
+        def refusal() -> str:
+            try:
                 self._check_room(refined, limit)
-                return True
-            return False
+            except InputError as error:
+                return str(error)
+            return ""
 
-        if not comm.from_root(fits):
-            return None, "A finer run would not fit in the memory, or on the disk."
+        if reason := comm.from_root(refusal):
+            return None, f"A finer run would not fit in the memory, or on the disk. {reason}"
         errors = {"": found.error} if isinstance(found, Verdict) else {f" of [{x}]": e for x, e in found.items()}
         for subject, error in errors.items():
             self.reporter.say(f"The estimated error{subject} is {100 * error:.2g} %, above the target. Refining.")

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from hpcnrg.correlators import Advance
 from hpcnrg.driver.cost import Machine
 from hpcnrg.driver.inventory import Inventory
-from hpcnrg.driver.loads import ShellLoad
+from hpcnrg.driver.loads import ShellLoad, guessed_loads
 from hpcnrg.driver.machine import memory_per_rank
 from hpcnrg.driver.progress import Reporter
-from hpcnrg.driver.schedule import Plan, Work, best_plan
+from hpcnrg.driver.schedule import Plan, Work, best_plan, ranks_per_chain
 from hpcnrg.driver.worker import Worker
 from hpcnrg.errors import HpcnrgError, Stopped, counted
+from hpcnrg.kernels.cache import compile_all
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.parallel.stop import StopRequest
 
@@ -19,6 +20,8 @@ def complete(inventory: Inventory, kernels: Kernels, stop: StopRequest, reporter
     """Collective. Returns the seconds spent on saving, or raises `Stopped` on all ranks."""
     comm, folder, shifts, worker = inventory.comm, inventory.folder, inventory.shifts, Worker(inventory, kernels, stop)
     workload = inventory.workload
+    for path in inventory.unfit():
+        del folder.good[path]
     comm.from_root(folder.tidy)
     psfs = [folder.psf(z, task.name) for task in sorted(inventory.tasks, key=lambda task: task.name) for z in shifts]
     if comm.rank == 0:
@@ -28,13 +31,19 @@ def complete(inventory: Inventory, kernels: Kernels, stop: StopRequest, reporter
         reporter.say(f"Reusing {len(psfs) - len(works)} of {len(psfs)} stored PSFs")
     for draft in filter(None, (folder.good.get(folder.shells(z)) for z in chains)):
         reporter.say(f"Resuming {draft.path.stem} at shell {draft.meta['next_shell']}")
+    machine = Machine(device_bytes=kernels.memory)
+    memory = memory_per_rank(workload.input.parallel, comm) if chains or works else 0.0
+    if chains or works:
+        if comm.on_node()[0] == 0:  # one rank per node fills the cache, and the others then read it
+            compile_all([kernels.precision])
+        comm.barrier()
     if chains:
+        least_ranks = comm.from_root(lambda: ranks_per_chain(guessed_loads(inventory.calculation), comm.size, memory))
         with reporter.stage("Diagonalizing") as advance:
-            worker.diagonalize(chains, advance)
+            worker.diagonalize(chains, least_ranks, advance)
             _catch_up(inventory, lambda: bool(inventory.missing()[0]), stop, advance)
     if works:
         starts = {work: record.meta["next_shell"] if (record := inventory.checkpoint(work)) else 0 for work in works}
-        machine, memory = Machine(device_bytes=kernels.memory), memory_per_rank(workload.input.parallel, comm)
         plan = comm.from_root(lambda: best_plan(workload, _loads(inventory), starts, comm.size, memory, machine))
         _announce(inventory, plan, starts, reporter)
         with reporter.stage("Computing PSFs") as advance:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import lru_cache, partial
 from math import inf
 from pathlib import Path
@@ -14,7 +15,7 @@ from hpcnrg.correlators import Advance, Arrays, scaled
 from hpcnrg.driver.cost import shell_seconds
 from hpcnrg.driver.inventory import Inventory
 from hpcnrg.driver.pace import Pace, Paused
-from hpcnrg.driver.schedule import Plan, Work
+from hpcnrg.driver.schedule import Plan, Work, turns_of
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.nrg.density import cool, summarize
 from hpcnrg.nrg.diagonalize import grow
@@ -36,23 +37,20 @@ _PREPARING = 0.1  # a step before the forward pass, relative to the shell's time
 Convoy = list[list[Task]]  # sweeps that advance side by side, each with the tasks that it serves
 
 
-def _small_convoys(works: list[Work]) -> Iterator[tuple[int, Convoy]]:
-    """For each chain, all its 2p tasks together, and then each 3p one."""
+def _pair_convoys(works: list[Work]) -> Iterator[tuple[int, Convoy]]:
+    """For each chain, all its 2p tasks together."""
     for z in sorted({z for z, _ in works}):
-        tasks = sorted((task for shift, task in works if shift == z), key=lambda task: task.irreps)
         mirrored: dict[Irreps, list[Task]] = {}
-        for task in (task for task in tasks if len(task.irreps) == 2):
+        for task in sorted((task for shift, task in works if shift == z), key=lambda task: task.irreps):
             mirrored.setdefault(tuple(sorted(task.irreps)), []).append(task)
-        if mirrored:
-            yield z, list(mirrored.values())
-        yield from ((z, [[task]]) for task in tasks if len(task.irreps) == 3)
+        yield z, list(mirrored.values())
 
 
 class Worker:
     def __init__(self, inventory: Inventory, kernels: Kernels, stop: StopRequest) -> None:
         self.calculation, self.catalog, self.folder = inventory.calculation, inventory.catalog, inventory.folder
         self.inventory, self.comm, self.kernels, self.stop = inventory, inventory.comm, kernels, stop
-        self.seconds_saving = 0.0
+        self.seconds_saving, kernels.precision = 0.0, self.calculation.arithmetic.precision
 
     def _save(self, path: Path, meta: dict, arrays: Arrays, comm: Comm, earlier: Pieces | None = None) -> Record:
         start = time.monotonic()
@@ -63,29 +61,39 @@ class Worker:
     def _pace(self, group: Comm, save: Callable[[], None]) -> Pace:
         return Pace(self.stop, self.comm, group, self.inventory.workload.input.checkpoint.interval, save)
 
-    def diagonalize(self, shifts: list[int], advance: Advance) -> None:
-        groups = min(len(shifts), self.comm.size)
-        with self.comm.split(self.comm.rank % groups) as group, suppress(Paused):
-            for z in shifts[self.comm.rank % groups :: groups]:
-                self._diagonalize(z, group, scaled(advance, 1 / (len(shifts) * group.size)))
-                self.stop.step_done()
-                if any(group.allgather(self.stop.pending(self.comm))):
-                    break
+    def diagonalize(self, shifts: list[int], least_ranks: int, advance: Advance) -> None:
+        """`least_ranks` have the memory for one chain."""
+        with ExitStack() as stack:
+            # All groups are formed first, so that none waits for another.
+            turns = [
+                (stack.enter_context(self.comm.split(x)), own) for x, own in turns_of(shifts, least_ranks, self.comm)
+            ]
+            for turn, (group, own) in enumerate(turns):
+                with suppress(Paused):
+                    for place, z in enumerate(own):
+                        if (turn or place) and any(group.allgather(self.stop.pending(self.comm))):
+                            break
+                        self._diagonalize(z, group, scaled(advance, 1 / (len(shifts) * group.size)))
+                        self.stop.step_done()
 
     def _diagonalize(self, z: int, group: Comm, advance: Advance) -> None:
         calculation, impurity, path = self.calculation, self.calculation.impurity, self.folder.shells(z)
-        draft = ChainDraft(self.folder.good.get(path), group, partial(self._save, path))
+        draft = ChainDraft(self.folder.good.get(path), group, partial(self._save, path), self.kernels.precision)
         growth, cooling, pace = draft.growth, draft.cooling, self._pace(group, draft.save)
         length = 1 + len(additions(calculation.chains[z], impurity.turns))
-        for vectors in grow(growth, impurity, calculation.chains[z], calculation.truncation, group):
+        for vectors in grow(
+            growth, impurity, calculation.chains[z], calculation.truncation, group, calculation.arithmetic
+        ):
             draft.add_vectors(vectors)
+            del vectors
             advance(0.9 / length)
             pace.after_step(shell_seconds(growth.levels[-1]) / group.size, draft.is_large)
         for shell in cool(cooling, impurity, growth, draft.my_vectors, calculation.temperature, group):
             draft.add_density(shell)
             advance(0.1 / length)
             pace.after_step(shell_seconds(shell.sectors) / group.size / 9, draft.is_large)
-        draft.finish(summarize(impurity, growth, cooling))
+        summary, frame = summarize(impurity, growth, cooling, group), calculation.frame
+        draft.finish(replace(summary, local_density=frame.undone(summary.local_density)) if frame else summary)
 
     def _chain(self, z: int) -> SolvedChain:
         calculation = self.calculation
@@ -94,14 +102,16 @@ class Worker:
 
     def compute(self, plan: Plan, starts: dict[Work, int], advance: Advance) -> None:
         comm, size = self.comm, plan.team_size
-        total = sum(plan.steps[x][start:].sum() * (size if x in plan.teams else 1) for x, start in starts.items())
+        total = sum(plan.steps[x][start:].sum() * plan.ranks_of(x) for x, start in starts.items())
         with ExitStack() as stack:
             members = stack.enter_context(comm.split(comm.rank // size))
             team = stack.enter_context(Team.form(members, plan.block_groups if members.size == size else 1))
+            partners = stack.enter_context(comm.split(comm.rank // plan.pair_ranks))
             chain, done = lru_cache(maxsize=1)(self._chain), scaled(advance, 1 / total)
-            small = _small_convoys([work for work, rank in plan.ranks.items() if rank == comm.rank])
+            pairs = _pair_convoys([work for work, owner in plan.pairs.items() if owner == comm.rank // plan.pair_ranks])
+            triples = ((z, [[task]]) for (z, task), rank in plan.ranks.items() if rank == comm.rank)
             large = ((z, [[task]]) for (z, task), owner in plan.teams.items() if owner == comm.rank // size)
-            for group, convoys in ((ALONE, small), (team, large)):
+            for group, convoys in ((Team(partners, partners), pairs), (ALONE, triples), (team, large)):
                 with suppress(Paused):
                     # Begun sweeps come first, or a series of short runs would pile up their checkpoints.
                     for z, convoy in sorted(convoys, key=lambda x: not self.inventory.checkpoint((x[0], x[1][0][0]))):
@@ -113,7 +123,7 @@ class Worker:
     def _sweeper(self, chain: SolvedChain, tasks: list[Task], team: Team) -> Sweep:
         families = list(map(self.catalog.families, tasks))
         if len(families[0]) == 2:
-            return TwoPointSweep(chain, families, self.calculation.fine_grid)
+            return TwoPointSweep(chain, families, self.calculation.fine_grid, team, self.inventory.needs_coarse_pairs)
         if len(families[0]) == 3:
             return ThreePointSweep(chain, families[0])
         return FourPointSweep(chain, families[0], team)

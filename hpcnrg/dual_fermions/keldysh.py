@@ -233,8 +233,11 @@ class RealLadder:
         # The first order: int dnu' / (2 pi i) F_charge[1, 2, c, d](nu, nu'; 0) G~_dc(nu'), on the site r = 0
         rule = self.axes.rules[0]
         local = self._keldysh(G_r(rule.fine)[:, :1], rule.fine)[:, 0].swapaxes(1, 2).reshape(-1, 4)
-        gathered = (rule.gathering * (rule.weights + rule.tails)) @ local / (2j * np.pi)
-        first_order = rule.interpolated(np.einsum("nms,ms->n", self.planes[0]["F"][0, :, :, 1], gathered), self.nu)
+        F, inside = self.planes[0]["F"][0, :, :, 1], (rule.gathering * rule.weights) @ local
+        # F has a ridge along nu' = nu. So its limit at large nu' is taken from the end that is further from nu.
+        limits = np.where(rule.nodes[:, None] < 0, F[:, -1], F[:, 0])
+        at_nodes = (np.einsum("nms,ms->n", F, inside) + limits @ (rule.tails @ local)) / (2j * np.pi)
+        first_order = rule.interpolated(at_nodes, self.nu)
         at_infinity = first_order[[0, -1]].real.mean()
         decaying = self._mesh.on_momenta(self._comm.sum(total)) + (first_order - at_infinity)[:, None]
         return np.ascontiguousarray(at_infinity + self._retarded_part @ decaying)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcnrg.arrays import DeviceArray, Integers, Mask, Real
+from hpcnrg.kernels.cache import compiled
 
 Rectangles = Integers  # for each block: top, bottom, left, right
 _TRANSPOSED = np.array([0, 3, 2, 1, 6, 7, 4, 5])
@@ -42,10 +43,7 @@ class Batch(NamedTuple):
         return self._with(self.table.take(blocks, 0))
 
     def within(self, rectangles: Rectangles) -> "Batch":
-        table = self.table.copy()
-        np.maximum(table[:, 4::2], rectangles[:, 0::2], out=table[:, 4::2])
-        np.minimum(table[:, 5::2], rectangles[:, 1::2], out=table[:, 5::2])
-        return self._with(table)
+        return self._with(_clipped(self.table, rectangles))
 
     def renumbered(self, shifts: Integers) -> "Batch":
         """The same elements, with `shifts` added to the numbers of their columns."""
@@ -68,10 +66,39 @@ class Batch(NamedTuple):
 Triangle = tuple[Batch, Batch, Batch, Batch]  # the operands inner, middle, dense and sparse of a triangle sum
 
 
+# Plans call these for every batch, on short tables. NumPy would take ten times as long.
+
+
+@compiled("int64[:, ::1](int64[:, :], int64[:, :])")
+def _clipped(table: Integers, rectangles: Rectangles) -> Integers:
+    if table.shape[1] != 8 or rectangles.shape != (len(table), 4):
+        raise ValueError("each block needs one rectangle")
+    clipped = table.copy()
+    for t in range(len(table)):
+        for side in (0, 2):
+            clipped[t, 4 + side] = max(table[t, 4 + side], rectangles[t, side])
+            clipped[t, 5 + side] = min(table[t, 5 + side], rectangles[t, 1 + side])
+    return clipped
+
+
+@compiled("UniTuple(int64[::1], 2)(int64[:, :])")
 def extents(rectangles: Rectangles) -> tuple[Integers, Integers]:
     """Heights and widths."""
-    sides = np.maximum(rectangles[:, 1::2] - rectangles[:, 0::2], 0)
-    return sides[:, 0], sides[:, 1]
+    if rectangles.shape[1] != 4:
+        raise ValueError("a rectangle has four sides")
+    return np.maximum(rectangles[:, 1] - rectangles[:, 0], 0), np.maximum(rectangles[:, 3] - rectangles[:, 2], 0)
+
+
+@compiled("Tuple((int64[:, ::1], int64))(int64[:, :], int64, int64)")
+def _packed(rectangles: Rectangles, first_label: int, labels: int) -> tuple[Integers, int]:
+    (heights, widths), table, size = extents(rectangles), np.empty((len(rectangles), 8), np.int64), 0
+    for t in range(len(rectangles)):
+        table[t, 0] = size - (rectangles[t, 0] * labels + first_label) * widths[t] - rectangles[t, 2]
+        table[t, 1], table[t, 2], table[t, 3] = labels * widths[t], widths[t], 1
+        for side in range(4):
+            table[t, 4 + side] = rectangles[t, side]
+        size += heights[t] * labels * widths[t]
+    return table, size
 
 
 def areas(rectangles: Rectangles) -> Integers:
@@ -85,14 +112,7 @@ def only(chosen: Mask, rectangles: Rectangles) -> Rectangles:
 
 def packing(rectangles: Rectangles, labels: range) -> tuple[Integers, int]:
     """The table of contiguous blocks that follow one another, and their total size."""
-    heights, widths = extents(rectangles)
-    table = np.empty((len(rectangles), 8), np.int64)
-    table[:, 1] = row_steps = len(labels) * widths
-    table[:, 2], table[:, 3], table[:, 4:] = widths, 1, rectangles
-    sizes = heights * row_steps
-    ends = sizes.cumsum()
-    table[:, 0] = ends - sizes - rectangles[:, 0] * row_steps - labels.start * widths - rectangles[:, 2]
-    return table, int(ends[-1]) if len(ends) else 0
+    return _packed(rectangles, labels.start, len(labels))
 
 
 class Binning(NamedTuple):

@@ -10,9 +10,8 @@ from hpcnrg.kernels.cache import compiled
 from hpcnrg.kernels.native import peek, poke
 
 # A `Batch` and a `Binning` arrive as plain tuples.
-BATCH = "Tuple((float64[::1], int64[:, ::1], int64, int64))"
+BATCH = "Tuple((real[::1], int64[:, ::1], int64, int64))"
 BINNING = "Tuple((float64[::1], float64[::1], float64[::1], float64[:, ::1], float64, boolean))"
-_SLICED = "Tuple((float64[:, :, :, ::1], int64[::1], int64[::1], int64[:, ::1]))"
 
 
 class Block(NamedTuple):
@@ -131,7 +130,7 @@ def share(binning: tuple, starts: Real, factors: Real, lefts: Integers, rights: 
     return sharing
 
 
-@compiled(f"{_SLICED}({BATCH}, int64, UniTuple(int64, 4), {BINNING}, float64, boolean)")
+@njit
 def sliced(batch: tuple, t: int, rectangle: tuple, binning: tuple, factor: float, with_factors: bool) -> tuple:
     """w_a(E_j - E_i) O[i, member, j] for a rectangle of block t, with rows and columns counted from its corner.
 
@@ -143,7 +142,7 @@ def sliced(batch: tuple, t: int, rectangle: tuple, binning: tuple, factor: float
     block, rows, columns = block_of(table, t), bottom - top, max(right - left, 0)
     require(not columns or (covers(block, top, bottom, left, right) and batch[2] == 0 and bottom <= len(binning[1])))
     first, weights = np.empty((rows, columns), np.int64), np.empty((columns, 4))
-    coefficients = np.empty((rows, members, columns, 4))
+    coefficients = np.empty((rows, members, columns, 4), data.dtype)
     lowest, spans, widest = np.zeros(rows, np.int64), np.zeros(rows, np.int64), 0
     for i in range(rows if columns else 0):
         scale = factor * binning[1][top + i] if with_factors else factor

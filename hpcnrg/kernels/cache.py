@@ -2,13 +2,19 @@
 
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import cache, cached_property, partial
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.registry import cpu_target
+
+from hpcnrg.arrays import Precision
+
+PRECISIONS: tuple[Precision, ...] = (np.float64, np.float32)
 
 
 @cache
@@ -26,11 +32,11 @@ class Compiled:
     The one `signature` makes each call check the types and the contiguity of its arguments.
     """
 
-    def __init__(self, signature: str, function: Any) -> None:
+    def __init__(self, signature: str, function: Any, precision: Precision | None = None) -> None:
         # numba names its files for the function, and numbers the variants without a lock. Two nodes could take the
         # same number, and one would then run the other's code.
         function.__qualname__ += f"_{_variant(inspect.getfile(function))}"
-        self.signature, self.function = signature, function
+        self.signature, self.function, self.precision = signature, function, precision
         KERNELS.append(self)
 
     @cached_property
@@ -57,5 +63,16 @@ def compiled(signature: str) -> Callable[[Any], Compiled]:
     return partial(Compiled, signature)
 
 
-def compile_all() -> list[Any]:
-    return [kernel.machine_code for kernel in KERNELS]
+def in_each_precision(signature: str) -> Callable[[Any], dict[Precision, Compiled]]:
+    """For a signature in which `real` stands for float64 or float32."""
+
+    def variant(function: Any, precision: Precision) -> Compiled:
+        own = FunctionType(function.__code__, function.__globals__)
+        own.__qualname__ += f"_{precision.__name__}"
+        return Compiled(signature.replace("real", precision.__name__), own, precision)
+
+    return lambda function: {precision: variant(function, precision) for precision in PRECISIONS}
+
+
+def compile_all(precisions: Container[Precision] = PRECISIONS) -> list[Any]:
+    return [x.machine_code for x in KERNELS if x.precision is None or x.precision in precisions]

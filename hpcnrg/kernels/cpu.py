@@ -6,14 +6,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from hpcnrg.arrays import Integers, Real
+from hpcnrg.arrays import Array, Integers, Precision, Real
 from hpcnrg.errors import HpcnrgError
 from hpcnrg.kernels import dense_loops, moment_loops, pair_loops, sliced_loops, triangle_loops
 from hpcnrg.kernels.batch import Batch, Binning, Triangle, packing
-from hpcnrg.kernels.native import LANES, WIDE
+from hpcnrg.kernels.cache import PRECISIONS
+from hpcnrg.kernels.native import DEPTH, lane_count
 
 # Once glibc has freed an array this large, it reuses the memory of smaller ones, and spares them their page faults.
 _REUSED_BYTES = 2**25 - 2**16
+_FEW_PAIRS = 24  # of labels, which are summed by their moments
 _ONES = np.zeros(0)
 
 
@@ -48,33 +50,37 @@ class CpuKernels:
 
     batch_numbers = 2**19
     memory = math.inf
+    precision: Precision = np.float64
 
     def __init__(self) -> None:
         self.operations = 0
-        self._scratch = np.zeros(8, np.int64), np.ones(2)
+        self._scratch = {precision: (np.zeros(8, np.int64), np.ones(2, precision)) for precision in PRECISIONS}
         _check_blas(self)
         np.empty(_REUSED_BYTES, np.uint8)
 
-    def buffer(self, size: int) -> Real:
-        return np.zeros(size)
+    def buffer(self, size: int) -> Array:
+        return np.zeros(size, self.precision)
 
-    def upload(self, flat: Real) -> Real:
-        return flat
+    def upload(self, flat: Array) -> Array:
+        return flat.astype(self.precision, copy=False)
 
-    def download(self, buffer: Real) -> Real:
+    def download(self, buffer: Array) -> Array:
         return buffer
 
+    def finish(self) -> None:
+        """Nothing is ever pending."""
+
     def add(self, out: Batch, blocks: Batch) -> None:
-        dense_loops.add(out[:], blocks[:])
+        dense_loops.add[self.precision](out[:], blocks[:])
 
     def multiply(self, out: Batch, left: Batch, right: Batch, factors: Real | None = None) -> None:
-        factors = _ONES if factors is None else factors
-        self.operations += dense_loops.multiply(out[:], left[:], right[:], factors, self._scratch)
+        loop, scratch = dense_loops.multiply[self.precision], self._scratch[self.precision]
+        self.operations += loop(out[:], left[:], right[:], _ONES if factors is None else factors, scratch)
 
     def add_sliced(self, out: Batch, slices: range, left: Batch, right: Batch, factors: Real, binning: Binning) -> None:
         if slices:
-            slots = _slots(slices, len(binning.points))
-            self.operations += sliced_loops.add_sliced(out[:], slots, left[:], right[:], factors, binning[:])
+            loop, slots = sliced_loops.add_sliced[self.precision], _slots(slices, len(binning.points))
+            self.operations += loop(out[:], slots, left[:], right[:], factors, binning[:])
 
     def pair_sum(self, shape: tuple[int, int, int]) -> "_PairSum":
         return _PairSum(self, *shape)
@@ -85,13 +91,14 @@ class CpuKernels:
 
 class _PairSum:
     def __init__(self, kernels: CpuKernels, slices: int, lefts: int, rights: int) -> None:
-        self._kernels, self._lefts, self._few = kernels, lefts, lefts * rights <= WIDE
-        self._sum = _aligned_zeros(slices, rights, lefts + WIDE + -lefts % LANES)
+        self._kernels, self._lefts, self._few = kernels, lefts, lefts * rights <= _FEW_PAIRS
+        lanes = lane_count(kernels.precision)
+        self._sum = _aligned_zeros(slices, rights, lefts + DEPTH * lanes + -lefts % lanes)
 
     def add(self, left: Batch, right: Batch, factors: Real, binning: Binning) -> None:
         if left.labels and right.labels:
             by_moments = self._few and binning.cubic and left.low == right.low == 0
-            loop = moment_loops.add_few_pairs if by_moments else pair_loops.add_pairs
+            loop = (moment_loops.add_few_pairs if by_moments else pair_loops.add_pairs)[self._kernels.precision]
             self._kernels.operations += loop(self._sum, left[:], right[:], factors, binning[:])
 
     def total(self) -> Real:
@@ -103,21 +110,21 @@ class _PairSum:
 
 class _TriangleSum:
     def __init__(self, kernels: CpuKernels, c: int, a: int, d: int) -> None:
-        self._kernels, self._shape = kernels, (c, a, d)
+        self._kernels, self._shape, self._lanes = kernels, (c, a, d), lane_count(kernels.precision)
         # Labels go in groups of at most four, so up to three zeros land beyond the last one.
-        self._sum = _aligned_zeros(-(-d // LANES), c + 3, a + 3, LANES)
+        self._sum = _aligned_zeros(-(-d // self._lanes), c + 3, a + 3, self._lanes)
 
     def add(self, operands: Triangle, factors: Real, binning: Binning, inner_is_p: bool) -> None:
         inner, middle, dense, sparse = operands
         if middle.labels:
             batches = inner[:], (middle.T if inner_is_p else middle)[:], dense[:], sparse[:]
-            loop = triangle_loops.add_triangles
+            loop = triangle_loops.add_triangles[self._kernels.precision]
             self._kernels.operations += loop(self._sum, inner_is_p, batches, factors, binning[:])
 
     def total(self) -> Real:
         c, a, d = self._shape
-        return self._sum[:, :c, :a].transpose(1, 2, 0, 3).reshape(c, a, len(self._sum) * LANES)[:, :, :d]
+        return self._sum[:, :c, :a].transpose(1, 2, 0, 3).reshape(c, a, len(self._sum) * self._lanes)[:, :, :d]
 
     def resume(self, total: Real, labels: slice) -> None:
         for place, d in enumerate(range(self._shape[2])[labels]):
-            self._sum[d // LANES, : self._shape[0], : self._shape[1], d % LANES] = total[:, :, place]
+            self._sum[d // self._lanes, : self._shape[0], : self._shape[1], d % self._lanes] = total[:, :, place]

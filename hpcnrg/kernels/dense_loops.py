@@ -7,13 +7,13 @@ from numba import njit
 
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.kernels.blocks import BATCH, address, block_of, check_batch, require
-from hpcnrg.kernels.cache import compiled
-from hpcnrg.kernels.native import dgemm, peek, poke
+from hpcnrg.kernels.cache import in_each_precision
+from hpcnrg.kernels.native import dgemm, peek, poke, sgemm
 
 _PLAIN, _TRANSPOSED = ord("N"), ord("T")
 
 
-@compiled(f"void({BATCH}, {BATCH})")
+@in_each_precision(f"void({BATCH}, {BATCH})")
 def add(out: tuple, blocks: tuple) -> None:
     """Both have contiguous rows."""
     targets, sources = out[0], blocks[0]
@@ -70,7 +70,7 @@ def _adjoining(out: tuple, left: tuple, right: tuple, t: int, first: _Product) -
 
 
 class _Matrix(NamedTuple):
-    """Element (i, j) is data[start + i row_step + j column_step]. dgemm gets only its address, so this holds `data`."""
+    """Element (i, j) is data[start + i row_step + j column_step]. BLAS gets only its address, so this holds `data`."""
 
     data: Real
     start: int
@@ -82,7 +82,7 @@ class _Matrix(NamedTuple):
 def _pointer(x: _Matrix, rows: int, columns: int) -> np.int64:
     last = x.start + (rows - 1) * x.row_step + (columns - 1) * x.column_step
     require(0 <= x.start <= last < len(x.data) and (x.row_step == 1 or x.column_step == 1))
-    return np.int64(x.data.ctypes.data) + 8 * x.start
+    return np.int64(x.data.ctypes.data) + x.data.itemsize * x.start
 
 
 @njit
@@ -98,12 +98,15 @@ def _gemm(scratch: tuple, out: _Matrix, a: _Matrix, b: _Matrix, rows: int, terms
     integers[7] = max(out.row_step, columns)
     n, x = np.int64(integers.ctypes.data), np.int64(scalars.ctypes.data)
     at_a, at_b, at_out = _pointer(a, rows, terms), _pointer(b, terms, columns), _pointer(out, rows, columns)
-    dgemm(n, n + 8, n + 16, n + 24, n + 32, x, at_b, n + 40, at_a, n + 48, x + 8, at_out, n + 56)
+    if scalars.itemsize == 8:
+        dgemm(n, n + 8, n + 16, n + 24, n + 32, x, at_b, n + 40, at_a, n + 48, x + 8, at_out, n + 56)
+    else:
+        sgemm(n, n + 8, n + 16, n + 24, n + 32, x, at_b, n + 40, at_a, n + 48, x + 4, at_out, n + 56)
 
 
 @njit
 def _side_by_side(data: Real, start: int, steps: tuple, terms: int, labels: int, columns: int) -> Real:
-    packed = np.empty(terms * labels * columns)
+    packed = np.empty(terms * labels * columns, data.dtype)
     for j in range(terms):
         for label in range(labels):
             source, target = start + j * steps[0] + label * steps[1], (j * labels + label) * columns
@@ -112,7 +115,7 @@ def _side_by_side(data: Real, start: int, steps: tuple, terms: int, labels: int,
     return packed
 
 
-@compiled(f"int64({BATCH}, {BATCH}, {BATCH}, float64[::1], Tuple((int64[::1], float64[::1])))")
+@in_each_precision(f"int64({BATCH}, {BATCH}, {BATCH}, float64[::1], Tuple((int64[::1], real[::1])))")
 def multiply(out: tuple, left: tuple, right: tuple, factors: Real, scratch: tuple[Integers, Real]) -> int:
     """No `factors` means ones. Labels join the rows and the columns, wherever the memory allows it."""
     outer, inner, t, operations = left[3] - left[2], right[3] - right[2], 0, 0

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hpcnrg.arrays import DeviceArray, Real
+from hpcnrg.arrays import Array, DeviceArray, Precision, Real
 from hpcnrg.kernels.batch import Batch, Binning, Rectangles, Triangle, packing
 
 
@@ -40,13 +40,17 @@ class TriangleSum(Sum, Protocol):
 class Kernels(Protocol):
     batch_numbers: int  # the size of a batch that makes its planning negligible
     memory: float  # the bytes of a device that this rank may use
+    precision: Precision  # of the buffers that it makes from now on
 
     def buffer(self, size: int) -> DeviceArray:
         """Zeros, as the data of a batch."""
 
-    def upload(self, flat: Real) -> DeviceArray: ...
+    def upload(self, flat: Array) -> DeviceArray: ...
 
-    def download(self, buffer: DeviceArray) -> Real: ...
+    def download(self, buffer: DeviceArray) -> Array: ...
+
+    def finish(self) -> None:
+        """Operations may wait until this, or a download, needs them."""
 
     def add(self, out: Batch, blocks: Batch) -> None: ...
 
@@ -68,7 +72,7 @@ def zeros(kernels: Kernels, rectangles: Rectangles, labels: range) -> Batch:
 
 def uploaded(kernels: Kernels, blocks: list[Real], rectangles: Rectangles, labels: range = range(1)) -> Batch:
     """`blocks` fill the rectangles that are not empty."""
-    flat = np.concatenate([np.zeros(0), *(block.ravel() for block in blocks)])
+    flat = np.concatenate([np.zeros(0), *(block.ravel() for block in blocks)], dtype=kernels.precision)
     return Batch(kernels.upload(flat), packing(rectangles, labels)[0], labels.start, labels.stop)
 
 

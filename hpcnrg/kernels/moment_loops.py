@@ -9,7 +9,7 @@ from numba import njit
 
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.kernels.blocks import address, block_of, require
-from hpcnrg.kernels.cache import compiled
+from hpcnrg.kernels.cache import in_each_precision
 from hpcnrg.kernels.native import add_powers, aligned_zeros, peek, poke
 from hpcnrg.kernels.pair_loops import SIGNATURE, check_pairs, shared
 
@@ -86,26 +86,41 @@ def _add_runs(moments: Real, lefts: Real, rights: Real, row: int, distances: Rea
         begin = end
 
 
+@njit(inline="always")
+def _add_terms(
+    moments: Real, lefts: Real, rights: Real, row: int, distances: Real, factor: float, belows: Integers, m: int, n: int
+) -> None:
+    """For m labels on the left, and n on the right."""
+    columns = len(distances)
+    for j in range(columns):
+        at, x = 4 * m * n * belows[np.uint64(j)], peek(distances, j)
+        for b in range(n):
+            right = factor * peek(rights, (b * _ROWS + row) * columns + j)
+            for a in range(m):
+                add_powers(moments, at + 4 * (b * m + a), right * peek(lefts, (a * _ROWS + row) * columns + j), x)
+
+
 @njit
 def _add_elements(
     moments: Real, lefts: Real, rights: Real, row: int, distances: Real, points: Real, factor: float, belows: Integers
 ) -> None:
     """The same, element by element. `belows` has the intervals of the row before, whose energy was no higher."""
-    columns, step = len(distances), 4 * len(rights) * len(lefts)
-    for j in range(columns):
+    for j in range(len(distances)):
         x, below = peek(distances, j), belows[np.uint64(j)]
         below -= x < peek(points, below)  # the usual move, without a branch to mispredict
         while x < peek(points, below):
             below -= 1
         belows[np.uint64(j)] = below
         poke(distances, j, x - peek(points, below))
-    for j in range(columns):
-        at, x = step * belows[np.uint64(j)], peek(distances, j)
-        for b in range(len(rights)):
-            right = factor * peek(rights, (b * _ROWS + row) * columns + j)
-            for a in range(len(lefts)):
-                add_powers(moments, at, right * peek(lefts, (a * _ROWS + row) * columns + j), x)
-                at += 4
+    # With a constant number of labels, the compiler unrolls their loops.
+    if len(lefts) == len(rights) == 1:
+        _add_terms(moments, lefts, rights, row, distances, factor, belows, 1, 1)
+    elif len(lefts) == len(rights) == 2:
+        _add_terms(moments, lefts, rights, row, distances, factor, belows, 2, 2)
+    elif len(lefts) == len(rights) == 3:
+        _add_terms(moments, lefts, rights, row, distances, factor, belows, 3, 3)
+    else:
+        _add_terms(moments, lefts, rights, row, distances, factor, belows, len(lefts), len(rights))
 
 
 @njit
@@ -138,13 +153,13 @@ def _add_weights(out: Real, moments: Real, binning: tuple) -> None:
                     out[first + s, b, a] += norms[first, s] * (c0 * m[0] + c1 * m[1] + c2 * m[2] + m[3])
 
 
-@compiled(SIGNATURE)
+@in_each_precision(SIGNATURE)
 def add_few_pairs(out: Real, left: tuple, right: tuple, factors: Real, binning: tuple) -> int:
     """As `add_pairs`, for cubic weights and labels from 0 on."""
     check_pairs(out, left, right, factors, binning)
     require(left[2] == right[2] == 0 and binning[5])
     (energies, row_factors, points), elements = binning[:3], 0
-    moments = aligned_zeros(len(out) * right[3] * left[3] * 4).reshape(len(out), right[3], left[3], 4)
+    moments = aligned_zeros(len(out) * right[3] * left[3] * 4, out).reshape(len(out), right[3], left[3], 4)
     for t in range(len(factors)):
         top, bottom, first, end = shared(left, right, t)
         if bottom == top:

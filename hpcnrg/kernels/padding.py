@@ -1,12 +1,14 @@
 """For the device: the blocks of a batch as one padded array, so that one launch serves them all. Runs on the host."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcnrg.arrays import Integers
-from hpcnrg.kernels.batch import Batch
+from hpcnrg.arrays import Integers, Real
+from hpcnrg.kernels.batch import Batch, Binning
+from hpcnrg.kernels.queue import Buffer
 
 _FREE_WORK = 2**27  # multiplications that take no longer than the launches of one more group
 _FREE_NUMBERS = 2**22
@@ -67,7 +69,77 @@ def groups(runs: list[Run], weight: int, is_product: bool = True) -> Iterator[In
         waiting = waiting[end:]
 
 
-def addresses(batch: Batch, axes: tuple[Run, Run, Run], reading: bool) -> tuple[Integers, Integers]:
-    """Two arrays whose sum has the addresses of the elements (block, row, label, column)."""
-    i, label, j = (run.offsets(batch.table[:, 1 + axis], reading) for axis, run in enumerate(axes))
-    return batch.table[:, :1, None, None] + i[:, :, None, None] + label[:, None, :, None], j[:, None, None, :]
+class Window(NamedTuple):
+    """Some rows and columns of each block. The offsets add up to addresses, with axes (block, row, label, column)."""
+
+    data: Buffer
+    rows: Integers
+    labels: Integers
+    columns: Integers
+
+    @classmethod
+    def of(cls, batch: Batch, i: Run, j: Run, reading: bool = True) -> "Window":
+        origins, row_steps, label_steps, column_steps = batch.table[:, :4].T
+        labels = origins[:, None] + np.arange(batch.low, batch.high) * label_steps[:, None]
+        rows, columns = i.offsets(row_steps, reading), j.offsets(column_steps, reading)
+        return cls(batch.data, rows[:, :, None, None], labels[:, None, :, None], columns[:, None, None, :])
+
+
+class Pieces(NamedTuple):
+    """The weights of a grid as polynomials in x - origins[n], for an energy x in piece n. `edges` part the pieces.
+
+    `coefficients` has the axes (piece, point of the stencil, power), and the stencil starts at the point firsts[n].
+    """
+
+    edges: Real
+    origins: Real
+    firsts: Integers
+    coefficients: Real
+    lowest: float
+    highest: float
+    curvature: float
+
+    @classmethod
+    def of(cls, binning: Binning) -> "Pieces":
+        return _pieces(binning.points.tobytes(), binning.norms.tobytes(), binning.curvature, binning.cubic)
+
+
+@lru_cache(maxsize=4)
+def _pieces(point_bytes: bytes, norm_bytes: bytes, curvature: float, cubic: bool) -> Pieces:
+    points, norms = np.frombuffer(point_bytes), np.frombuffer(norm_bytes).reshape(-1, 4)
+    below = np.arange(len(points) - 1)
+    firsts = np.clip(below - 1, 0, len(points) - 4)
+    if not cubic:  # each interval has two pieces, one for either end
+        edges, firsts = np.interp(np.arange(0.5, len(below), 0.5), range(len(points)), points), firsts.repeat(2)
+        coefficients = np.zeros((len(firsts), 4, 4))
+        coefficients[range(len(firsts)), np.arange(1, len(firsts) + 1) // 2 - firsts, 0] = 1.0
+        return Pieces(edges, points[below].repeat(2), firsts, coefficients, points[0], points[-1], 0.0)
+    stencils = points[firsts[:, None] + np.arange(4)] - points[below, None]
+    r0, r1, r2 = (np.roll(stencils, shift, axis=1) for shift in (1, 2, 3))  # the other three points
+    coefficients = np.stack([-r0 * r1 * r2, r0 * r1 + r0 * r2 + r1 * r2, -(r0 + r1 + r2), np.ones(r0.shape)], axis=2)
+    return Pieces(
+        points[1:-1], points[below], firsts, norms[firsts][..., None] * coefficients, points[0], points[-1], curvature
+    )
+
+
+class Transitions(NamedTuple):
+    """From the rows to the columns of each block. The padding has no factor. They touch only the slices `reached`."""
+
+    pieces: Pieces
+    starts: Real
+    ends: Real
+    row_factors: Real
+    column_factors: Real
+    reached: range
+
+    @classmethod
+    def of(cls, binning: Binning, i: Run, j: Run, factors: Real, with_factors: bool = True) -> "Transitions":
+        last, pieces = len(binning.energies) - 1, Pieces.of(binning)
+        bras, kets = (np.minimum(x.offsets(np.ones(len(factors), int), False), last) for x in (i, j))
+        has_row, has_column = (np.arange(x.longest) < x.length[:, None] for x in (i, j))
+        starts, ends, used = binning.energies[bras], binning.energies[kets], i.length > 0
+        scale = factors[:, None] * has_row * (binning.factors[bras] if with_factors else 1.0)
+        extremes = (ends[:, 0] - starts[:, -1])[used].min(), (ends[:, -1] - starts[:, 0])[used].max()
+        low, high = pieces.firsts[np.searchsorted(pieces.edges, extremes)].tolist()
+        columns = has_column[:, None].astype(float)
+        return cls(pieces, starts[..., None], ends[:, None], scale[..., None], columns, range(low, high + 4))

@@ -5,8 +5,8 @@ from numba import njit
 
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, check_batch, require, share_row
-from hpcnrg.kernels.cache import compiled
-from hpcnrg.kernels.native import LANES, WIDE, accumulate, add_four, aligned_zeros, no_sums, peek, poke, round_up
+from hpcnrg.kernels.cache import in_each_precision
+from hpcnrg.kernels.native import DEPTH, accumulate, add_four, aligned_zeros, lanes_of, no_sums, peek, poke, round_up
 
 SIGNATURE = f"int64(float64[:, :, ::1], {BATCH}, {BATCH}, float64[::1], {BINNING})"
 _GROUP = 97  # a bundle of each element fits in the L1 cache. Odd, so that rows fall in different cache sets
@@ -24,7 +24,8 @@ def shared(left: tuple, right: tuple, t: int) -> tuple[int, int, int, int]:
 def check_pairs(out: Real, left: tuple, right: tuple, factors: Real, binning: tuple) -> None:
     check_batch(left, len(factors))
     check_batch(right, len(factors))
-    require(len(out) == len(binning[2]) and right[3] <= out.shape[1] and left[3] + WIDE <= out.shape[2])
+    require(len(out) == len(binning[2]) and right[3] <= out.shape[1])
+    require(left[3] + DEPTH * lanes_of(left[0]) <= out.shape[2])
     for t in range(len(factors)):
         top, bottom, _, end = shared(left, right, t)
         require(bottom == top or max(bottom, end) <= min(len(binning[0]), len(binning[1])))
@@ -69,11 +70,12 @@ def _gather(
     lefts: Real, rights: Real, left: tuple, right: tuple, group: Integers, weights: Real, places: Integers
 ) -> None:
     """lefts[vector, n, lane] and rights[label, n, t], the latter with its weights, for the elements n of a group."""
+    lanes = lanes_of(lefts)
     for n in range(len(group)):
         e = group[n]
         source, step = places[e, 0], places[e, 1]
         for label in range(left[3] - left[2]):
-            poke(lefts, (label // LANES * _GROUP + n) * LANES + label % LANES, peek(left[0], source + label * step))
+            poke(lefts, (label // lanes * _GROUP + n) * lanes + label % lanes, peek(left[0], source + label * step))
         source, step = places[e, 2], places[e, 3]
         w0, w1, w2, w3 = weights[e, 0], weights[e, 1], weights[e, 2], weights[e, 3]
         for label in range(right[3] - right[2]):
@@ -84,22 +86,23 @@ def _gather(
             poke(rights, target + 3, w3 * x)
 
 
-@compiled(SIGNATURE)
+@in_each_precision(SIGNATURE)
 def add_pairs(out: Real, left: tuple, right: tuple, factors: Real, binning: tuple) -> int:
-    """In groups of elements with one stencil, from all blocks. The last axis of `out` has WIDE places to spare."""
+    """In groups of elements with one stencil, from all blocks. The last axis of `out` has a bundle to spare."""
     check_pairs(out, left, right, factors, binning)
     slices, labels, pitch = out.shape
-    lanes, others = round_up(left[3] - left[2], WIDE), right[3] - right[2]
+    lanes, wide = lanes_of(left[0]), DEPTH * lanes_of(left[0])
+    padded, others = round_up(left[3] - left[2], wide), right[3] - right[2]
     stencils, weights, places = _elements(left, right, factors, binning)
     order, ends = _by_stencil(stencils, slices)
-    lefts, rights = aligned_zeros(lanes * _GROUP), np.empty(others * _GROUP * 4)
+    lefts, rights = aligned_zeros(padded * _GROUP, left[0]), np.empty(others * _GROUP * 4, right[0].dtype)
     for b in range(slices):
         for begin in range(ends[b - 1] if b else 0, ends[b], _GROUP):
             count = min(_GROUP, ends[b] - begin)
             _gather(lefts, rights, left, right, order[begin : begin + count], weights, places)
-            for start in range(0, lanes, WIDE):
+            for start in range(0, padded, wide):
                 for label in range(others):
                     at, target = 4 * label * _GROUP, (b * labels + right[2] + label) * pitch + left[2] + start
-                    sums = accumulate(no_sums(), rights, at, lefts, start * _GROUP, _GROUP * LANES, count)
-                    add_four(out, target, labels * pitch, LANES, sums)
+                    sums = accumulate(no_sums(lefts), rights, at, lefts, start * _GROUP, _GROUP * lanes, count)
+                    add_four(out, target, labels * pitch, lanes, sums)
     return 8 * len(order) * (left[3] - left[2]) * others

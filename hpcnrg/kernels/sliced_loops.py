@@ -6,20 +6,21 @@ from numba import njit
 from hpcnrg.arrays import Integers, Real
 from hpcnrg.kernels import native
 from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, check_batch, covers, require, sliced
-from hpcnrg.kernels.cache import compiled
-from hpcnrg.kernels.native import LANES, WIDE, accumulate, add_bundle, aligned_zeros, no_sums, peek, poke, round_up
+from hpcnrg.kernels.cache import in_each_precision
+from hpcnrg.kernels.native import DEPTH, accumulate, add_bundle, aligned_zeros, lanes_of, no_sums, peek, poke, round_up
 
 
 @njit
 def _strips(right: tuple, t: int, top: int, terms: int, left: int, columns: int) -> Real:
     """A block with axes (vector, term, lane), where vector and lane count through its members and columns."""
     data, block, members = right[0], block_of(right[1], t), right[3]
-    strips = aligned_zeros(round_up(members * columns, WIDE) * terms)
+    lanes = lanes_of(data)
+    strips = aligned_zeros(round_up(members * columns, DEPTH * lanes) * terms, data)
     for place in range(members * columns):
         source = address(block, top, place // columns, left + place % columns)
-        target = place // LANES * terms * LANES + place % LANES
+        target = place // lanes * terms * lanes + place % lanes
         for j in range(terms):
-            poke(strips, target + j * LANES, peek(data, source + j * block.row_step))
+            poke(strips, target + j * lanes, peek(data, source + j * block.row_step))
     return strips
 
 
@@ -28,32 +29,33 @@ def _add_rows(out: Real, corner: int, row_step: int, width: int, slots: Integers
     """out[i, (slot, member), place] += sum_j left[i, (slice, member), j] strips[j, place]."""
     coefficients, lowest, spans, bounds = left
     rows, members, terms, _ = coefficients.shape
-    partial, used = np.empty(WIDE), 0
-    for start in range(0, width, WIDE):
-        lanes = min(WIDE, width - start)
+    lanes, wide = lanes_of(strips), DEPTH * lanes_of(strips)
+    partial, used = np.empty(wide, strips.dtype), 0
+    for start in range(0, width, wide):
+        filled = min(wide, width - start)
         for i in range(rows):
             for member in range(members):
-                at, sums = 4 * (i * members + member) * terms, no_sums()
+                at, sums = 4 * (i * members + member) * terms, no_sums(strips)
                 for s in range(spans[i]):
                     a, j = lowest[i] + s, bounds[i, s]
                     count = bounds[i, s + 1] - j
                     if count and max(slots[a], slots[a + 1], slots[a + 2], slots[a + 3]) >= 0:
-                        source = start * terms + j * LANES
-                        sums = accumulate(sums, coefficients, at + 4 * j, strips, source, terms * LANES, count)
+                        source = start * terms + j * lanes
+                        sums = accumulate(sums, coefficients, at + 4 * j, strips, source, terms * lanes, count)
                     if slots[a] >= 0:
-                        used += lanes * (bounds[i, s + 1] - bounds[i, max(s - 3, 0)])
+                        used += filled * (bounds[i, s + 1] - bounds[i, max(s - 3, 0)])
                         offset = corner + i * row_step + (slots[a] * members + member) * width + start
-                        if lanes == WIDE:
-                            add_bundle(out, offset, LANES, sums[0])
+                        if filled == wide:
+                            add_bundle(out, offset, lanes, sums[0])
                         else:
-                            native.store(partial, 0, LANES, sums[0])
-                            for lane in range(lanes):
+                            native.store(partial, 0, lanes, sums[0])
+                            for lane in range(filled):
                                 poke(out, offset + lane, peek(out, offset + lane) + peek(partial, lane))
-                    sums = (sums[1], sums[2], sums[3], native.zero())
+                    sums = (sums[1], sums[2], sums[3], native.zero(strips))
     return 2 * used
 
 
-@compiled(f"int64({BATCH}, int64[::1], {BATCH}, {BATCH}, float64[::1], {BINNING})")
+@in_each_precision(f"int64({BATCH}, int64[::1], {BATCH}, {BATCH}, float64[::1], {BINNING})")
 def add_sliced(out: tuple, slots: Integers, left: tuple, right: tuple, factors: Real, binning: tuple) -> int:
     """`slots[a]` is the place of slice a in `out`, or -1 if another rank holds it. `right` has all columns of `out`."""
     for batch in (out, left, right):

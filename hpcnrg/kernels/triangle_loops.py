@@ -11,8 +11,8 @@ from numba import njit
 from hpcnrg.arrays import Real
 from hpcnrg.kernels import native
 from hpcnrg.kernels.blocks import BATCH, BINNING, address, block_of, check_batch, covers, is_empty, require, sliced
-from hpcnrg.kernels.cache import compiled
-from hpcnrg.kernels.native import DEPTH, LANES, accumulate, add_bundle, aligned_zeros, no_sums, peek, poke, round_up
+from hpcnrg.kernels.cache import in_each_precision
+from hpcnrg.kernels.native import DEPTH, accumulate, add_bundle, aligned_zeros, lanes_of, no_sums, peek, poke, round_up
 
 _TILE_BYTES = 200_000  # of the middle operator, which every row of a triangle reads again
 
@@ -38,7 +38,7 @@ def _in_fours(dense: tuple, t: int, top: int, bottom: int) -> Real:
     block, labels = block_of(dense[1], t), dense[3] - dense[2]
     columns = max(block.right - block.left, 0) if labels and block.bottom > top else 0
     require(not columns or (block.top <= top and bottom <= block.bottom and block.column_step == 1))
-    packed = np.zeros((bottom - top, (labels + 3) // 4, columns, 4))
+    packed = np.zeros((bottom - top, (labels + 3) // 4, columns, 4), dense[0].dtype)
     for i in range(bottom - top if columns else 0):
         for label in range(labels):
             source = address(block, top + i, dense[2] + label, block.left)
@@ -51,35 +51,35 @@ def _in_fours(dense: tuple, t: int, top: int, bottom: int) -> Real:
 @njit
 def _fill_tile(tile: Real, middle: tuple, t: int, d: int, begin: int, width: int, left: int, length: int) -> None:
     """tile[j, l, lane] = middle[begin + j, d + lane, left + l], and zero for a label that it lacks."""
-    data, block = middle[0], block_of(middle[1], t)
-    low, high = max(middle[2] - d, 0), min(middle[3] - d, LANES)
+    data, block, lanes = middle[0], block_of(middle[1], t), lanes_of(tile)
+    low, high = max(middle[2] - d, 0), min(middle[3] - d, lanes)
     for j in range(width):
-        source, target = address(block, begin + j, d, left), j * length * LANES
-        if high - low == LANES:
+        source, target = address(block, begin + j, d, left), j * length * lanes
+        if high - low == lanes:
             for k in range(length):
-                for lane in range(LANES):
+                for lane in range(lanes):
                     x = peek(data, source + lane * block.label_step + k * block.column_step)
-                    poke(tile, target + k * LANES + lane, x)
+                    poke(tile, target + k * lanes + lane, x)
         else:
             for k in range(length):
-                for lane in range(LANES):
+                for lane in range(lanes):
                     at = source + lane * block.label_step + k * block.column_step
-                    poke(tile, target + k * LANES + lane, peek(data, at) if low <= lane < high else 0.0)
+                    poke(tile, target + k * lanes + lane, peek(data, at) if low <= lane < high else 0.0)
 
 
 @njit(inline="always")
 def _contract_inner(half: Real, at: _Half, tile: Real, i: int, coefficients: Real, span: int, bounds: Real) -> None:
     """half[(slice, member), j] = sum_l inner[i, (slice, member), l] tile[j, l]."""
-    _, members, length, _ = coefficients.shape
+    (_, members, length, _), lanes = coefficients.shape, lanes_of(half)
     for j in range(0, at.width, DEPTH):
         for member in range(members):
-            row, sums = 4 * (i * members + member) * length, no_sums()
+            row, sums = 4 * (i * members + member) * length, no_sums(half)
             for s in range(span):
                 begin = bounds[i, s]
-                source, count = (j * length + begin) * LANES, bounds[i, s + 1] - begin
-                sums = accumulate(sums, coefficients, row + 4 * begin, tile, source, length * LANES, count)
-                native.store(half, (s * members + member) * at.pitch + j * LANES, LANES, sums[0])
-                sums = (sums[1], sums[2], sums[3], native.zero())
+                source, count = (j * length + begin) * lanes, bounds[i, s + 1] - begin
+                sums = accumulate(sums, coefficients, row + 4 * begin, tile, source, length * lanes, count)
+                native.store(half, (s * members + member) * at.pitch + j * lanes, lanes, sums[0])
+                sums = (sums[1], sums[2], sums[3], native.zero(half))
     for k in range(at.labels * at.pitch, round_up(at.labels, DEPTH) * at.pitch):  # fills the last bundle
         poke(half, k, 0.0)
 
@@ -93,7 +93,7 @@ def _contract_dense(out: Real, half: Real, at: _Half, i: int, packed: Real, firs
         target = at.target + label * at.inner_step + first_label * at.outer_step
         for group in range(groups):
             row = 4 * ((i * groups + group) * columns + at.begin - left)
-            sums = accumulate(no_sums(), packed, row, half, label * at.pitch, at.pitch, count)
+            sums = accumulate(no_sums(half), packed, row, half, label * at.pitch, at.pitch, count)
             native.add_four(out, target + 4 * group * at.outer_step, at.outer_step, at.inner_step, sums)
 
 
@@ -103,7 +103,7 @@ def _contract_sparse(
 ) -> None:
     """The same for the sliced operand."""
     _, members, columns, _ = coefficients.shape
-    shift, low, high = at.begin - left, 0, -3
+    lanes, shift, low, high = lanes_of(half), at.begin - left, 0, -3
     if columns and shift + at.width > 0:
         while bounds[i, low + 1] <= max(shift, 0):
             low += 1
@@ -112,26 +112,26 @@ def _contract_sparse(
             high += 1
     for label in range(0, at.labels if high > 0 else 0, DEPTH):
         for member in range(members):
-            row, sums = 4 * (i * members + member) * columns, no_sums()
+            row, sums = 4 * (i * members + member) * columns, no_sums(half)
             target = at.target + label * at.inner_step + (lowest * members + member) * at.outer_step
             for s in range(low, high + 3):
                 j = max(bounds[i, s], shift)
-                source, count = label * at.pitch + (j - shift) * LANES, min(bounds[i, s + 1], shift + at.width) - j
+                source, count = label * at.pitch + (j - shift) * lanes, min(bounds[i, s + 1], shift + at.width) - j
                 sums = accumulate(sums, coefficients, row + 4 * j, half, source, at.pitch, count)
                 add_bundle(out, target + s * members * at.outer_step, at.inner_step, sums[0])
-                sums = (sums[1], sums[2], sums[3], native.zero())
+                sums = (sums[1], sums[2], sums[3], native.zero(half))
 
 
-@compiled(f"int64(float64[:, :, :, ::1], boolean, UniTuple({BATCH}, 4), float64[::1], {BINNING})")
+@in_each_precision(f"int64(float64[:, :, :, ::1], boolean, UniTuple({BATCH}, 4), float64[::1], {BINNING})")
 def add_triangles(sums: Real, inner_is_p: bool, operands: tuple, factors: Real, binning: tuple) -> int:
-    """`sums` has the axes (d // LANES, c, a, d % LANES), with three labels c and a to spare."""
+    """`sums` has the axes (d // lanes, c, a, d % lanes), with three labels c and a to spare."""
     inner, middle, dense, sparse = operands
     for batch in operands:
         check_batch(batch, len(factors))
     groups, c_count, a_count, lanes = sums.shape
     inners, outers = (a_count, c_count) if inner_is_p else (c_count, a_count)
-    inner_step, outer_step = (LANES, a_count * LANES) if inner_is_p else (a_count * LANES, LANES)
-    require(lanes == LANES and middle[3] <= groups * LANES and len(binning[2]) * inner[3] <= inners - 3)
+    inner_step, outer_step = (lanes, a_count * lanes) if inner_is_p else (a_count * lanes, lanes)
+    require(lanes == lanes_of(middle[0]) and middle[3] <= groups * lanes and len(binning[2]) * inner[3] <= inners - 3)
     out, operations = sums.reshape(-1), 0
     for t in range(len(factors)):
         q, x, y, p = block_of(inner[1], t), block_of(middle[1], t), block_of(dense[1], t), block_of(sparse[1], t)
@@ -147,11 +147,12 @@ def add_triangles(sums: Real, inner_is_p: bool, operands: tuple, factors: Real, 
         outer = sliced(sparse, t, (q.top, q.bottom, p.left, p.right if has_sparse else p.left), binning, 1.0, False)
         outer_coefficients, outer_lowest, _, outer_bounds = outer
         rows, members, length, _ = coefficients.shape
-        tiles = -((first - end) // max(32, _TILE_BYTES // (8 * LANES * length)))
+        tiles = -((first - end) // max(32, _TILE_BYTES // (coefficients.itemsize * lanes * length)))
         tile_width = round_up(-((first - end) // tiles), DEPTH)
-        pitch = tile_width * LANES
-        tile, half = aligned_zeros(length * pitch), aligned_zeros((bounds.shape[1] * members + DEPTH) * pitch)
-        for d in range(middle[2] // LANES * LANES, middle[3], LANES):
+        pitch = tile_width * lanes
+        tile = aligned_zeros(length * pitch, middle[0])
+        half = aligned_zeros((bounds.shape[1] * members + DEPTH) * pitch, middle[0])
+        for d in range(middle[2] // lanes * lanes, middle[3], lanes):
             for begin in range(first, end, tile_width):
                 width = min(tile_width, end - begin)
                 _fill_tile(tile, middle, t, d, begin, width, q.left, length)

@@ -10,8 +10,9 @@ import numpy as np
 from hpcnrg.arrays import Complex, Real, digest
 from hpcnrg.bath.chain import Chain, star_to_chain
 from hpcnrg.bath.discretize import band_edge, wilson_chain
+from hpcnrg.bath.fitted_chains import fitted_chains
 from hpcnrg.bath.hybridization import Box, Hybridization, Semicircle, Tabulated
-from hpcnrg.bath.interleaved import interleaved_chains
+from hpcnrg.bath.interleaved import chains_to_fit, interleaved_chains
 from hpcnrg.config.bath import BathTable
 from hpcnrg.config.matsubara_data import read_matsubara, refuse_matsubara_table
 from hpcnrg.config.table import clean_table, read_table
@@ -89,6 +90,14 @@ class Bath:
             by_spin = [[wilson_chain(h, Lambda, z, sites, tails) for z in shifts] for h in self.continuum]
         else:
             by_spin = [interleaved_chains(h, Lambda, nz, lag, sites) for h in self.continuum]
+        return list(map(_equally_long, zip(*by_spin, strict=True)))
+
+    def fitted_chains(self, Lambda: float, nz: int, sites: int, lag: float | None, T: float) -> list[list[Chain]]:
+        """The same, with levels and couplings that are fitted at the Matsubara frequencies."""
+        if self.finite:
+            return [[self.finite]] * nz
+        starts = [chains_to_fit(h, Lambda, nz, lag, sites) for h in self.continuum]
+        by_spin = [fitted_chains(h, chains, T) for h, chains in zip(self.continuum, starts, strict=True)]
         return list(map(_equally_long, zip(*by_spin, strict=True)))
 
 

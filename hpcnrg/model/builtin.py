@@ -28,9 +28,16 @@ def mahan(level: float, U_p: float) -> LocalHamiltonian:
 
 
 def kanamori(
-    U: float, U_prime: float, J: float, eps_d: Sequence[float], terms: str = "full", field: float = 0.0
+    U: float,
+    U_prime: float,
+    J: float,
+    eps_d: Sequence[float],
+    terms: str = "full",
+    field: float = 0.0,
+    U_p: float | None = None,
 ) -> LocalHamiltonian:
-    fock = FockSpace(len(eps_d))
+    """With `U_p`, the model has a core hole, which attracts all orbitals alike."""
+    fock = FockSpace(len(eps_d), core_hole=U_p is not None)
     d = fock.annihilators
     n = np.array([[x.T @ x for x in spins] for spins in d])
     correlations = U * np.sum(n[:, 0] @ n[:, 1], axis=0)
@@ -43,6 +50,7 @@ def kanamori(
         if terms == "full":  # the pair hopping
             correlations += J * d[a][0].T @ d[a][1].T @ d[b][1] @ d[b][0]
     matrix = correlations + np.tensordot(np.add.outer(eps_d, [-field / 2, field / 2]), n)
+    matrix -= (U_p or 0.0) * n.sum(axis=(0, 1)) @ fock.fill_hole.T @ fock.fill_hole
     ising = 'model.terms = "density" breaks the spin symmetry' if terms == "density" and J and len(d) > 1 else None
     return LocalHamiltonian(fock, matrix, tuple(range(len(d))), correlations, _breaks_su2(_of_field(field) or ising))
 

@@ -30,8 +30,9 @@ def symmetry_group(spin: str, core_hole: bool, charges: int = 0, parities: int =
 class Conserved:
     """Besides the total charge: `spin` is "su2", "abelian" for S_z, or "charge" for nothing more.
 
-    `charges` and `parities` list the sets of local orbitals whose occupation is conserved, or its parity. With SU(2)
-    charge, `isospin` has the sign of each local orbital in it (see `model.isospin`).
+    `charges` and `parities` list the sets of local orbitals whose occupation is conserved, or its parity. An
+    orbital counts as often as it is listed. With SU(2) charge,
+    `isospin` has the sign of each local orbital in it (see `model.isospin`).
     """
 
     spin: str
@@ -55,7 +56,7 @@ class Conserved:
         """Axes (state, group). `orbitals` are the local ones whose quantum numbers those of `fock` share."""
         numbers, orbitals = fock.occupations.sum(axis=2), orbitals or tuple(range(fock.orbitals))
         labels = [numbers.sum(axis=1), *([fock.doubled_spin_z] if self.spin != "charge" else [])]
-        labels += [numbers @ np.isin(orbitals, members) for members in self.charges]
+        labels += [numbers @ [members.count(a) for a in orbitals] for members in self.charges]
         labels += [numbers @ np.isin(orbitals, members) % 2 for members in self.parities]
         return np.array([*labels, fock.holes] if self.core_hole else labels).T
 
@@ -113,7 +114,7 @@ def _orbital_symmetries(local: LocalHamiltonian, wanted: str) -> tuple[tuple[Orb
             what = "hopping between orbitals" if (change % 2).any() else "pair hopping"
             raise InputError(f'nrg.orbital_symmetry = "{wanted}" is impossible, because {what} breaks it. Use "auto".')
     charges: list[Orbitals] = []
-    candidates = sets if wanted in ("auto", "charge") else []
+    candidates = sets if wanted in ("auto", "rotation", "charge") else []
     for members in candidates:
         rows = [np.isin(range(count), x) for x in (range(count), *charges, members)]
         if not changes[:, members].sum(axis=1).any() and np.linalg.matrix_rank(1.0 * np.array(rows)) == len(rows):

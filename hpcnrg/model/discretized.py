@@ -13,6 +13,7 @@ from hpcnrg.errors import InputError
 from hpcnrg.model.baths import Bath
 
 _CHAIN_END = 0.4  # the last hopping, in units of T. Two more sites change the vertex by under 1e-4
+_FITTED_CHAIN_END = 1.0  # the fit makes up for the rest
 _LOWEST_TEMPERATURE = 1e-15  # in units of the largest energy: round-off in the first shells takes over below
 
 
@@ -35,13 +36,19 @@ class Discretized(NamedTuple):
                 raise InputError(f"nrg.sites is {nrg.sites}, but this bath has {length} sites. Remove it.")
             return cls([[bath.chains(nrg.Lambda, 1, length)[0] for bath in baths]], {})
         check_temperature(temperature, max(widths))
-        sites = nrg.sites or max(4, 1 + ceil(2 * log(max(widths) / (_CHAIN_END * temperature)) / log(nrg.Lambda)))
+        last = temperature * (_FITTED_CHAIN_END if nrg.discretization == "fitted" else _CHAIN_END)
+        sites = nrg.sites or max(4, 1 + ceil(2 * log(max(widths) / last) / log(nrg.Lambda)))
         if sites > 1000:
             raise InputError(f"nrg.Lambda = {nrg.Lambda} needs {sites} sites to reach model.T. Raise nrg.Lambda.")
         lags = [a / (2 * len(baths)) if interleaved and nrg.nz > 1 else None for a in range(len(baths))]
-        by_orbital = [bath.chains(nrg.Lambda, nrg.nz, sites, lag) for bath, lag in zip(baths, lags, strict=True)]
-        chains = list(map(list, zip(*by_orbital, strict=True)))
-        return cls(chains, {"Lambda": nrg.Lambda, "nz": nrg.nz, "sites": sites})
+        keys: dict[str, Any] = {"Lambda": nrg.Lambda, "nz": nrg.nz, "sites": sites}
+        each = zip(baths, lags, strict=True)
+        if nrg.discretization == "fitted":
+            by_orbital = [bath.fitted_chains(nrg.Lambda, nrg.nz, sites, lag, temperature) for bath, lag in each]
+            keys["discretization"] = "fitted"
+        else:
+            by_orbital = [bath.chains(nrg.Lambda, nrg.nz, sites, lag) for bath, lag in each]
+        return cls(list(map(list, zip(*by_orbital, strict=True))), keys)
 
     @property
     def symmetric(self) -> bool:

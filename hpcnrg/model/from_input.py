@@ -58,9 +58,9 @@ def model_of(table: ModelTable, nrg: NrgTable, baths: list[Bath], shifts: Real |
 def local_of(table: ModelTable) -> LocalHamiltonian:
     if isinstance(table.orbitals, list):
         return algebra.local_hamiltonian(table.hamiltonian, table.orbitals)
-    if table.kind == "kanamori":
+    if table.terms:
         interaction = table.U or 0.0, table.U_prime or 0.0, table.J or 0.0
-        return builtin.kanamori(*interaction, table.levels, table.terms or "full", table.field)
+        return builtin.kanamori(*interaction, table.levels, table.terms, table.field, table.U_p)
     return builtin.anderson(table.U or 0.0, table.levels[0], table.field, table.U_p)
 
 

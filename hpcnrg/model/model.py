@@ -64,7 +64,8 @@ class Model:
     @property
     def may_be_overscreened(self) -> bool:
         """Equal baths compete for something besides their own orbitals. The slightest asymmetry then matters."""
-        return len(self._exchanges) > 1 and len(self.local.matrix) > 4 ** len(self.baths)
+        states = np.count_nonzero(self.local.fock.holes == 0)
+        return len(self._exchanges) > 1 and states > 4 ** len(self.baths)
 
     def require_equal_spins(self, name: str) -> None:
         if not self.flavours.spin_flip:

@@ -17,7 +17,8 @@ import numpy as np
 from hpcnrg.arrays import Real
 from hpcnrg.constants import StatesFit
 from hpcnrg.nrg.sites import Addition
-from hpcnrg.nrg.truncation import Truncation, lowest_cut, resolved_gaps
+from hpcnrg.nrg.truncation import Truncation, lowest_cut
+from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.symmetry import Blocks, Irrep, Symmetry
 
 _FEWEST = 0.3  # of the count
@@ -30,7 +31,10 @@ _SURCHARGE = 2.9  # for each further orbital, on the price of the states that it
 
 
 class Candidates(NamedTuple):
-    """The states below a shell's highest cut, and the creation operators of the impurity and the last site on them."""
+    """The states below a shell's highest cut, and the creation operators of the impurity and the last site on them.
+
+    The ranks of `comm` each have some blocks of these.
+    """
 
     symmetry: Symmetry
     energies: Mapping[Irrep, Real]
@@ -39,10 +43,11 @@ class Candidates(NamedTuple):
     site_orbitals: int
     highest_cut: float
     first_beyond: float  # the lowest energy above that cut
+    comm: Comm = SERIAL
 
     def best_cut(self, truncation: Truncation, following: Addition) -> float:
         levels, held = truncation.ladder(self.symmetry, self.energies)
-        gaps = resolved_gaps(levels)
+        gaps = truncation.resolved_gaps(levels)
         gaps = gaps[(held[gaps] >= _FEWEST * truncation.count) & (levels[gaps + 1] >= lowest_cut(following))]
         if not len(gaps):
             return self.highest_cut
@@ -63,7 +68,7 @@ class Candidates(NamedTuple):
         weights = {q: np.zeros(len(e)) for q, e in self.energies.items()}
         for one, other, squares in self._transitions(self.impurity):
             weights[other] += low[one] @ squares / (2 * self.site_orbitals * total)
-        losses = self._losses(cuts, hopping)
+        weights, losses = self.comm.sum_blocks(weights), self._losses(cuts, hopping)
         kept = {q: e[:, None] < cuts for q, e in self.energies.items()}
         mean = sum(dimension(q) * low[q] @ (losses[q] * kept[q]) for q in low) / total
         errors = mean / (2 * hopping)
@@ -75,13 +80,18 @@ class Candidates(NamedTuple):
     def _losses(self, cuts: Real, hopping: float) -> dict[Irrep, Real]:
         """s_k, with axes (multiplet, cut). The anticommutator of f tells the weight beyond the highest cut."""
         sums = {q: np.zeros((len(e), len(cuts))) for q, e in self.energies.items()}
-        beyond = {q: np.full(len(e), float(self.site_orbitals)) for q, e in self.energies.items()}
+        within = {q: np.zeros(len(e)) for q, e in self.energies.items()}
         for one, other, squares in self._transitions(self.site):
             squares = squares / self.symmetry.dimension(one)
-            gaps = np.abs(self.energies[other] - self.energies[one][:, None])
-            sums[one] += squares / (gaps + hopping) @ (self.energies[other][:, None] > cuts)
-            beyond[one] -= squares.sum(axis=1)
-        rest = {q: beyond[q] / (self.first_beyond - e + hopping) for q, e in self.energies.items()}
+            first = np.searchsorted(self.energies[other], cuts.min())
+            above = self.energies[other][first:]
+            gaps = np.abs(above - self.energies[one][:, None])
+            sums[one] += squares[:, first:] / (gaps + hopping) @ (1.0 * (above[:, None] > cuts))
+            within[one] += squares.sum(axis=1)
+        sums, within = self.comm.sum_blocks(sums), self.comm.sum_blocks(within)
+        rest = {
+            q: (self.site_orbitals - within[q]) / (self.first_beyond - e + hopping) for q, e in self.energies.items()
+        }
         return {q: hopping**2 * (sums[q] + rest[q][:, None]) for q in rest}
 
     def _transitions(self, creators: Sequence[Blocks]) -> Iterator[tuple[Irrep, Irrep, Real]]:
@@ -93,5 +103,5 @@ class Candidates(NamedTuple):
         for blocks in creators:
             for (bra, ket), block in blocks.items():
                 if bra in self.energies and ket in self.energies:
-                    squares = self.symmetry.dimension(bra) / repeats * block[:, 0] ** 2
+                    squares = self.symmetry.dimension(bra) / repeats * np.square(block[:, 0], dtype=float)
                     yield from ((bra, ket, squares), (ket, bra, squares.T))

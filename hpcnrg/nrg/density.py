@@ -36,8 +36,8 @@ class Summary:
 class Cooling:
     """The backward sweep, which has passed the last `done` shells.
 
-    `densities` has the kept blocks in the shell before these, of the thermal state and of the ground state for each
-    number of core holes. Once all shells are done, they are the impurity's.
+    `densities` has this rank's terms of the kept blocks in the shell before these, of the thermal state and of the
+    ground state for each number of core holes. Once all shells are done, they are the impurity's.
     """
 
     done: int = 0
@@ -49,7 +49,7 @@ def thermalize(impurity: Impurity, eigenstates: Eigenstates, temperature: float)
     """A whole chain in the memory of one rank."""
     cooling, growth = Cooling(), eigenstates.growth
     shells = list(cool(cooling, impurity, growth, lambda n: eigenstates.shells[n].vectors, temperature, SERIAL))
-    return Shells.of(shells[::-1]), summarize(impurity, growth, cooling)
+    return Shells.of(shells[::-1]), summarize(impurity, growth, cooling, SERIAL)
 
 
 def cool(
@@ -60,19 +60,21 @@ def cool(
     ensembles = [_boltzmann(impurity, growth, temperature, holes) for holes in spaces]
     ensembles += [_ground_state(impurity, levels, holes) for holes in spaces]
     for n in reversed(range(len(levels) - cooling.done)):
-        shell, densities = Shell(levels[n], my_vectors(n)), cooling.densities or [{} for _ in ensembles]
+        shell = Shell(levels[n], my_vectors(n))
+        densities = [comm.collect(x, [(q, q) for q in shell.vectors]) for x in cooling.densities]
+        densities = densities or [{} for _ in ensembles]
         if shell.discards:
-            near_cut = (_weight_near_cut(impurity, shell, densities[len(spaces) + holes], holes) for holes in spaces)
-            cooling.discarded_weight = max(cooling.discarded_weight, *near_cut)
-        traced = (_traced(impurity, shell, x, weights[n]) for x, weights in zip(densities, ensembles, strict=True))
-        cooling.densities = list(map(comm.sum_blocks, traced))
+            near_cut = [_weight_near_cut(impurity, shell, densities[len(spaces) + holes], holes) for holes in spaces]
+            cooling.discarded_weight = max(cooling.discarded_weight, *comm.sum(np.array(near_cut)).tolist())
+        cooling.densities = [_traced(impurity, shell, x, w[n]) for x, w in zip(densities, ensembles, strict=True)]
         cooling.done += 1
-        yield _with_density(shell, densities[0], ensembles[0][n])
+        yield _with_density(shell, densities[0], ensembles[0][n], comm)
+        del shell, densities
 
 
-def summarize(impurity: Impurity, growth: Growth, cooling: Cooling) -> Summary:
+def summarize(impurity: Impurity, growth: Growth, cooling: Cooling, comm: Comm) -> Summary:
     symmetry, shifts = impurity.symmetry, np.array(growth.shifts)
-    thermal = cooling.densities[: len(impurity.hole_counts)]
+    thermal = map(comm.sum_blocks, cooling.densities[: len(impurity.hole_counts)])
     local = [impurity.space.expand(symmetry.trivial, density).matrices[0, 0] for density in thermal]
     states = ([symmetry.dimension(q) * s.kept for q, s in x.items() if not impurity.holes(q)] for x in growth.levels)
     truncated = any(s.kept < len(s) for sectors in growth.levels[:-1] for s in sectors.values())
@@ -123,26 +125,27 @@ def _traced(impurity: Impurity, shell: Shell, density: Blocks, weights: dict[Irr
     dimension = impurity.symmetry.dimension
     traced: Blocks = {}
     for q, vectors in shell.vectors.items():
-        sector, discarded = shell.sectors[q], np.trim_zeros(weights.get(q, np.zeros(0)), "b")
-        kept = vectors[:, : sector.kept]
-        hot = vectors[:, sector.kept : sector.kept + len(discarded)] * np.sqrt(discarded)
-        if (q, q) not in density and not hot.size:
+        sector, precision = shell.sectors[q], vectors.dtype
+        # Products of smaller weights would be subnormal, and slow.
+        heavy = np.count_nonzero(weights.get(q, np.zeros(0)) > np.finfo(precision).tiny ** 0.6)
+        kept, hot = vectors[:, : sector.kept], vectors[:, sector.kept : sector.kept + heavy]
+        if (q, q) not in density and not heavy:
             continue
-        weighted = kept @ density[q, q][:, 0] if (q, q) in density else kept[:, :0]
+        hot = hot * np.sqrt(weights[q][:heavy]).astype(precision) if heavy else hot
+        weighted = kept @ density[q, q][:, 0].astype(precision, copy=False) if (q, q) in density else kept[:, :0]
         for old, rows in [(s.old, slice(s.start, s.stop)) for s in sector.segments] or [(q, slice(None))]:
             block = weighted[rows] @ kept[rows, : weighted.shape[1]].T + hot[rows] @ hot[rows].T
-            traced[old, old] = traced.get((old, old), 0.0) + dimension(q) / dimension(old) * block[:, None]
+            traced[old, old] = traced.get((old, old), 0.0) + np.float64(dimension(q) / dimension(old)) * block[:, None]
     return traced
 
 
-def _with_density(shell: Shell, density: Blocks, discarded: dict[Irrep, Real]) -> Shell:
-    sectors, owned = {}, {}
+def _with_density(shell: Shell, density: Blocks, discarded: dict[Irrep, Real], comm: Comm) -> Shell:
+    counts = {q: shell.sectors[q].kept for q in shell.vectors}
+    owned = {q: density[q, q][:, 0].copy() if (q, q) in density else np.zeros((n, n)) for q, n in counts.items()}
+    diagonals, sectors = comm.sum_blocks({q: np.diag(block) for q, block in owned.items()}), {}
     for q, sector in shell.sectors.items():
-        block = density[q, q][:, 0] if (q, q) in density else np.zeros((sector.kept,) * 2)
-        weights = np.concatenate([np.diag(block), discarded.get(q, np.zeros(len(sector) - sector.kept))])
+        weights = np.concatenate([diagonals[q], discarded.get(q, np.zeros(len(sector) - sector.kept))])
         sectors[q] = replace(sector, weights=weights)
-        if q in shell.vectors:
-            owned[q] = block.copy()
     return Shell(sectors, shell.vectors, owned)
 
 

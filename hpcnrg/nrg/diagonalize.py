@@ -1,15 +1,14 @@
-"""Iterative diagonalization. Each sector is diagonalized by one rank."""
+"""Iterative diagonalization. A sector's owner diagonalizes it, and holds its rows of the operators."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.linalg import eigh  # SciPy's holds the GIL, and so stops the thread that tells other hosts that we live
 
-from hpcnrg.arrays import Real
+from hpcnrg.arrays import Array, Precision, Real
 from hpcnrg.bath.chain import Chain
+from hpcnrg.kernels.eigensolver import eigensystem
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.adaptive import Candidates
 from hpcnrg.nrg.hamiltonian import Basis, SiteAdder
@@ -20,13 +19,16 @@ from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.parallel.team import my_share
 from hpcnrg.symmetry import Blocks, Irrep
 
+_SINGLE_ERROR = 3e-7  # of an eigenvalue, over the largest
+
 
 @dataclass
 class Growth:
     """A chain as far as it is diagonalized, without its eigenvectors.
 
     `shifts[n][holes]` is what was subtracted to put shell n's ground state at zero. For each channel, `creators` has
-    the kept blocks of the last site's creation operator, and `orbital` those of the impurity's, for an adaptive cut.
+    this rank's kept blocks of the last site's creation operator, and `orbital` those of the impurity's, for an
+    adaptive cut.
     """
 
     levels: list[Sectors] = field(default_factory=list)
@@ -40,10 +42,31 @@ class Eigenstates(NamedTuple):
     shells: list[Shell]
 
 
-def diagonalize(impurity: Impurity, chains: Sequence[Chain], truncation: Truncation) -> Eigenstates:
+class Arithmetic(NamedTuple):
+    """The eigensolver has the `precision` of the products only in shells where it moves no level by `resolution`."""
+
+    precision: Precision = np.float64
+    resolution: float = 0.0
+
+    def solve(self, lower: Real, unit: float) -> tuple[Real, Array]:
+        """`unit` is about the largest energy of the shell."""
+        if self.precision is np.float32 and _SINGLE_ERROR * unit < self.resolution:
+            lower = np.multiply(lower, 1 / unit, dtype=np.float64, out=lower).astype(np.float32)
+            energies, vectors = eigensystem(lower)
+            return unit * energies, vectors
+        energies, vectors = eigensystem(lower)
+        return energies, vectors.astype(self.precision, copy=False)
+
+
+DOUBLE = Arithmetic()
+
+
+def diagonalize(
+    impurity: Impurity, chains: Sequence[Chain], truncation: Truncation, arithmetic: Arithmetic = DOUBLE
+) -> Eigenstates:
     """A whole chain in the memory of one rank."""
     growth = Growth()
-    vectors = list(grow(growth, impurity, chains, truncation))
+    vectors = list(grow(growth, impurity, chains, truncation, SERIAL, arithmetic))
     return Eigenstates(growth, list(map(Shell, growth.levels, vectors)))
 
 
@@ -52,51 +75,86 @@ def my_sectors(sizes: Mapping[Irrep, int], comm: Comm) -> list[Irrep]:
 
 
 def grow(
-    growth: Growth, impurity: Impurity, chains: Sequence[Chain], truncation: Truncation, comm: Comm = SERIAL
-) -> Iterator[dict[Irrep, Real]]:
+    growth: Growth,
+    impurity: Impurity,
+    chains: Sequence[Chain],
+    truncation: Truncation,
+    comm: Comm = SERIAL,
+    arithmetic: Arithmetic = DOUBLE,
+) -> Iterator[dict[Irrep, Array]]:
     """Adds the remaining shells, and yields this rank's eigenvectors of each. The last shell keeps nothing.
 
     `chains` has one chain per channel.
     """
-    adder, order = SiteAdder(impurity), additions(chains, impurity.turns)
+    adder, order = SiteAdder(impurity, arithmetic.precision), additions(chains, impurity.turns)
     for added, following in list(zip([None, *order], [*order, None], strict=True))[len(growth.levels) :]:
         if added:
-            previous = Shell(growth.levels[-1], {})
-            basis = adder.product_basis(previous, added)
-            sizes = {q: segments[-1].stop for q, segments in basis.items()}
+            basis, energies, vectors = _with_site(growth, adder, added, comm, arithmetic)
         else:
-            local = impurity.space.reduce(impurity.space.scalar(impurity.hamiltonian))
-            sizes = {q: len(block) for (q, _), block in local.items()}
-            basis = dict.fromkeys(sizes, ())
-            growth.creators = [impurity.space.reduce(family) for family in impurity.creators]
+            basis, energies, vectors = _of_impurity(impurity, comm, arithmetic)
+            growth.creators = [impurity.space.reduce(family) if comm.rank == 0 else {} for family in impurity.creators]
             growth.orbital = growth.creators if truncation.adaptive else []
-        energies, vectors = {}, {}
-        for q in my_sectors(sizes, comm):
-            matrix = adder.hamiltonian(q, basis[q], previous, growth.creators, added) if added else local[q, q][:, 0]
-            energies[q], columns = eigh(matrix)
-            del matrix
-            vectors[q] = np.ascontiguousarray(columns)
         sectors, shift = _from_ground_state(impurity, comm.sum_blocks(energies), basis)
         if following:
             cuts = [_highest_cut(impurity, space, truncation, following) for space in _spaces(impurity, sectors)]
             sectors = _cut_at(impurity, sectors, cuts)
-            kept = Shell(sectors, comm.sum_blocks({q: u[:, : sectors[q].kept] for q, u in vectors.items()}))
-            growth.creators = [
-                adder.newest(kept, f, added) if added and added.sites[f] else adder.carried(kept, f, old)
-                for f, old in enumerate(growth.creators)
-            ]
-            growth.orbital = [adder.carried(kept, f, old) for f, old in enumerate(growth.orbital)]
+            _renew_operators(growth, adder, Shell(sectors, vectors), added, comm)
             if truncation.adaptive:
-                lowered = partial(_best_cuts, impurity, sectors, cuts, growth, truncation, following)
-                sectors = _cut_at(impurity, sectors, comm.from_root(lowered))
+                cuts = _best_cuts(impurity, sectors, cuts, growth, truncation, following, comm)
+                sectors = _cut_at(impurity, sectors, cuts)
                 growth.creators = [_kept_part(blocks, sectors) for blocks in growth.creators]
                 growth.orbital = [_kept_part(blocks, sectors) for blocks in growth.orbital]
-            del kept
         else:
             growth.creators, growth.orbital = [], []
         growth.levels.append(sectors)
         growth.shifts.append(shift)
         yield vectors
+        del vectors
+
+
+Solved = tuple[Basis, dict[Irrep, Real], dict[Irrep, Array]]  # with the energies and vectors of this rank's sectors
+
+
+def _of_impurity(impurity: Impurity, comm: Comm, arithmetic: Arithmetic) -> Solved:
+    local, energies, vectors = impurity.space.reduce(impurity.space.scalar(impurity.hamiltonian)), {}, {}
+    sizes = {q: len(block) for (q, _), block in local.items()}
+    for q in my_sectors(sizes, comm):
+        energies[q], vectors[q] = arithmetic.solve(np.array(local[q, q][:, 0]), np.inf)
+    return dict.fromkeys(sizes, ()), energies, vectors
+
+
+def _with_site(growth: Growth, adder: SiteAdder, added: Addition, comm: Comm, arithmetic: Arithmetic) -> Solved:
+    previous, energies, vectors = Shell(growth.levels[-1], {}), {}, {}
+    basis = adder.product_basis(previous, added)
+    sizes = {q: segments[-1].stop for q, segments in basis.items()}
+    mine = sorted(my_sectors(sizes, comm), key=sizes.__getitem__, reverse=True)  # while the memory is still free
+    creators = [
+        comm.collect(blocks, adder.old_pairs(basis, f, mine)) if added.sites[f] else {}
+        for f, blocks in enumerate(growth.creators)
+    ]
+    unit = max(s.energies[s.kept - 1] for s in previous.sectors.values() if s.kept)
+    unit += 2 * np.abs([site for site in added.sites if site]).sum()
+    for q in mine:
+        energies[q], vectors[q] = arithmetic.solve(adder.hamiltonian(q, basis[q], previous, creators, added), unit)
+    return basis, energies, dict(sorted(vectors.items()))
+
+
+def _renew_operators(growth: Growth, adder: SiteAdder, shell: Shell, added: Addition | None, comm: Comm) -> None:
+    """`shell` has the vectors of this rank's sectors. Those of their neighbours come from the other ranks."""
+    sectors, mine = shell.sectors, list(shell.vectors)
+    basis = {q: sector.segments for q, sector in sectors.items()}
+    pairs = [adder.kept_pairs(sectors, f, mine) for f in range(len(growth.creators))]
+    columns = {q: vectors[:, : sectors[q].kept] for q, vectors in shell.vectors.items()}
+    kept = Shell(sectors, comm.collect(columns, dict.fromkeys(q for own in pairs for pair in own for q in pair)))
+
+    def carried(f: int, old: Blocks) -> Blocks:
+        return adder.carried(kept, f, comm.collect(old, adder.old_pairs(basis, f, mine)), pairs[f])
+
+    growth.creators = [
+        adder.newest(kept, f, added, pairs[f]) if added and added.sites[f] else carried(f, old)
+        for f, old in enumerate(growth.creators)
+    ]
+    growth.orbital = [carried(f, old) for f, old in enumerate(growth.orbital)]
 
 
 def _from_ground_state(impurity: Impurity, energies: dict[Irrep, Real], basis: Basis) -> tuple[Sectors, list[float]]:
@@ -115,16 +173,24 @@ def _highest_cut(impurity: Impurity, space: Sectors, truncation: Truncation, fol
 
 
 def _best_cuts(
-    impurity: Impurity, sectors: Sectors, highest: list[float], new: Growth, truncation: Truncation, following: Addition
+    impurity: Impurity,
+    sectors: Sectors,
+    highest: list[float],
+    new: Growth,
+    truncation: Truncation,
+    following: Addition,
+    comm: Comm,
 ) -> list[float]:
     cuts = []
     for space, cut in zip(_spaces(impurity, sectors), highest, strict=True):
         energies = {q: s.energies[: s.kept] for q, s in space.items() if s.kept}
         top = max(s.energies[-1] for s in space.values())
         beyond = min((s.energies[s.kept] for s in space.values() if len(s) > s.kept), default=top)
-        candidates = Candidates(impurity.symmetry, energies, new.orbital, new.creators, impurity.flavours, cut, beyond)
+        candidates = Candidates(
+            impurity.symmetry, energies, new.orbital, new.creators, impurity.flavours, cut, beyond, comm
+        )
         cuts.append(candidates.best_cut(truncation, following))
-    return cuts
+    return comm.broadcast(cuts)
 
 
 def _cut_at(impurity: Impurity, sectors: Sectors, cuts: list[float]) -> Sectors:

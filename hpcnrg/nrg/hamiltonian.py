@@ -1,18 +1,20 @@
 """One shell's basis and Hamiltonian, from the kept states of the shell before."""
 
+from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import product
 
 import numpy as np
 
-from hpcnrg.arrays import Real
+from hpcnrg.arrays import Array, Precision
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.model.site import Site
-from hpcnrg.nrg.shell import Segment, Shell
+from hpcnrg.nrg.shell import Sectors, Segment, Shell
 from hpcnrg.nrg.sites import Addition
 from hpcnrg.symmetry import Blocks, Irrep
 
 Basis = dict[Irrep, tuple[Segment, ...]]
+Pair = tuple[Irrep, Irrep]
 Bare = tuple[tuple[Irrep, int, Irrep], ...]  # segments, without their sizes
 
 
@@ -23,8 +25,8 @@ class SiteAdder:
     tensor f^+ holds the annihilators too, so that f_new^+ f_old, summed over the channels, is its own conjugate.
     """
 
-    def __init__(self, impurity: Impurity) -> None:
-        self.impurity, self.symmetry = impurity, impurity.symmetry
+    def __init__(self, impurity: Impurity, precision: Precision = np.float64) -> None:
+        self.impurity, self.symmetry, self.precision = impurity, impurity.symmetry, precision
         self._known_couplings = cache(self._couplings)
 
     def product_basis(self, previous: Shell, added: Addition) -> Basis:
@@ -63,15 +65,15 @@ class SiteAdder:
 
     def hamiltonian(
         self, q: Irrep, segments: tuple[Segment, ...], previous: Shell, creators: list[Blocks], added: Addition
-    ) -> Real:
-        """Its lower triangle."""
+    ) -> Array:
+        """Its lower triangle, in double precision."""
         matrix, site = np.zeros((segments[-1].stop,) * 2), self.impurity.site(added.sublattices)
         present = {channel: terms for channel, terms in enumerate(added.sites) if terms}
         states, spans = tuple(s[:3] for s in segments), [slice(s.start, s.stop) for s in segments]
         for channel, (_, hopping) in present.items():
             for i, j, amplitude in self._known_couplings(site, channel, q, states):
                 if (old := creators[channel].get((segments[j].old, segments[i].old))) is not None:
-                    block = hopping * amplitude * old[:, 0]
+                    block = np.float64(hopping * amplitude) * old[:, 0]
                     matrix[spans[max(i, j)], spans[min(i, j)]] += block.T if i > j else block
         diagonal = []
         for s in segments:
@@ -81,36 +83,49 @@ class SiteAdder:
         np.fill_diagonal(matrix, np.concatenate(diagonal))
         return matrix
 
-    def carried(self, shell: Shell, channel: int, old: Blocks) -> Blocks:
+    def kept_pairs(self, sectors: Sectors, channel: int, bras: Iterable[Irrep]) -> list[Pair]:
+        """The blocks of a creation operator in these rows."""
+        irrep, kept = self.impurity.creators[channel].irrep, {q for q, sector in sectors.items() if sector.kept}
+        return [
+            (bra, ket) for bra in bras if bra in kept for ket in self.symmetry.neighbours(bra, irrep) if ket in kept
+        ]
+
+    def old_pairs(self, basis: Basis, channel: int, bras: Iterable[Irrep]) -> list[Pair]:
+        """The blocks of the shell before that enter the Hamiltonian of these sectors, or their rows of an operator."""
+        irrep = self.impurity.creators[channel].irrep
+        olds = dict.fromkeys(old for q in bras for old in [s.old for s in basis[q]] or [q])
+        return [(bra, ket) for bra in olds for ket in self.symmetry.neighbours(bra, irrep)]
+
+    def carried(self, shell: Shell, channel: int, old: Blocks, pairs: Sequence[Pair]) -> Blocks:
         """A creation operator of an earlier site, or of the impurity. `shell.vectors` holds the kept columns."""
         irrep = self.impurity.creators[channel].irrep
-        return {pair: self._lifted(shell, irrep, pair, old) for pair in self._kept_pairs(shell, irrep)}
+        return {pair: self._lifted(shell, irrep, pair, old) for pair in pairs}
 
-    def _kept_pairs(self, shell: Shell, irrep: Irrep) -> list[tuple[Irrep, Irrep]]:
-        kept = dict.fromkeys(q for q, sector in shell.sectors.items() if sector.kept)
-        return [(bra, ket) for bra in kept for ket in self.symmetry.neighbours(bra, irrep) if ket in kept]
-
-    def _lifted(self, shell: Shell, irrep: Irrep, pair: tuple[Irrep, Irrep], old: Blocks) -> Real:
+    def _lifted(self, shell: Shell, irrep: Irrep, pair: Pair, old: Blocks) -> Array:
         bra, ket = shell.vectors[pair[0]], shell.vectors[pair[1]]
         if not shell.sectors[pair[0]].segments:  # `old` is in the impurity's multiplet basis
-            return (bra.T @ old[pair][:, 0] @ ket)[:, None]
-        half = np.zeros((len(bra), ket.shape[1]))
-        for row, column in product(shell.sectors[pair[0]].segments, shell.sectors[pair[1]].segments):
-            if row[:2] == column[:2] and (block := old.get((row.old, column.old))) is not None:
-                factor = self.symmetry.lift_factor(row.site, (row.old, column.old), pair, irrep)
-                half[row.start : row.stop] += factor * (block[:, 0] @ ket[column.start : column.stop])
+            return (bra.T @ old[pair][:, 0] @ ket)[:, None].astype(self.precision)
+        half = np.zeros((len(bra), ket.shape[1]), self.precision)
+        columns: dict[tuple, list[Segment]] = {}
+        for column in shell.sectors[pair[1]].segments:
+            columns.setdefault(column[:2], []).append(column)
+        for row in shell.sectors[pair[0]].segments:
+            for column in columns.get(row[:2], ()):
+                if (block := old.get((row.old, column.old))) is not None:
+                    factor = float(self.symmetry.lift_factor(row.site, (row.old, column.old), pair, irrep))
+                    half[row.start : row.stop] += factor * (block[:, 0] @ ket[column.start : column.stop])
         return (bra.T @ half)[:, None]
 
-    def newest(self, shell: Shell, channel: int, added: Addition) -> Blocks:
+    def newest(self, shell: Shell, channel: int, added: Addition, pairs: Sequence[Pair]) -> Blocks:
         """The creation operator of the site that this shell adds."""
-        irrep, site = self.impurity.creators[channel].irrep, self.impurity.site(added.sublattices)
-        return {pair: self._rotate(shell, site, channel, pair) for pair in self._kept_pairs(shell, irrep)}
+        site = self.impurity.site(added.sublattices)
+        return {pair: self._rotate(shell, site, channel, pair) for pair in pairs}
 
-    def _rotate(self, shell: Shell, site: Site, channel: int, pair: tuple[Irrep, Irrep]) -> Real:
+    def _rotate(self, shell: Shell, site: Site, channel: int, pair: Pair) -> Array:
         bra, ket = shell.vectors[pair[0]], shell.vectors[pair[1]]
-        block = np.zeros((bra.shape[1], ket.shape[1]))
+        block = np.zeros((bra.shape[1], ket.shape[1]), self.precision)
         for row in shell.sectors[pair[0]].segments:
             for column in shell.sectors[pair[1]].segments:
-                if element := self._site_element(site, channel, row, column, pair):
+                if element := float(self._site_element(site, channel, row, column, pair)):
                     block += element * (bra[row.start : row.stop].T @ ket[column.start : column.stop])
         return block[:, None, :]

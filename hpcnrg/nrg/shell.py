@@ -1,6 +1,6 @@
 """One Wilson shell: its eigenstates by symmetry sector, and its part of the density matrix."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -56,20 +56,20 @@ class Shell:
 
 @dataclass(frozen=True)
 class Shells:
-    """A chain. Its `levels` are at hand, and a whole shell may have to be read."""
+    """A chain. Its `levels` are at hand, and the matrices of some sectors of a shell may have to be `read`."""
 
     levels: list[dict[Irrep, Sector]]
-    read: Callable[[int], Shell]
+    read: Callable[[int, Collection[Irrep]], Shell]
 
     @classmethod
     def of(cls, shells: list[Shell]) -> "Shells":
-        return cls([shell.sectors for shell in shells], shells.__getitem__)
+        return cls([shell.sectors for shell in shells], lambda n, _: shells[n])
 
     def __len__(self) -> int:
         return len(self.levels)
 
     def __getitem__(self, n: int) -> Shell:
-        return self.read(n)
+        return self.read(n, self.levels[n])
 
     def __iter__(self) -> Iterator[Shell]:
-        return map(self.read, range(len(self)))
+        return map(self.__getitem__, range(len(self)))

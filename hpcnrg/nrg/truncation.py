@@ -11,7 +11,7 @@ from hpcnrg.nrg.sites import Addition
 from hpcnrg.symmetry import Irrep, Symmetry
 
 # Levels closer than this, relative to the energy of the cut, are one degenerate level.
-_DEGENERATE = 1e-7
+_DEGENERATE, _DEGENERATE_IN_SINGLE = 1e-7, 1e-5
 # Ahead of a larger hopping, a shell keeps the states within this many of it, up to this many times its count.
 _NEEDED_HOPPINGS = 12.0
 LARGEST_GROWTH = 4
@@ -25,6 +25,7 @@ class Truncation:
     multiplets: bool = False
     adaptive: bool = False
     orbitals: int = 1
+    single_precision: bool = False
 
     @property
     def states(self) -> float:
@@ -53,15 +54,15 @@ class Truncation:
         levels, held = self.ladder(symmetry, energies)
         needed = held[levels < lowest_cut(following)].max(initial=0)
         count = max(self.count, min(needed, self.growth(following) * self.count))
-        gaps = resolved_gaps(levels)
+        gaps = self.resolved_gaps(levels)
         gaps = gaps[held[gaps] >= count]
         return float(levels[gaps[0] : gaps[0] + 2].mean()) if len(gaps) else np.inf
+
+    def resolved_gaps(self, levels: Real) -> Integers:
+        """The places of the ascending levels that are not degenerate with the next one."""
+        degenerate = _DEGENERATE_IN_SINGLE if self.single_precision else _DEGENERATE
+        return np.flatnonzero(np.diff(levels) > degenerate * levels[:-1] + 1e-13 * levels[-1])
 
 
 def lowest_cut(following: Addition) -> float:
     return _NEEDED_HOPPINGS * following.scale if following.rise > 1 else 0.0
-
-
-def resolved_gaps(levels: Real) -> Integers:
-    """The places of the ascending levels that are not degenerate with the next one."""
-    return np.flatnonzero(np.diff(levels) > _DEGENERATE * levels[:-1] + 1e-13 * levels[-1])

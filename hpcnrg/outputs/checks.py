@@ -16,6 +16,7 @@ from hpcnrg.vertex import frequencies, total, vertex_parts, with_spins
 
 _PROBE_NU = np.arange(-5, 7, 2)
 _STATES_LEFT_OUT = 1e5  # by the default psf.tolerance, at most
+_IN_SINGLE_PRECISION = 1e-4  # round-off may take this much from a sum rule
 _SUM_RULES = {
     "sum_rule_2p": Limit(1e-6, "the 2p PSFs miss their sum rule", "Lower psf.tolerance"),
     "sum_rule_4p": Limit(1e-5, "the 4p PSFs miss their sum rules", "Lower psf.tolerance"),
@@ -69,6 +70,8 @@ class Checks(Automatic):
     def warnings(self, context: Context) -> Iterator[str]:
         settings, errors, tolerance = context.input, context.errors, context.input.psf.tolerance
         harmless = _STATES_LEFT_OUT * tolerance if tolerance == context.calculation.loose_tolerance else 0.0
+        if settings.psf.precision == "single":
+            harmless = max(harmless, _IN_SINGLE_PRECISION)
         if advice.meets_target(context):
             harmless = max(harmless, (settings.target or 0.0) / 30)
         sum_rules = {check: x for check, x in _SUM_RULES.items() if not context.checks.get(check, 0.0) < harmless}

@@ -6,9 +6,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from hpcnrg.accuracy import local_spectrum
+from hpcnrg.accuracy.filling import mu_and_filling_errors
 from hpcnrg.arrays import Complex, Real, as_diagonal, causal, diagonal
 from hpcnrg.constants import TimeFit
-from hpcnrg.dmft.gap import gap_around_zero
 from hpcnrg.dmft.history import History
 from hpcnrg.errors import InputError
 from hpcnrg.lattice.lattice import Lattice, energy_range
@@ -21,6 +21,7 @@ from hpcnrg.post.plots import name_corners, path_map
 from hpcnrg.store import Result
 
 _PATH_POINTS = 201
+_AGAINST_MISMATCH = 'Use nrg.discretization = "fitted", or raise {keep} and nrg.nz, with a new --out'
 _MEASURABLE = 20.0  # times the change that remains: a polarization whose gain is no noise
 _ANOTHER_SOLUTION = 0.1  # of checks/self_consistency
 _NEAR_FERMI_LEVEL = 10.0  # times T. No table asks for these spectra, so only this part of them can give a warning
@@ -31,6 +32,9 @@ class LatticeOutput(Automatic):
     limits: ClassVar = {
         "self_consistency": Limit(
             2e-2, "the impurity's G is not the lattice's", "Raise {keep} and nrg.nz, with a new --out"
+        ),
+        "occupation": Limit(
+            2e-2, "the impurity does not hold as many electrons as a site of the lattice", _AGAINST_MISMATCH
         ),
         "local_momenta": Limit(1e-2, "the sum over k in the local G has not converged", advice.MORE_MOMENTA),
     }
@@ -52,7 +56,9 @@ class LatticeOutput(Automatic):
         solution = context.propagator().matsubara(embedding.multiples)
         sigma, impurity = diagonal(solution.sigma), diagonal(solution.g)
         out.put("lattice/mu", mu)
-        out.put("lattice/filling", embedding.filling(mu, sigma))
+        out.put("lattice/filling", filling := embedding.filling(mu, sigma))
+        electrons = sum(context.library.means(d.T @ d).mean() for d in context.model.local.annihilators)
+        context.checks["occupation"] = float(abs(electrons - filling) / max(filling, 1e-3))
         out.put_orbitals("lattice/levels", embedding.shifts(mu), "", 1)
         local = embedding.local_matsubara(embedding.multiples, mu, sigma)
         context.checks["dmft_change"] = history.iterations[-1].change
@@ -66,7 +72,9 @@ class LatticeOutput(Automatic):
             coarser = embedding.rival.local_matsubara(embedding.multiples[:1], mu, sigma[:1])
             context.checks["local_momenta"] = float(np.abs(coarser / local[:1] - 1).max())
         if context.errors:
-            _write_errors(context, history, sigma)
+            of_mu, of_filling = mu_and_filling_errors(history, context.errors, sigma)
+            out.put("lattice/mu_error", of_mu)
+            out.put("lattice/filling_error", of_filling)
         if embedding.ordering is not None:
             _write_order(context, history, sigma)
         if bands := embedding.lattice.bands:
@@ -106,23 +114,6 @@ class LatticeOutput(Automatic):
             zero, worst = np.abs(nu).argmin(), error.argmax()
             values = (f"{sigma[i].imag:.4g}{plus_minus(error[i])} at nu = {nu[i]:.3g}" for i in (zero, worst))
             yield f"Lattice Im Sigma: {', and least certain '.join(values)}"
-
-
-def _write_errors(context: Context, history: History, sigma: Complex) -> None:
-    """Of mu if the filling is given, and else of the filling."""
-    assert context.errors is not None
-    embedding, mu = history.embedding, history.field.mu
-    wanted, filling = embedding.table.filling, embedding.filling(mu, sigma)
-    of_sums = max(abs(embedding.rival.filling(mu, sigma) - filling), (embedding.lattice.goal or 0.0) / 50)
-    if gap := gap_around_zero(embedding.omega, history.field.baths, embedding.temperature):
-        of_mu, of_filling = gap.uncertainty, filling - round(filling)
-    else:  # mu - Sigma places the Fermi surface
-        step = embedding.temperature + 1e-2 * embedding.lattice.half_bandwidth
-        slope = max(abs(embedding.filling(mu + step, sigma) - filling) / step, of_sums / embedding.scale, 1e-300)
-        of_sigma = context.errors.of_sigma(np.array([1])).max()
-        of_mu, of_filling = np.hypot(of_sigma, of_sums / slope), filling - wanted if wanted else slope * of_sigma
-    context.out.put("lattice/mu_error", of_mu if wanted else 0.0)
-    context.out.put("lattice/filling_error", np.hypot(of_sums, of_filling))
 
 
 def _write_order(context: Context, history: History, sigma: Complex) -> None:

@@ -1,7 +1,7 @@
 """What the solver needs from a group of ranks. This class is the group of one; `mpi.py` has the others."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from math import prod
 from typing import Any, TypeVar
@@ -44,7 +44,7 @@ class Comm:
         return value
 
     def allgather_arrays(self, array: Real) -> list[Real]:
-        """Arrays of any size, with any shape on each rank."""
+        """Arrays of one type and any size, with any shape on each rank."""
         return [array]
 
     def exchange(self, arrays: list[Real]) -> list[Real]:
@@ -106,9 +106,25 @@ class Comm:
         self.sum(flat)
         return total
 
+    def collect(self, blocks: Mapping[Key, Array], wanted: Collection[Key]) -> dict[Key, Array]:
+        """As `sum_blocks`, but each rank gets only the arrays that it wants. Those that no rank has are left out."""
+        found = {key: blocks[key] for key in wanted if key in blocks}
+        if self.size == 1:
+            return found
+        everyone = self.allgather(({key: block.shape for key, block in blocks.items()}, set(wanted)))
+        outgoing = [
+            flatten({key: block for key, block in blocks.items() if key in wishes and rank != self.rank})
+            for rank, (_, wishes) in enumerate(everyone)
+        ]
+        for rank, flat in enumerate(self.exchange(outgoing)):
+            shapes = {key: shape for key, shape in everyone[rank][0].items() if key in everyone[self.rank][1]}
+            for key, block in unflatten(flat, {} if rank == self.rank else shapes).items():
+                found[key] = found[key] + block if key in found else block
+        return {key: found[key] for key in wanted if key in found}
+
 
 def flatten(blocks: Mapping[Key, Real]) -> Real:
-    return np.concatenate([np.zeros(0), *(block.ravel() for block in blocks.values())])
+    return np.concatenate([block.ravel() for block in blocks.values()] or [np.zeros(0)])
 
 
 def unflatten(flat: Real, shapes: Mapping[Key, tuple[int, ...]]) -> dict[Key, Real]:

@@ -196,20 +196,23 @@ class MpiComm(Comm):
         return result
 
     def allgather_arrays(self, array: Real) -> list[Real]:
-        shapes, parts = self.allgather(array.shape), self._gather(np.ascontiguousarray(array, float).reshape(-1))
+        shapes, parts = self.allgather(array.shape), self._gather(np.ascontiguousarray(array).reshape(-1))
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def exchange(self, arrays: list[Real]) -> list[Real]:
         self.barrier()
-        shapes = self.native.alltoall([array.shape for array in arrays])
-        received = [arrays[rank] if rank == self.rank else np.empty(shape) for rank, shape in enumerate(shapes)]
+        kinds = self.native.alltoall([(array.shape, array.dtype) for array in arrays])
+        received = [arrays[rank] if rank == self.rank else np.empty(*kind) for rank, kind in enumerate(kinds)]
         # One buffer, made before the roll call, so that no rank runs out of memory halfway.
-        buffer = np.empty(max((array.size for rank, array in enumerate(arrays) if rank != self.rank), default=0))
+        with_gaps = (x.nbytes for rank, x in enumerate(arrays) if rank != self.rank and not x.flags.c_contiguous)
+        buffer = np.empty(max(with_gaps, default=0), np.uint8)
         self.barrier()
         for distance in range(1, self.size):
             source, target = (self.rank - distance) % self.size, (self.rank + distance) % self.size
-            outgoing = buffer[: arrays[target].size].reshape(arrays[target].shape)
-            outgoing[...] = arrays[target]
+            outgoing = arrays[target]
+            if not outgoing.flags.c_contiguous:
+                outgoing = buffer[: outgoing.nbytes].view(outgoing.dtype).reshape(outgoing.shape)
+                outgoing[...] = arrays[target]
             requests = [self.native.Irecv(piece, source) for piece in _pieces(received[source])]
             requests += [self.native.Isend(piece, target) for piece in _pieces(outgoing)]
             while not MPI.Request.Testall(requests):

@@ -8,6 +8,7 @@ from pathlib import Path
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators import orders
 from hpcnrg.dmft.history import History
+from hpcnrg.errors import InputError
 from hpcnrg.model import Bath, Model, model_of, with_levels
 from hpcnrg.post.input import Input
 from hpcnrg.post.output import Requests
@@ -48,6 +49,10 @@ class Setup:
     def of_model(settings: Input, model: Model, settled: Settled, history: History | None = None) -> "Setup":
         nrg, psf = settings.nrg.completed(len(model.baths)), settings.psf
         calculation = Calculation.of(settings.model, nrg, psf, model, settled.charge_symmetry)
+        if calculation.frame and settings.needs.costly:
+            raise InputError(
+                'nrg.orbital_symmetry = "rotation" serves only 2p functions, and this input needs more. Use "auto".'
+            )
         loose = calculation.loose_tolerance
         takes_loose = settings.needs.vertex if settled.tolerance is None else settled.tolerance == loose
         if loose and takes_loose and "tolerance" not in psf.model_fields_set:
@@ -82,7 +87,8 @@ class Setup:
     def make_catalog(self) -> Catalog:
         """Its basis depends on the model alone, but for what a vertex appends."""
         spanning = chain(self.model.operators(), all_composites(self.model.local) if self.selected else ())
-        return Catalog(self.calculation.impurity.space, spanning, self.calculation.equivalences)
+        calculation = self.calculation
+        return Catalog(calculation.impurity.space, spanning, calculation.equivalences, calculation.frame)
 
     def common_requests(self) -> Requests:
         """The PSFs of Sigma, and of the vertex with its fermion-boson function."""

@@ -14,6 +14,7 @@ from math import prod
 import numpy as np
 
 from hpcnrg.arrays import Real
+from hpcnrg.model.frame import Frame
 from hpcnrg.symmetry import Family, Irrep, LocalSpace, components
 
 Irreps = tuple[Irrep, ...]
@@ -65,16 +66,20 @@ class Catalog:
     """`spanning` fixes the basis: every operator asked for later must be a combination of their multiplets.
 
     `equivalences` are orthogonal matrices that extend to discrete symmetries of impurity and chains together.
+    They are given in the `frame` of the space, and the operators are not.
     """
 
-    def __init__(self, space: LocalSpace, spanning: Iterable[Real], equivalences: Sequence[Real] = ()) -> None:
-        self.symmetry = space.symmetry
+    def __init__(
+        self, space: LocalSpace, spanning: Iterable[Real], equivalences: Sequence[Real] = (), frame: Frame | None = None
+    ) -> None:
+        self.symmetry, self._frame = space.symmetry, frame
+        self._phases: list[int] = []  # of each operator, as a power of i
         self._maps = [np.eye(space.size), *equivalences]
         self._basis: dict[Irrep, list[Real]] = {}
         self._numbers: dict[bytes, int] = {}
         self._expansions: list[list[dict[Irrep, Real]]] = []
         self._known: dict[tuple[int, ...], list[Term]] = {}
-        for operator in filter(np.any, spanning):
+        for _, operator in map(self._in_frame, filter(np.any, spanning)):
             for rotation in self._maps:
                 image = rotation @ operator @ rotation.T
                 if self._coefficients(image, _ROUND_OFF / 10) is not None:
@@ -82,6 +87,9 @@ class Catalog:
                 for family in space.decompose(image):
                     for tensor in family.matrices:
                         self._extend(family.irrep, tensor / np.abs(operator).max())
+
+    def _in_frame(self, operator: Real) -> tuple[int, Real]:
+        return self._frame.of_operator(operator) if self._frame else (0, operator)
 
     def _extend(self, irrep: Irrep, tensor: Real) -> None:
         for member in 2 * self._basis.get(irrep, []):
@@ -117,10 +125,12 @@ class Catalog:
         """The place in `_expansions` that has the coefficients of the operator's image under each equivalence."""
         key = operator.tobytes()
         if key not in self._numbers:
+            phase, operator = self._in_frame(operator)
             images = [self._coefficients(turn @ operator @ turn.T, 1e3 * _ROUND_OFF) for turn in self._maps]
             if None in images:
                 raise ValueError("the operator lies outside the catalog's basis")
             self._numbers[key] = len(self._expansions)
+            self._phases.append(phase)
             self._expansions.append([image or {} for image in images])
         return self._numbers[key]
 
@@ -129,17 +139,18 @@ class Catalog:
         key = tuple(map(self._number, operators))
         if key not in self._known:
             images = zip(*(self._expansions[number] for number in key), strict=True)
-            options = [self._terms(expansions) for expansions in images]
+            sign = (1j ** sum(self._phases[number] for number in key)).real  # an odd power is forbidden by parity
+            options = [self._terms(expansions, round(sign)) for expansions in images]
             self._known[key] = min(options, key=lambda terms: [term.irreps for term in terms])
         return self._known[key]
 
-    def _terms(self, expansions: Sequence[dict[Irrep, Real]]) -> list[Term]:
+    def _terms(self, expansions: Sequence[dict[Irrep, Real]], sign: int) -> list[Term]:
         terms = []
         for irreps in product(*expansions):
             factors = [expansion[irrep] for expansion, irrep in zip(expansions, irreps, strict=True)]
             couplings = components(self.symmetry, irreps)
             if len(couplings):
-                weights = reduce(lambda w, factor: np.tensordot(w, factor, (1, 1)), factors, couplings)
+                weights = reduce(lambda w, factor: np.tensordot(w, factor, (1, 1)), factors, sign * couplings)
                 weights[np.abs(weights) < _ROUND_OFF * np.prod([np.abs(f).max() for f in factors])] = 0.0
                 if weights.any():
                     terms.append(Term(irreps, weights))

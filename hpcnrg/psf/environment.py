@@ -142,7 +142,7 @@ def _fold(end: ShellOperator, is_first: bool) -> Stack:
     previous = layout.previous
     folded = view.zeros(previous.pairs(end.irrep).rectangles(previous.cold, previous.kept), slices, end.members)
     active, cold = (pairs.rectangles(rows, layout.all) for rows in (layout.active, layout.cold))
-    for chosen in view.my_batches(view.lift_costs(active, end.irrep), areas(active) * len(slices) * end.members):
+    for chosen in view.my_batches(view.layout.lift_costs(active, end.irrep), areas(active) * len(slices) * end.members):
         half = view.zeros(only(chosen, active), slices, end.members)
         if is_first:
             kernels.add_sliced(half, own, end.weighted, right, ones, view.plain)

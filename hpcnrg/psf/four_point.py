@@ -106,7 +106,7 @@ def _add_triangles(middle: Composite, triangles: Triangles) -> Stack:
     wanted = np.where(costs[:, None] > 0, whole, kept)
     outer = middle.outer.blocks.within(layout.pairs(middle.outer.irrep).rectangles(layout.kept, layout.discarded))
     labels, following = len(slices) * middle.members, middle.zeros(kept, slices)
-    costs = labels * (costs + view.lift_costs(wanted, middle.channel))
+    costs = labels * (costs + view.layout.lift_costs(wanted, middle.channel))
     for chosen in view.my_batches(costs, areas(wanted) * (labels // view.team.slices.size)):
         lifted = middle.lifted(only(chosen, wanted))
         triangles.add(lifted)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcnrg.arrays import Integers, Real
-from hpcnrg.kernels.batch import Rectangles
+from hpcnrg.kernels.batch import Rectangles, extents
 from hpcnrg.nrg.shell import Sector, Sectors
 from hpcnrg.symmetry import Irrep, Symmetry
 
@@ -130,6 +130,11 @@ class Layout:
         factors = self._recouplings(labels[three], right, left, labels[one], labels[two], result)
         chosen = np.flatnonzero((found >= 0) & (factors != 0))
         return Paths(found[chosen], first[chosen], second[chosen], factors[chosen])
+
+    def lift_costs(self, rectangles: Rectangles, irrep: Irrep) -> Real:
+        """Multiplications per label. The first product is block diagonal in about four states of the site."""
+        (rows, columns), sizes = extents(rectangles), np.diff(self.all)[self.pairs(irrep).bra, 0]
+        return np.minimum(rows, columns) * sizes * (np.maximum(rows, columns) + 0.35 * sizes)
 
     def trace_factors(self, irrep: Irrep) -> Real:
         """For each block, f in tr(A_q B_q^T) = sum_12 f A_12 B_12."""

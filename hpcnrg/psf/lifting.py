@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcnrg.arrays import Integers, Mask, Real
-from hpcnrg.kernels.batch import Batch, Rectangles, areas, extents
+from hpcnrg.kernels.batch import Batch, Rectangles, areas, extents, only
 from hpcnrg.kernels.interface import Kernels, uploaded, zeros
 from hpcnrg.psf.layout import Layout, Links
 from hpcnrg.symmetry import Irrep
@@ -12,13 +12,13 @@ from hpcnrg.symmetry import Irrep
 class Lifting:
     """The map between the kept states of the previous shell and all states of this one.
 
-    `vectors` has a block (product state, eigenstate) for each sector. `segments` has one for each place of
-    `Layout.segments`, whose rows are numbered as the old states.
+    `vectors` has a block (product state, eigenstate) for each sector that is `held`. `segments` has one for each place
+    of `Layout.segments`, whose rows are numbered as the old states.
     """
 
-    def __init__(self, layout: Layout, vectors: list[Real], kernels: Kernels) -> None:
+    def __init__(self, layout: Layout, vectors: list[Real], kernels: Kernels, held: Mask) -> None:
         self.layout, self.kernels = layout, kernels
-        self.vectors = uploaded(kernels, vectors, np.hstack([layout.all, layout.all]))
+        self.vectors = uploaded(kernels, vectors, only(held, np.hstack([layout.all, layout.all])))
         sectors, self._places, _ = layout.segments.shape
         self._segments = self._by_segment(self.vectors.T, np.repeat(np.arange(sectors), self._places), slice(None)).T
 

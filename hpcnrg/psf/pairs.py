@@ -56,7 +56,7 @@ class PairTerms:
         lifted = len(left.old_slices) * left.members + len(right.old_slices) * right.members
         cold = len(self._weighted) * len(self._upward[1]) + len(self._upward[0]) * len(right.outer.later_slices)
         terms = cold * areas(self._leaving) + len(self._thermal[0]) * len(self._thermal[1]) * areas(self._hot)
-        lifts = self.view.lift_costs(self._active, left.channel)
+        lifts = self.view.layout.lift_costs(self._active, left.channel)
         return (lifted + 8 * left.members) * lifts + _TERM_COST * left.members * right.members * terms
 
     def _from_kept(self, chosen: Mask, ab: Batch, cd: Batch, next_ab: Batch, next_cd: Batch) -> None:

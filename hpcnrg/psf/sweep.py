@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from hpcnrg.arrays import Real
+import numpy as np
+
+from hpcnrg.arrays import Mask, Real
 from hpcnrg.parallel.team import ALONE, Team
 from hpcnrg.psf.stack import Stack
 from hpcnrg.psf.view import ShellView, SolvedChain
@@ -43,7 +45,10 @@ class Sweep:
     """`sliced[name]` is the number of members of a sum whose last axis holds this rank's slices.
 
     `composites[name]` is the irrep and the number of members of a stack that the forward pass carries.
+    If `spreads_blocks`, a rank has only its own blocks of a stack.
     """
+
+    spreads_blocks = False
 
     def __init__(self, chain: SolvedChain, team: Team = ALONE) -> None:
         self.chain, self.team = chain, team
@@ -56,6 +61,10 @@ class Sweep:
     def steps(self, next_shell: int) -> list[Step]:
         """Those that the shells from `next_shell` on need."""
         raise NotImplementedError
+
+    def sectors_needed(self, n: int) -> Mask:
+        """Those of shell n whose matrices this rank needs."""
+        return np.full(len(self.chain.shells.levels[n]), True)
 
     def results(self, state: SweepState) -> list[dict[str, Real]]:
         """This rank's arrays for the record of each task. It uses up the state."""
@@ -70,11 +79,14 @@ def take_steps(sweeps: Sequence[Sweep], states: Sequence[SweepState]) -> Iterato
     view = None
     for _, group in groupby(sorted(todo, key=lambda item: item[0].number), lambda item: item[0].number):
         together = list(group)
-        view = view or ShellView(sweeps[0].chain, together[0][0].shell, sweeps[0].team)
+        if view is None:
+            chain, n = sweeps[0].chain, together[0][0].shell
+            view = ShellView(chain, n, sweeps[0].team, np.any([sweep.sectors_needed(n) for sweep in sweeps], axis=0))
         for step, state in together:
             step.action(view, state)
             state.next_step = step.number + 1
             if step.adds:
                 state.next_shell, state.has_terms = step.shell if step.continues else step.shell + 1, True
         view = view if step.continues else None
+        chain.kernels.finish()
         yield step

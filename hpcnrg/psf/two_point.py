@@ -8,22 +8,43 @@ root of rho. That keeps the sum rule, and makes the matrix of spectral functions
 
 One sweep serves an irrep and its dual: state 1 is the row of a block in the sums "rows", and its column in the sums
 "columns". A self-dual irrep then needs only the blocks on and above the diagonal.
+
+The ranks of a team each take a run of blocks. So a rank needs the eigenvectors of few sectors beyond its own, and few
+of the other ranks' blocks of the shell before.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcnrg.arrays import Integers, Real
-from hpcnrg.kernels.batch import Batch, areas, only
+from hpcnrg.arrays import Integers, Mask, Real
+from hpcnrg.kernels.batch import Batch, Rectangles, areas, only
 from hpcnrg.kernels.interface import zeros
 from hpcnrg.nrg.density import local_density
+from hpcnrg.parallel.team import ALONE, Team
 from hpcnrg.psf.grid import Grid
 from hpcnrg.psf.stack import Stack
 from hpcnrg.psf.sweep import Step, Sweep, SweepState
 from hpcnrg.psf.view import ShellView, SolvedChain
 from hpcnrg.symmetry import Family
+
+_SUM_COST = 300.0  # of an element, in multiplications of a lift
+
+
+class _Parts(NamedTuple):
+    """Only three parts of a block are lifted: its rows with thermal weight, such columns, and the other kept states.
+
+    The blocks `by_column` enter the sums "columns".
+    """
+
+    active_rows: Rectangles
+    active_columns: Rectangles
+    rest: Rectangles
+    by_column: Mask
+    mine: Mask
 
 
 def _flat(family: Family) -> Real:
@@ -50,12 +71,25 @@ def _centered(scalars: Sequence[Family], chain: SolvedChain) -> Family:
 
 
 class TwoPointSweep(Sweep):
-    """`tasks` are pairs of families. The first families of all have one irrep, or its dual."""
+    """`tasks` are pairs of families. The first families of all have one irrep, or its dual.
 
-    def __init__(self, chain: SolvedChain, tasks: Sequence[Sequence[Family]], fine_grid: Grid) -> None:
-        super().__init__(chain)
+    Only 4p PSFs have a use for the `coarse` form.
+    """
+
+    spreads_blocks = True
+
+    def __init__(
+        self,
+        chain: SolvedChain,
+        tasks: Sequence[Sequence[Family]],
+        fine_grid: Grid,
+        team: Team = ALONE,
+        coarse: bool = True,
+    ) -> None:
+        super().__init__(chain, team)
+        self._parts = lru_cache(maxsize=1)(self._planned)
         conjugate, irrep = chain.impurity.space.conjugate, tasks[0][0].irrep
-        self._grids = {"coarse": chain.grid, "fine": fine_grid}
+        self._grids = ({"coarse": chain.grid} if coarse else {}) | {"fine": fine_grid}
         self._traces = [(first, conjugate(second)) for first, second in tasks]
         self._self_dual = chain.impurity.symmetry.dual(irrep) == irrep
         families = [family for trace in self._traces for family in trace]
@@ -75,32 +109,65 @@ class TwoPointSweep(Sweep):
     def steps(self, next_shell: int) -> list[Step]:
         return [Step(n, n, 1.0, self._add_shell) for n in range(next_shell, len(self.chain.shells)) if self.family]
 
-    def _add_shell(self, view: ShellView, state: SweepState) -> None:
-        layout, irrep, members = view.layout, self.family.irrep, len(self.family)
-        old, pairs = state.stacks["kept"].blocks if view.n else self.chain.start(self.family), layout.pairs(irrep)
+    def _planned(self, n: int) -> _Parts:
+        layout, irrep, ranks = self.chain.layout(n), self.family.irrep, self.team.blocks
+        pairs = layout.pairs(irrep)
         if self._self_dual:
             by_row, by_column = pairs.bra <= pairs.ket, pairs.bra < pairs.ket
         else:
             by_row, by_column = np.full(len(pairs.bra), True), np.full(len(pairs.bra), "columns" in self._sides)
-        # Only three parts of a block are lifted: its rows with thermal weight, such columns, and the other kept states.
-        kept = zeros(view.kernels, pairs.rectangles(layout.kept, layout.kept), range(members))
         active_rows = only(by_row, pairs.rectangles(layout.active, layout.all))
         active_columns = only(by_column, pairs.rectangles(layout.inactive, layout.active))
-        rest = kept.rectangles.copy()
+        rest = pairs.rectangles(layout.kept, layout.kept)
         rest[:, 0] = np.maximum(rest[:, 0], active_rows[:, 1])
-        numbers = members * (areas(active_rows) + areas(active_columns) + areas(rest))
-        for chosen in view.my_batches(1.0 * numbers, numbers):
+        costs = np.sum([layout.lift_costs(part, irrep) for part in (active_rows, active_columns, rest)], axis=0)
+        costs += _SUM_COST * (areas(active_rows) + by_column * areas(pairs.rectangles(layout.all, layout.active)))
+        owners = (np.cumsum(costs) - costs / 2) * ranks.size // (costs.sum() or 1.0)
+        return _Parts(active_rows, active_columns, rest, by_column, (costs > 0) & (owners == ranks.rank))
+
+    def sectors_needed(self, n: int) -> Mask:
+        layout = self.chain.layout(n)
+        pairs, mine = layout.pairs(self.family.irrep), self._parts(n).mine
+        return np.isin(range(len(layout.irreps)), [pairs.bra[mine], pairs.ket[mine]]) & bool(self.family)
+
+    def _old(self, n: int, state: SweepState) -> Batch:
+        """Collective. The blocks of the shell before that this rank's are lifted from."""
+        if not n:
+            return self.chain.start(self.family)
+        chain, irrep, own = self.chain, self.family.irrep, state.stacks.pop("kept").blocks
+        if self.team.blocks.size == 1:
+            return own
+        previous, links = chain.layout(n - 1), chain.layout(n).links(irrep)
+        pairs, needed = previous.pairs(irrep), np.unique(links.old[self._parts(n).mine[links.new]])
+        keys = [(previous.irreps[pairs.bra[block]], previous.irreps[pairs.ket[block]]) for block in needed]
+        return chain.batch(n - 1, irrep, self.team.blocks.collect(chain.blocks(n - 1, irrep, own), keys), own.labels)
+
+    def _add_shell(self, view: ShellView, state: SweepState) -> None:
+        layout, irrep, members = view.layout, self.family.irrep, len(self.family)
+        pairs, (active_rows, active_columns, rest, by_column, mine) = layout.pairs(irrep), self._parts(view.n)
+        old, roots = self._old(view.n, state), view.roots
+        kept = zeros(view.kernels, only(mine, pairs.rectangles(layout.kept, layout.kept)), range(members))
+        for chosen in view.batches(mine, members * (areas(active_rows) + areas(active_columns) + areas(rest))):
             upper = view.lift(old, irrep, only(chosen, active_rows))
             view.kernels.add(kept, upper)
             view.kernels.add(kept, view.lift(old, irrep, only(chosen, rest)))
-            self._add(view, state, "rows", upper, pairs.bra, pairs.ket)
+            self._add(view, state, "rows", upper, pairs.bra, pairs.ket, roots)
             if (by_column & chosen).any():
                 for part in (upper, view.lift(old, irrep, only(chosen, active_columns))):
                     transposed = part.within(only(by_column, part.rectangles)).T
-                    self._add(view, state, "columns", transposed, pairs.ket, pairs.bra)
+                    self._add(view, state, "columns", transposed, pairs.ket, pairs.bra, roots)
         state.stacks["kept"] = Stack(irrep, view.n, members, None, kept)
 
-    def _add(self, view: ShellView, state: SweepState, side: str, A: Batch, ones: Integers, twos: Integers) -> None:
+    def _add(
+        self,
+        view: ShellView,
+        state: SweepState,
+        side: str,
+        A: Batch,
+        ones: Integers,
+        twos: Integers,
+        roots: list[Batch],
+    ) -> None:
         """The blocks of A lead from the sectors `ones` to the `twos`. Its members stand for both A and B~."""
         layout, factors = view.layout, view.layout.trace_factors(self.family.irrep)
         cold = A.within(np.hstack([layout.cold[ones], layout.discarded[twos]]))
@@ -110,23 +177,23 @@ class TwoPointSweep(Sweep):
             # 1 discarded: rho_1 A_12 B~_12, where the binning has rho_1
             total.add(hot, hot, factors, binning)
             if name == "fine":  # 1 kept, 2 discarded: (sqrt(rho) A)_12 (sqrt(rho) B~)_12
-                halves = [view.times(root, ones, cold) for root in view.roots]
+                halves = [view.times(root, ones, cold) for root in roots]
                 total.add(halves[0], halves[-1], factors, binning)
             else:  # 1 kept, 2 discarded: (rho A)_12 B~_12
                 total.add(view.times(view.density, ones, cold), cold, factors, binning)
 
     def results(self, state: SweepState) -> list[dict[str, Real]]:
-        """The invariants on both grids, with axes (e, channel, A, B)."""
-        found = []
+        """Collective. The invariants on each grid, with axes (e, channel, A, B). One left out has no channel."""
+        found, sums = [], {name: self.team.blocks.sum(terms.total().copy()) for name, terms in state.sums.items()}
         for trace in self._traces:
             arrays: dict[str, Real] = {}
             for (side, family), (name, grid) in product(self._sides.items(), self._grids.items()):
                 if family.irrep == trace[0].irrep:
-                    S = state.sums[f"{side} {name}"].total()  # axes (e, member, member)
+                    S = sums[f"{side} {name}"]  # axes (e, member, member)
                     if self._is_scalar:  # the identity comes first, and S[1, 1] = delta(e)
                         S = np.pad(S, [(0, 0), (1, 0), (1, 0)])
                         S[grid.below, 0, 0] = 1.0 if side == "rows" else 0.0
                     A, B = (np.linalg.lstsq(_flat(family), _flat(wanted))[0] for wanted in trace)  # in the members
                     arrays[name] = arrays.get(name, 0.0) + (A.T @ S @ B)[:, None]
-            found.append(arrays)
+            found.append({"coarse": np.zeros((len(self.chain.grid), 0))} | arrays)
         return found

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcnrg.arrays import Integers, Mask, Real
 from hpcnrg.kernels.batch import Batch, Binning, Rectangles, areas, extents, only, packing
+from hpcnrg.kernels.eigensolver import eigensystem
 from hpcnrg.kernels.interface import Kernels, copied, uploaded, zeros
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.shell import Sector, Shells
@@ -87,13 +89,20 @@ class Reach(NamedTuple):
 
 
 class ShellView(Lifting):
-    """`plain` slices a transition. `thermal` also weights it, if it starts from a discarded state."""
+    """`plain` slices a transition. `thermal` also weights it, if it starts from a discarded state.
 
-    def __init__(self, chain: SolvedChain, n: int, team: Team = ALONE) -> None:
-        shell = chain.shells[n]
-        super().__init__(chain.layout(n), [shell.vectors[q] for q in shell.sectors], chain.kernels)
+    It has the matrices of all sectors, or only of those `held`.
+    """
+
+    def __init__(self, chain: SolvedChain, n: int, team: Team = ALONE, held: Mask | None = None) -> None:
+        layout = chain.layout(n)
+        self._held = held = np.full(len(layout.irreps), True) if held is None else held
+        irreps = list(compress(layout.irreps, held))
+        shell = chain.shells.read(n, set(irreps))
+        super().__init__(layout, [shell.vectors[q] for q in irreps], chain.kernels, held)
         self.n, self.grid, self.team, self._sectors = n, chain.grid, team, shell.sectors
-        self._blocks = [shell.density[q][:rows, :rows] for q, rows in self._counts(self.layout.cold).items() if rows]
+        cold = self._counts(layout.cold)
+        self._blocks = [shell.density[q][: cold[q], : cold[q]] for q in irreps if cold[q]]
         self._loads = [0.0] * team.blocks.size
 
     def _counts(self, span: States) -> dict[Irrep, int]:
@@ -126,9 +135,16 @@ class ShellView(Lifting):
 
     @cached_property
     def roots(self) -> list[Batch]:
-        """The square root of `density`. If that has tiny weights beside large ones, two roots that differ in those."""
+        """Collective. The root of `density`. If that has tiny weights beside large ones, two that differ in those.
+
+        In single precision the tiny ones are noise, which no second root would mend.
+        """
+        if self.kernels.precision is np.float32:
+            singles = (eigensystem(block.astype(np.float32)) for block in self._blocks)
+            return [self._on_cold_states([u * np.sqrt(x.clip(0), dtype=u.dtype) @ u.T for x, u in singles])]
         spectra = list(map(np.linalg.eigh, self._blocks))
-        if all(values[0] > _STABLE_RATIO * values[-1] > 0 for values, _ in spectra):
+        stable = all(values[0] > _STABLE_RATIO * values[-1] > 0 for values, _ in spectra)
+        if all(self.team.blocks.allgather(stable)):
             return [self._on_cold_states([vectors * np.sqrt(values) @ vectors.T for values, vectors in spectra])]
         factors: tuple[list[Real], list[Real]] = [], []
         for values, vectors in spectra:
@@ -138,7 +154,7 @@ class ShellView(Lifting):
         return list(map(self._on_cold_states, factors))
 
     def _on_cold_states(self, blocks: list[Real]) -> Batch:
-        return uploaded(self.kernels, blocks, np.hstack([self.layout.cold, self.layout.cold]))
+        return uploaded(self.kernels, blocks, only(self._held, np.hstack([self.layout.cold] * 2)))
 
     def zeros(self, rectangles: Rectangles, slices: range, members: int) -> Batch:
         """For this rank's share of these slices."""
@@ -150,18 +166,13 @@ class ShellView(Lifting):
         self.kernels.multiply(product, matrices.take(sectors), blocks)
         return product
 
-    def lift_costs(self, rectangles: Rectangles, irrep: Irrep) -> Real:
-        """Multiplications per label. The first product is block diagonal in about four states of the site."""
-        (rows, columns), sizes = extents(rectangles), np.diff(self.layout.all)[self.layout.pairs(irrep).bra, 0]
-        return np.minimum(rows, columns) * sizes * (np.maximum(rows, columns) + 0.35 * sizes)
-
     def whole_operator(self, old: Batch, irrep: Irrep, rows: States, columns: States) -> Batch:
         """A lifted operator, on every rank. The team shares out the work."""
         ranks, rectangles = self.team.everyone, self.layout.pairs(irrep).rectangles(rows, columns)
         if ranks.size == 1:
             return self.lift(old, irrep, rectangles)
         whole = zeros(self.kernels, rectangles, old.labels)
-        mine = _owners(self.lift_costs(rectangles, irrep), [0.0] * ranks.size) == ranks.rank
+        mine = _owners(self.layout.lift_costs(rectangles, irrep), [0.0] * ranks.size) == ranks.rank
         self.kernels.add(whole, self.lift(old, irrep, only(mine, rectangles)))
         return self.summed(whole, ranks)
 
@@ -171,8 +182,10 @@ class ShellView(Lifting):
         The ranks of a block group meet once per shell, so they even out the whole shell's load.
         """
         mine = costs > 0 if self.team.blocks.size == 1 else _owners(costs, self._loads) == self.team.blocks.rank
-        numbers = np.where(mine, numbers, 0)
-        batches = np.cumsum(numbers) // self.kernels.batch_numbers
+        return self.batches(mine, numbers)
+
+    def batches(self, mine: Mask, numbers: Integers) -> Iterator[Mask]:
+        batches = np.cumsum(np.where(mine, numbers, 0)) // self.kernels.batch_numbers
         for batch in dict.fromkeys(batches[mine].tolist()):
             yield mine & (batches == batch)
 

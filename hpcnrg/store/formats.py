@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcnrg.arrays import Real
-from hpcnrg.nrg.shell import Sectors
+from hpcnrg.arrays import Array, Real
+from hpcnrg.nrg.shell import Sector
 from hpcnrg.parallel.comm import unflatten
-from hpcnrg.store.records import Record
+from hpcnrg.store.records import Record, expanded
 from hpcnrg.symmetry import Irrep
 
 Physics = Mapping[str, Any]  # input key -> value, for all that the PSFs depend on
@@ -44,14 +44,27 @@ class Settled(NamedTuple):
         )
 
 
-def shell_matrices(record: Record, n: int, sectors: Sectors) -> list[Real]:
-    """The eigenvectors and the density matrix of each sector, in turn. Format 1 has both in one array."""
+def shell_matrices(record: Record, n: int, sectors: Mapping[int, Sector]) -> list[Array]:
+    """The eigenvectors and the density matrix of these sectors, in turn. Format 1 has both in one array."""
+    shapes = [{"vectors": (len(s),) * 2, "density": (s.kept,) * 2} for s in sectors.values()]
     if f"{n}/0" not in record.pieces:
-        keys = (f"{n}/{i}/{kind}" for i in range(len(sectors)) for kind in ("vectors", "density"))
-        return list(record.read(keys).values())
-    flats = record.read(f"{n}/{i}" for i in range(len(sectors))).values()
-    shapes = ({"vectors": (len(s),) * 2, "density": (s.kept,) * 2} for s in sectors.values())
+        keys = {f"{n}/{i}/{kind}": own[kind] for i, own in zip(sectors, shapes, strict=True) for kind in own}
+        return [expanded(stored, keys[key]) for key, stored in record.read(keys).items()]
+    flats = record.read(f"{n}/{i}" for i in sectors).values()
     return [matrix for flat, own in zip(flats, shapes, strict=True) for matrix in unflatten(flat, own).values()]
+
+
+def carried_parts(meta: dict[str, Any]) -> dict[str, dict[str, list]]:
+    """For each operator of an unfinished chain: its arrays, with their blocks. In format 2, one array has them all."""
+    if "parts" in meta:
+        return dict(meta["parts"])
+    listings = ((f"{name}{i}", x) for name, own in meta["carried"].items() for i, x in enumerate(own))
+    return {name: {f"carried/{name}": listing} for name, listing in listings}
+
+
+def stack_parts(name: str, listing: dict[str, Any]) -> dict[str, list]:
+    """The same for the plain operator of a sweep."""
+    return dict(listing["parts"]) if "parts" in listing else {name: listing["blocks"]}
 
 
 def sweep_meta(meta: dict[str, Any], composites: Mapping[str, tuple[Irrep, int]]) -> dict[str, Any]:
@@ -68,6 +81,11 @@ def sweep_meta(meta: dict[str, Any], composites: Mapping[str, tuple[Irrep, int]]
 def sweep_tasks(meta: dict[str, Any], wanted: list[str]) -> list[str]:
     """In format 1, a sweep serves only the task that it is named for."""
     return list(meta.get("tasks", wanted))
+
+
+def sweep_sums(meta: dict[str, Any], wanted: list[str]) -> list[str]:
+    """Before format 3, a 2p sweep always has the sums on both grids."""
+    return list(meta.get("sums", wanted))
 
 
 def choice_fields(fields: dict[str, Any]) -> dict[str, Any]:

@@ -21,15 +21,27 @@ from typing import Any
 import numpy as np
 
 from hpcnrg import hdf5
-from hpcnrg.arrays import Real
+from hpcnrg.arrays import Array, Real
 from hpcnrg.errors import HpcnrgError
 from hpcnrg.parallel.comm import SERIAL, Comm, flatten
 from hpcnrg.store import views
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _RUN_NUMBERS = 2**16
 Named = Mapping[str, Real]
 Pieces = dict[str, tuple[str, int, list[int], int]]  # key -> file, offset, shape, checksum
+
+
+def compact(array: Array) -> Real:
+    """A record holds doubles. The bytes of two single-precision numbers make one, for `expanded` to undo."""
+    if array.dtype == np.float64:
+        return array
+    return (np.append(array, np.float32(0)) if array.size % 2 else np.ascontiguousarray(array).ravel()).view(np.float64)
+
+
+def expanded(stored: Real, shape: tuple[int, ...]) -> Array:
+    """What `compact` has packed is flat."""
+    return stored if stored.shape == shape else stored.view(np.float32)[: prod(shape)].reshape(shape)
 
 
 class Damaged(HpcnrgError):

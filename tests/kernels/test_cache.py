@@ -4,6 +4,7 @@ import re
 import sys
 from contextlib import ExitStack
 
+import numpy as np
 import pytest
 
 from hpcnrg import HpcnrgError
@@ -59,6 +60,6 @@ def test_no_file_of_the_cache_is_written_for_two_processors_or_two_sources(kerne
 
 def test_a_blas_that_misreads_its_integers_is_refused(monkeypatch):
     assert CpuKernels().operations == 2 * 3**3  # of the product that it has tried
-    monkeypatch.setattr(dense_loops, "multiply", lambda *_: 0)  # as one that finds zero rows
+    monkeypatch.setitem(dense_loops.multiply, np.float64, lambda *_: 0)  # as one that finds zero rows
     with pytest.raises(HpcnrgError, match="integers of 32 or 64 bits"):
         CpuKernels()

@@ -110,7 +110,7 @@ def slow(solver):
         return solver(matrix, **options)
     return solve
 
-diagonalize.eigh = slow(diagonalize.eigh)
+diagonalize.eigensystem = slow(diagonalize.eigensystem)
 """
 
 

@@ -28,11 +28,11 @@ from tools.evidence import report
 from tools.evidence.runs import job_of
 
 _LOOPS = (
-    (dense_loops, "add"),
-    (dense_loops, "multiply"),
-    (sliced_loops, "add_sliced"),
-    (pair_loops, "add_pairs"),
-    (triangle_loops, "add_triangles"),
+    dense_loops.add,
+    dense_loops.multiply,
+    sliced_loops.add_sliced,
+    pair_loops.add_pairs,
+    triangle_loops.add_triangles,
 )
 
 
@@ -62,8 +62,8 @@ def python_share() -> None:
         job = job_of("12", {"nrg.keep": states})
         sweep = FourPointSweep(solved_chain(job.calculation, CpuKernels()), job.catalog.families(_first_sweep(job)))
         with ExitStack() as stack:
-            for module, name in _LOOPS:
-                stack.enter_context(patch.object(module, name, timed(getattr(module, name))))
+            for loop in _LOOPS:
+                stack.enter_context(patch.dict(loop, {kind: timed(code) for kind, code in loop.items()}))
             inside.clear()
             start, _ = time.perf_counter(), run_sweep(sweep)
             seconds = time.perf_counter() - start
@@ -98,9 +98,9 @@ def _counted(function: Callable, launches: int = 1) -> Callable:
 
 def gpu_launches() -> None:
     """One sweep of the quick start with the GPU's kernels, on NumPy. Copies and transfers count as launches."""
-    names = "zeros", "asarray", "reshape", "take", "moveaxis"
-    functions = {name: _counted(getattr(np, name)) for name in names}
-    xp = SimpleNamespace(float64=np.float64, minimum=np.minimum, tensordot=_counted(np.tensordot, 3), **functions)
+    names = "zeros", "asarray", "reshape", "take", "moveaxis", "arange", "searchsorted", "argsort", "where"
+    functions = {name: _counted(getattr(np, name)) for name in names} | {"tensordot": _counted(np.tensordot, 3)}
+    xp = SimpleNamespace(**(vars(np) | functions))
     for charge in ("su2", "u1"):
         job = job_of("01", {"accuracy.target": 0.01, "nrg.charge_symmetry": charge})
         chain, task = solved_chain(job.calculation, DeviceKernels(xp, np.array, np.add.at)), _first_sweep(job)

@@ -1,0 +1,1 @@
+"""hpcnrg as the impurity solver of DCore (docs/dcore.md)."""
