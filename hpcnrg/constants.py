@@ -38,6 +38,8 @@ class OrbitalFit:
     misfit = 0.5  # the discretization rate, over the mean misfit of the chains
     misfit_squared = 0.3  # the same, over the square of each chain's misfit
     spread_squared = 1.0  # the same, over the square of the relative spread of Sigma among the chains
+    states_two = 1.4  # the states that a target of 0.01 starts from, over the usual ones of StatesFit, for two orbitals
+    states_three = 7.0  # the same for three
     by_propagator = 1.0  # the largest error of Re Sigma, over the rate times 1/G at the lowest frequency
 
 

@@ -9,18 +9,22 @@ from hpcnrg.accuracy.matsubara import Verdict
 from hpcnrg.accuracy.needs import Demands
 from hpcnrg.accuracy.rates import USUAL_TRUNCATION, misfits, round_off, usual_states
 from hpcnrg.accuracy.real_frequency import ripple
+from hpcnrg.constants import OrbitalFit
 from hpcnrg.correlators import LogGaussian
 
 _LAMBDAS = (14.0, 10.0, 8.0, 6.0, 5.0, 4.0, 3.0, 2.5, 2.0)
 _AFFORDABLE_LAMBDAS = (2.0, 8.0, 14.0)  # by the number of orbitals: no memory holds the states for less
 _MOST_SHIFTS, _MOST_REAL_SHIFTS = 32, 12
 _MOST_ROUNDS = 4
+_REFINEMENTS = (0.1, 0.4), (0.3, 0.6), (0.5, 0.7)  # by the number of orbitals: the factor on the error aimed at
 # At real frequencies: how often to refine at most, and by how much that can lower an error each time
 _VERTEX_REFINEMENT, _SPECTRAL_REFINEMENT = (1, 2.0), (2, 4.0)
 # For sharp tables and a target of 0.01: the levels' spacing in ln(omega), and the factor on a spectrum's states
 _VERTEX_SPACING, _SPECTRAL_SPACING, _SPECTRAL_STATES = 0.36, 0.28, 1.6
 _MANY_STATES, _ROUND_OFF_SHARE = 1500, 0.1
 _PLANNING = 400  # the states at which the products of a 4p sweep take as long as all else
+_FEWEST_STATES = 0.2  # of the usual ones, for several orbitals
+_FIRST_OF_THREE = 0.02  # the least truncation error that three orbitals aim at, before they refine
 _LEAST_GAIN = 0.85
 _SHARE = 0.65  # of the target, for each of the two errors that add in quadrature
 
@@ -85,7 +89,8 @@ def _is_free(demands: Demands, key: str) -> bool:
 def _first_aim(demands: Demands) -> Choice:
     """A vertex feels the discretization less than Sigma does, since its bare part is exact."""
     target = demands.target
-    return Choice({}, target, (1.2 if demands.needs.vertex else 0.75) * _SHARE * target, _SHARE * target)
+    rest = max(_SHARE * target, _FIRST_OF_THREE if demands.model.orbital_count == 3 else 0.0)
+    return Choice({}, target, (1.2 if demands.needs.vertex else 0.75) * _SHARE * target, rest)
 
 
 def first_choice(demands: Demands) -> Choice:
@@ -112,7 +117,8 @@ def next_choice(demands: Demands, last: Choice, found: Verdict) -> Choice | None
     discretization = min(last.discretization, aim.discretization)
     if regrid:
         discretization = sum(misfits(last.applied(demands).calculation())) * allowed / found.discretization
-    rest = min(aim.rest, last.rest * (min(max(allowed / found.rest, 0.1), 0.4) if enlarge else 1.0))
+    least, most = _REFINEMENTS[demands.model.orbital_count - 1]
+    rest = min(aim.rest, last.rest * (min(max(allowed / found.rest, least), most) if enlarge else 1.0))
     finer = Choice({}, aim.target, discretization, rest, [*missed, found.error], last.real, missed_real)
     return _if_other(demands, last, finer)
 
@@ -200,6 +206,9 @@ def _states_and_bins(demands: Demands, aim: Choice, Lambda: float) -> dict[str, 
     finer, widths = USUAL_TRUNCATION / aim.rest, demands.needs.resolved
     orbitals = demands.model.orbital_count
     states = usual_states(Lambda, orbitals) * finer**0.4
+    if orbitals > 1:  # their errors fall far more slowly
+        more = OrbitalFit.states_two if orbitals == 2 else OrbitalFit.states_three
+        states = usual_states(Lambda, orbitals) * max(more * finer ** (0.4 * orbitals), _FEWEST_STATES)
     bins = max(6 * finer**0.25, 5 if orbitals > 1 else 0)
     # Several orbitals have so many states of low weight that leaving them out is worth an error.
     tolerance = min(1e-9 / finer, 1e-8) if orbitals == 1 else min(2e-7 / finer, 1e-6)

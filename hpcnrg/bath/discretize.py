@@ -33,14 +33,26 @@ _SHORTEST_TAIL = 0.03  # of the half bandwidth; any less is the band's own edge
 
 
 @lru_cache(maxsize=16)
-def band_edge(hybridization: Hybridization) -> float:
-    """The half bandwidth without the tails, which hold `TAIL_WEIGHT` of the weight."""
+def _weight_outside(hybridization: Hybridization) -> tuple[Real, Real]:
+    """Ascending |nu|, and the share of the weight beyond each but the last."""
     width = hybridization.half_bandwidth
     cuts = np.unique(np.concatenate([[0.0], np.abs(hybridization.knots), width * np.geomspace(1e-6, 1, 2000)]))
     masses = _integrate(lambda x: hybridization(x) + hybridization(-x), cuts[:-1], cuts[1:])
     outside = np.cumsum(masses[::-1])[::-1]
-    edge = float(cuts[np.count_nonzero(outside > TAIL_WEIGHT * outside[0])])
+    return cuts, outside / (outside[0] or 1.0)
+
+
+def band_edge(hybridization: Hybridization) -> float:
+    """The half bandwidth without the tails, which hold `TAIL_WEIGHT` of the weight."""
+    width, (cuts, outside) = hybridization.half_bandwidth, _weight_outside(hybridization)
+    edge = float(cuts[np.count_nonzero(outside > TAIL_WEIGHT)])
     return edge if edge < (1 - _SHORTEST_TAIL) * width else width
+
+
+def median_energy(hybridization: Hybridization) -> float:
+    """The |nu| that has half of the weight on either side."""
+    cuts, outside = _weight_outside(hybridization)
+    return float(np.interp(-0.5, -outside, cuts[:-1]))
 
 
 def wilson_chain(hybridization: Hybridization, Lambda: float, z: float, sites: int, tails: bool = True) -> Chain:

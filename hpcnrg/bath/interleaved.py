@@ -4,15 +4,18 @@ A small z crowds the first hoppings together, and several orbitals then need far
 5/4. The wide outermost interval would misrepresent the band edge, so its level is moved to fit the hybridization.
 """
 
+from math import log
+
 import numpy as np
 import scipy
 
 from hpcnrg.arrays import Real
 from hpcnrg.bath.chain import Chain, star_to_chain
-from hpcnrg.bath.discretize import wilson_star
+from hpcnrg.bath.discretize import band_edge, median_energy, wilson_star
 from hpcnrg.bath.hybridization import Hybridization
 
 _LOWEST_SHIFT, _LOWEST_FITTED_SHIFT = 0.25, 2 / 3
+_SEMICIRCLE_MEDIAN = 0.4  # over its half width
 _SINGLE_CHAINS = 0.2  # the weight of each chain's misfit, beside that of their mean
 _LARGEST_MOVE = 0.5  # of the logarithm of an energy
 
@@ -23,15 +26,23 @@ def interleaved_chains(hybridization: Hybridization, Lambda: float, nz: int, lag
 
 
 def chains_to_fit(hybridization: Hybridization, Lambda: float, nz: int, lag: float | None, sites: int) -> list[Chain]:
-    """A fit of all levels can make up for a still wider outermost interval, which saves most of the states."""
-    lowest = _LOWEST_SHIFT if lag is None else _LOWEST_FITTED_SHIFT
-    energies, weights = _stars(hybridization, Lambda, nz, lag or 0.0, sites, lowest)
+    """A fit of all levels can make up for a still wider outermost interval, which saves most of the states.
+
+    That interval also takes in any long tails, such as Hubbard bands, which would crowd the first hoppings.
+    """
+    if lag is None:
+        energies, weights = _stars(hybridization, Lambda, nz, 0.0, sites, _LOWEST_SHIFT)
+    else:
+        tails = max(_SEMICIRCLE_MEDIAN * band_edge(hybridization) / median_energy(hybridization), 1.0)
+        energies, weights = _stars(hybridization, Lambda, nz, lag, sites, _LOWEST_FITTED_SHIFT, log(tails, Lambda))
     return _chains(energies, weights, sites)
 
 
-def _stars(hybridization: Hybridization, Lambda: float, nz: int, lag: float, sites: int, lowest: float) -> Real:
-    """For z = i / nz - 1/8 - lag, modulo 1, from the `lowest` on. That eighth keeps z away from both ends."""
-    shifts = (np.arange(1, nz + 1) / nz - 1 / 8 - lag - lowest) % 1 + lowest
+def _stars(
+    hybridization: Hybridization, Lambda: float, nz: int, lag: float, sites: int, lowest: float, more: float = 0.0
+) -> Real:
+    """For z = i / nz - 1/8 - lag, modulo 1 from the `lowest` on, plus `more`. That eighth keeps z off both ends."""
+    shifts = (np.arange(1, nz + 1) / nz - 1 / 8 - lag - lowest) % 1 + lowest + more
     z0 = max(float(shifts.min()) - 0.5 / nz, 0.0)
     return np.stack([wilson_star(hybridization, Lambda, z, sites, False, z0) for z in shifts], axis=1)
 

@@ -19,7 +19,7 @@ PROBLEM, OPTIONS, SOLUTION, REAL_SOLUTION = "problem.npz", "options.json", "solu
 _LATEST = Path("work/hpcnrg_latest.json")  # for each shell, the folder of its last problem
 
 
-class Step:
+class Launcher:
     """Starts hpcnrg with the launcher beside its Python if there is one, since DCore's may be of another MPI."""
 
     def __init__(self, ranks: int, python: str) -> None:
@@ -36,7 +36,7 @@ class Step:
         return np.load(folder / (REAL_SOLUTION if omega else SOLUTION))
 
 
-def loop(ini: str, ranks: int, step: Step) -> None:
+def loop(ini: str, ranks: int, step: Launcher) -> None:
     solvers, latest, index = importlib.import_module("dcore.impurity_solvers"), {}, _LATEST.absolute()
     base: Any = solvers.base.SolverBase
 
@@ -62,7 +62,7 @@ def loop(ini: str, ranks: int, step: Step) -> None:
     importlib.import_module("dcore.dcore").dcore(ini, ranks)
 
 
-def real_axis(ini: str, step: Step) -> None:
+def real_axis(ini: str, step: Launcher) -> None:
     """Takes the place of dcore_anacont."""
     parser = importlib.import_module("dcore.program_options").create_parser(["post", "post.anacont"])
     parser.read(ini)
@@ -87,6 +87,6 @@ if __name__ == "__main__":
     except ImportError:
         sys.exit(f"{sys.executable} has no DCore. Name the Python that has it with --python.")
     if task == "loop":
-        loop(ini, int(ranks), Step(int(ranks), python))
+        loop(ini, int(ranks), Launcher(int(ranks), python))
     else:
-        real_axis(ini, Step(int(ranks), python))
+        real_axis(ini, Launcher(int(ranks), python))

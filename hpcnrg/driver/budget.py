@@ -14,7 +14,7 @@ from hpcnrg.driver.inventory import Workload
 from hpcnrg.driver.job import Job, Request
 from hpcnrg.driver.lattice import first_history, first_iteration
 from hpcnrg.driver.loads import ShellLoad, guessed_loads
-from hpcnrg.driver.schedule import Plan, best_plan, ranks_per_chain
+from hpcnrg.driver.schedule import Plan, best_plan, least_memory, ranks_per_chain
 from hpcnrg.errors import InputError
 from hpcnrg.kernels.interface import Kernels
 from hpcnrg.nrg.density import thermalize
@@ -69,7 +69,7 @@ def _solving(job: Workload, loads: list[ShellLoad], ranks: int, limit: float, ma
 def _enough_ranks(job: Workload, loads: list[ShellLoad], ranks: int, limit: float) -> int | None:
     """Among the powers of two."""
     counts = (2**power for power in range(ranks.bit_length(), _MOST_RANKS.bit_length()))
-    return next((n for n in counts if _solving(job, loads, n, limit, Machine())[1] <= limit), None)
+    return next((n for n in counts if least_memory(job, loads, job.tasks, n) <= limit), None)
 
 
 def check_memory(job: Workload, ranks: int, limit: float, kernels: Kernels | None, chosen: Container[str] = ()) -> None:

@@ -82,6 +82,19 @@ def _shapes(wanted: ParallelTable, ranks: int, sweeps: int) -> Iterator[tuple[in
                 yield blocks, size // blocks
 
 
+def _pair_sizes(wanted: ParallelTable, ranks: int, sweeps: int, has_larger: bool) -> list[int]:
+    if wanted.ranks_per_psf and not has_larger:
+        return [wanted.ranks_per_psf]
+    return sorted({1} | {min(ranks // teams, _MAX_PAIR_RANKS) for teams in range(1, min(ranks, sweeps) + 1)})
+
+
+def least_memory(setup: Setup, loads: Sequence[ShellLoad], tasks: Sequence[Task], ranks: int) -> float:
+    """On each rank, if all share every chain and every sweep that a team can."""
+    teams = {2: (min(ranks, _MAX_PAIR_RANKS), 1), 3: (1, 1), 4: (1, ranks)}
+    sweeps = (SweepCost(setup.calculation, loads, x, teams[len(x.irreps)], Machine()).memory() for x in tasks)
+    return max(diagonalization_memory(loads, ranks), MemoryFit.idle + max(sweeps, default=0.0))
+
+
 class _Costs(NamedTuple):
     """Of sweeps of one kind: the seconds of each shell, and the most bytes on the host and on a device."""
 
@@ -131,11 +144,12 @@ def best_plan(setup: Setup, loads: Loads, works: dict[Work, int], ranks: int, li
         return _Costs.of({work: cost(work, *team) for work in by_points[points]}, machine)
 
     device_limit = machine.device_bytes
-    sizes = [n for n in team_sizes(ranks) if n <= _MAX_PAIR_RANKS] if leaders else [1]
-    of_pairs = {n: costs(2, n) for n in sizes}
     shapes = {x: costs(4, *x) for x in _shapes(setup.input.parallel, ranks, len(by_points[4]))}
-    if not by_points[4] and (wanted := setup.input.parallel.ranks_per_psf):
-        of_pairs = {wanted: costs(2, wanted)}
+    of_pairs = {}
+    for size in _pair_sizes(setup.input.parallel, ranks, len(set(leaders.values())), bool(by_points[4])):
+        of_pairs[size] = costs(2, size)
+        if by_points[4] and MemoryFit.idle + of_pairs[size].memory[0] <= limit:
+            break  # beside 4p sweeps, their time does not count
     plans = [planned(*shape, *pairs) for shape in shapes.items() for pairs in of_pairs.items()]
     fitting = [p for p in plans if p.memory <= limit and p.device_memory <= device_limit]
     # Ranks in a team wait for each other at every shell, which the model does not see.

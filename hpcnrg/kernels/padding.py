@@ -85,7 +85,7 @@ class Window(NamedTuple):
         return cls(batch.data, rows[:, :, None, None], labels[:, None, :, None], columns[:, None, None, :])
 
 
-class Pieces(NamedTuple):
+class Polynomials(NamedTuple):
     """The weights of a grid as polynomials in x - origins[n], for an energy x in piece n. `edges` part the pieces.
 
     `coefficients` has the axes (piece, point of the stencil, power), and the stencil starts at the point firsts[n].
@@ -100,12 +100,12 @@ class Pieces(NamedTuple):
     curvature: float
 
     @classmethod
-    def of(cls, binning: Binning) -> "Pieces":
+    def of(cls, binning: Binning) -> "Polynomials":
         return _pieces(binning.points.tobytes(), binning.norms.tobytes(), binning.curvature, binning.cubic)
 
 
 @lru_cache(maxsize=4)
-def _pieces(point_bytes: bytes, norm_bytes: bytes, curvature: float, cubic: bool) -> Pieces:
+def _pieces(point_bytes: bytes, norm_bytes: bytes, curvature: float, cubic: bool) -> Polynomials:
     points, norms = np.frombuffer(point_bytes), np.frombuffer(norm_bytes).reshape(-1, 4)
     below = np.arange(len(points) - 1)
     firsts = np.clip(below - 1, 0, len(points) - 4)
@@ -113,11 +113,11 @@ def _pieces(point_bytes: bytes, norm_bytes: bytes, curvature: float, cubic: bool
         edges, firsts = np.interp(np.arange(0.5, len(below), 0.5), range(len(points)), points), firsts.repeat(2)
         coefficients = np.zeros((len(firsts), 4, 4))
         coefficients[range(len(firsts)), np.arange(1, len(firsts) + 1) // 2 - firsts, 0] = 1.0
-        return Pieces(edges, points[below].repeat(2), firsts, coefficients, points[0], points[-1], 0.0)
+        return Polynomials(edges, points[below].repeat(2), firsts, coefficients, points[0], points[-1], 0.0)
     stencils = points[firsts[:, None] + np.arange(4)] - points[below, None]
     r0, r1, r2 = (np.roll(stencils, shift, axis=1) for shift in (1, 2, 3))  # the other three points
     coefficients = np.stack([-r0 * r1 * r2, r0 * r1 + r0 * r2 + r1 * r2, -(r0 + r1 + r2), np.ones(r0.shape)], axis=2)
-    return Pieces(
+    return Polynomials(
         points[1:-1], points[below], firsts, norms[firsts][..., None] * coefficients, points[0], points[-1], curvature
     )
 
@@ -125,7 +125,7 @@ def _pieces(point_bytes: bytes, norm_bytes: bytes, curvature: float, cubic: bool
 class Transitions(NamedTuple):
     """From the rows to the columns of each block. The padding has no factor. They touch only the slices `reached`."""
 
-    pieces: Pieces
+    pieces: Polynomials
     starts: Real
     ends: Real
     row_factors: Real
@@ -134,7 +134,7 @@ class Transitions(NamedTuple):
 
     @classmethod
     def of(cls, binning: Binning, i: Run, j: Run, factors: Real, with_factors: bool = True) -> "Transitions":
-        last, pieces = len(binning.energies) - 1, Pieces.of(binning)
+        last, pieces = len(binning.energies) - 1, Polynomials.of(binning)
         bras, kets = (np.minimum(x.offsets(np.ones(len(factors), int), False), last) for x in (i, j))
         has_row, has_column = (np.arange(x.longest) < x.length[:, None] for x in (i, j))
         starts, ends, used = binning.energies[bras], binning.energies[kets], i.length > 0

@@ -112,10 +112,12 @@ def grow(
         del vectors
 
 
-Solved = tuple[Basis, dict[Irrep, Real], dict[Irrep, Array]]  # with the energies and vectors of this rank's sectors
+Eigensystems = tuple[
+    Basis, dict[Irrep, Real], dict[Irrep, Array]
+]  # with the energies and vectors of this rank's sectors
 
 
-def _of_impurity(impurity: Impurity, comm: Comm, arithmetic: Arithmetic) -> Solved:
+def _of_impurity(impurity: Impurity, comm: Comm, arithmetic: Arithmetic) -> Eigensystems:
     local, energies, vectors = impurity.space.reduce(impurity.space.scalar(impurity.hamiltonian)), {}, {}
     sizes = {q: len(block) for (q, _), block in local.items()}
     for q in my_sectors(sizes, comm):
@@ -123,7 +125,7 @@ def _of_impurity(impurity: Impurity, comm: Comm, arithmetic: Arithmetic) -> Solv
     return dict.fromkeys(sizes, ()), energies, vectors
 
 
-def _with_site(growth: Growth, adder: SiteAdder, added: Addition, comm: Comm, arithmetic: Arithmetic) -> Solved:
+def _with_site(growth: Growth, adder: SiteAdder, added: Addition, comm: Comm, arithmetic: Arithmetic) -> Eigensystems:
     previous, energies, vectors = Shell(growth.levels[-1], {}), {}, {}
     basis = adder.product_basis(previous, added)
     sizes = {q: segments[-1].stop for q, segments in basis.items()}

@@ -12,6 +12,7 @@ from hpcnrg.errors import InputError
 from hpcnrg.scan.plan import Point, Scan
 from hpcnrg.store import RESULT, SCAN, lock, record_paths, result_physics, result_stamp, views
 from hpcnrg.store.folder import check_physics
+from hpcnrg.store.formats import scan_physics
 from hpcnrg.store.journal import fingerprint
 from hpcnrg.version import VERSION
 
@@ -59,7 +60,7 @@ class Ledger:
             # A single value goes neither way, and a loop that has begun needs its start no more.
             waived = {"scan.direction"} - (stored.keys() & own.keys()) | {"dmft.start"} - own.keys()
             stored, own = ({key: x for key, x in keys.items() if key not in waived} for keys in (stored, own))
-            check_physics(own, stored, root, root / SCAN)
+            check_physics(own, scan_physics(stored), root, root / SCAN)
 
     def begin(self) -> None:
         points = [point for line in self.scan.lines for point in line]

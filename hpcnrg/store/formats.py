@@ -93,6 +93,11 @@ def choice_fields(fields: dict[str, Any]) -> dict[str, Any]:
     return {"real": fields["target"], "missed_real": [], "sharp_tables": []} | fields
 
 
+def scan_physics(physics: Physics) -> dict[str, Any]:
+    """A scan stores the defaults too, and so lacks the keys that came later."""
+    return {"nrg.discretization": "intervals", "psf.precision": "double"} | dict(physics)
+
+
 def loop_meta(meta: dict[str, Any]) -> dict[str, Any]:
     """The second release did not store where a DMFT loop began, and could not do a lost one again."""
     return {"start": None, "knows_start": "start" in meta, "identity": {}, "grid_sizes": {}} | meta

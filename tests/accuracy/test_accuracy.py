@@ -230,7 +230,7 @@ def test_the_estimate_can_be_turned_off_and_changes_no_number(loose, tmp_path):
 def test_an_input_without_a_target_keeps_the_default_settings(tmp_path):
     result = hpcnrg.run({"model": {"U": 1.0, "T": 0.5}, "bath": {"Delta": 0.1}, "vertex": {"estimator": "none"}})
     assert {key: result.input["nrg"][key] for key in ("Lambda", "nz", "keep")} == {"Lambda": 4, "nz": 2, "keep": 900}
-    assert result.input["psf"] == {"bins_per_decade": 12, "binning": "cubic", "tolerance": 1e-14}
+    assert result.input["psf"] == {"bins_per_decade": 12, "binning": "cubic", "tolerance": 1e-14, "precision": "double"}
     assert 0 < result["checks/sigma_error"] < 0.02 and "accuracy" not in result.input
 
 

@@ -269,3 +269,12 @@ def test_a_bad_wannier_file_is_refused(tmp_path, hoppings, cause):
     model = {"kind": "kanamori", "orbitals": 2, "U": 1.0, "T": 0.5}
     with pytest.raises(InputError, match=cause):
         hpcnrg.run({"model": model, "lattice": write_hr(tmp_path / "hr.dat", hoppings)})
+
+
+@pytest.mark.parametrize(("discretization", "least", "most"), [("intervals", 0.02, 0.5), ("fitted", 0.0, 0.003)])
+def test_the_impurity_is_checked_to_hold_the_electrons_of_the_lattice(discretization, least, most):
+    nrg = {"Lambda": 14.0, "nz": 1 + (discretization == "fitted"), "discretization": discretization}
+    result = hpcnrg.run({"model": {"U": 0.0, "T": 0.02}, "lattice": {"kind": "bethe", "filling": 1 / 3}, "nrg": nrg})
+    assert result["checks/occupation"] == pytest.approx(abs(6 * result["observables/n_up"] - 1), abs=1e-3)
+    assert least <= result["checks/occupation"] < most
+    assert any("checks/occupation" in warning for warning in result.warnings) == bool(least)

@@ -72,7 +72,7 @@ def test_aligned_zeros_start_on_a_cache_line(rng):
         assert zeros.ctypes.data % 64 == 0 and np.array_equal(zeros, np.zeros(size)) and zeros.dtype == rng.precision
 
 
-def test_packed_blocks_fill_their_buffer_and_are_clipped(rng):
+def test_packed_blocks_have_their_extents_and_are_clipped(rng):
     rectangles, window = rng.integers(0, 9, (2, 30, 4))
     table, size = packing(rectangles, range(2, 5))
     numbered = Batch(np.arange(1.0, size + 1), table, 2, 5)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import hpcnrg
+from tests.harness.commands import call
+from tests.truth import exact_orbitals
 from tests.truth.exact import REFERENCE, Anderson, Exact, as_input, chain_hamiltonian, fermions
 from tests.vertex.test_vertex import assert_close_to_largest
 
@@ -85,6 +87,39 @@ def test_short_chains_agree_with_the_kramers_heisenberg_sum(system):
             expected = [exact.rixs(s, t, w, gamma, probe) for w in omega_in]
             np.testing.assert_allclose(integral(result, f"{first}_{second}", probe), expected, rtol=5e-3)
     assert result["rixs/normalized/up_up"].max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("levels", "has_bath", "field"),
+    [
+        pytest.param([-0.5, -0.2], [True, True], 0.0, marks=pytest.mark.slow),
+        ([-0.4, -0.4], [False, False], 0.1),
+        pytest.param([-0.7, -0.4, -0.7], [False, True, False], 0.0, marks=pytest.mark.slow),
+    ],
+)
+def test_several_orbitals_agree_with_the_kramers_heisenberg_sum(levels, has_bath, field, tmp_path):
+    count, omega_in, gamma, stars = len(levels), [0.0, 0.5], 0.3, [(0.1, 0.3) if x else None for x in has_bath]
+    energies = np.diag(np.add.outer(levels, [-field / 2, field / 2]).ravel())
+    system = exact_orbitals.Orbitals(energies, lambda d: exact_orbitals.kanamori(d, 0.6, 0.4, 0.1), stars, 0.15)
+    exact = KramersHeisenberg(system.vectors * system.energies @ system.vectors.T, system.d, 0.5, 0.15)
+    model = {"kind": "kanamori-core-hole", "orbitals": count, "U": 0.6, "J": 0.1, "U_p": 0.5, "T": 0.15}
+    baths = [{"kind": "levels", "energies": [0.1], "couplings": [0.3]} if x else {"kind": "none"} for x in has_bath]
+    tables = {"model": model | {"eps_d": levels, "field": field}, "bath": baths, **spectra(omega_in, gamma)}
+    tables["rixs"]["omega_loss"] = {"min": -2.0, "max": 8.0, "points": 2001}
+    result = hpcnrg.run(tables | {"psf": {"bins_per_decade": 16}}, tmp_path)
+    assert result["xas/threshold"] == pytest.approx(exact.threshold, abs=1e-10)
+    for (s, first), (t, second) in product(enumerate(("up", "dn")), repeat=2):
+        expected = [[exact.xas(2 * a + s, w, gamma) for a in range(count)] for w in omega_in]
+        np.testing.assert_allclose(result[f"xas/intensity/{first}"], expected, rtol=5e-3)
+        loss, name = result["rixs/omega_loss"], f"{first}_{second}"
+        for probe in (np.ones_like, np.cos):
+            inelastic = np.trapezoid(result[f"rixs/intensity/{name}"] * probe(loss)[:, None, None], loss, axis=1)
+            pairs = product(omega_in, range(count), range(count))
+            expected = [exact.rixs(2 * a + s, 2 * b + t, w, gamma, probe) for w, a, b in pairs]
+            found = inelastic + result[f"rixs/elastic/{name}"]
+            np.testing.assert_allclose(found.ravel(), expected, rtol=5e-3, atol=1e-9)
+    if field:
+        assert call("plot", tmp_path).code == 0 and (tmp_path / "plots" / "rixs.png").is_file()
 
 
 def continuum(**tables):

@@ -17,7 +17,7 @@ from hpcnrg import hdf5
 from hpcnrg.errors import HpcnrgError, InputError
 from hpcnrg.store import lock, records
 from hpcnrg.store.records import Damaged, Record
-from tests.harness.commands import ROOT, call, deviation, sweeps, tokens
+from tests.harness.commands import ROOT, call, deviation, settings, sweeps, tokens
 
 ARRAYS = {"matrix": np.arange(1.0, 7).reshape(2, 3).T, "empty": np.zeros((0, 4)), "vector": np.array([np.pi, -0.0])}
 FORMAT_1 = ROOT / "tests" / "format_1"
@@ -135,6 +135,28 @@ def test_stopped_runs_in_format_2_resume_to_their_result(tmp_path, name, resumed
     assert outcome.code == 0 and f"Resuming {resumed}" in outcome.out and "damaged" not in outcome.out, outcome
     for path, expected in hpcnrg.load(sample / "result.h5")["matsubara"].items():
         np.testing.assert_allclose(hpcnrg.load(out)["matsubara"][path], expected, rtol=1e-9, atol=1e-9, err_msg=path)
+
+
+@pytest.mark.parametrize(
+    ("folder", "record", "keys", "tolerance"),
+    [
+        ("format_2_pairs", "z0_2p_*", {"vertex__estimator": "none"}, 1e-9),
+        ("format_3/stopped", "z0_4p_*", {}, 1e-9),
+        ("format_3/growing", "z0_shells", {"vertex__estimator": "none", "psf__precision": "single"}, 1e-5),
+        ("format_3/pairs", "z0_2p_*", {"vertex__estimator": "none", "psf__precision": "single"}, 1e-5),
+    ],
+)
+def test_stopped_chains_and_sweeps_resume_to_their_result(tmp_path, folder, record, keys, tolerance):
+    """So do these."""
+    sample, out = ROOT / "tests" / "format_3", shutil.copytree(ROOT / "tests" / folder, tmp_path / "out")
+    assert Record.open(min(out.glob(f"checkpoints/{record}.h5"))).meta["next_shell"]
+    outcome = call("run", sample / "input.toml", "--out", out, "--no-plot", *settings(**keys))
+    assert outcome.code == 0 and f"Resuming {record.strip('*')}" in outcome.out and "damaged" not in outcome.out, (
+        outcome
+    )
+    found, expected = hpcnrg.load(out)["matsubara"], hpcnrg.load(sample / "result.h5")["matsubara"]
+    for path in (x for x in found if "error" not in x):
+        np.testing.assert_allclose(found[path], expected[path], rtol=tolerance, atol=tolerance, err_msg=path)
 
 
 @pytest.mark.parametrize(("name", "reused"), [("orbitals", "Reusing"), ("lattice", "reusing 2 stored iterations")])

@@ -1,6 +1,5 @@
-"""Two and three orbitals on a continuous bath, at U/Delta = 4, T = 1e-3 D and half filling."""
+"""Two orbitals on a continuous bath, at U/Delta = 4, T = 1e-3 D and half filling."""
 
-import shutil
 from itertools import permutations
 
 import numpy as np
@@ -12,10 +11,9 @@ from hpcnrg.correlators.quadrature import SumRule
 from hpcnrg.post.context import Context
 from hpcnrg.vertex.parts import vertex_parts
 from tools.evidence import report
-from tools.evidence.runs import STORE, Changes, context_of, solved, solved_input, timed, usage
+from tools.evidence.runs import context_of, solved, solved_input, timed, usage
 
 MODEL = {"model.kind": "kanamori", "model.U": 0.2, "model.T": 1e-3, "bath.Delta": 0.05}
-SIGMA = MODEL | {"model.J": 0.2 / 6, "vertex.estimator": "none", "matsubara.n": [0, 1, 4, 15, 60, 250]}
 
 
 def _vertices(context: Context, planes: list[Frequencies]) -> dict[tuple[int, ...], tuple[float, list[Complex]]]:
@@ -69,7 +67,7 @@ def _identities(name: str) -> dict[str, float]:
 
 def hund_vertex() -> None:
     """The Matsubara vertex of two orbitals with J = U/6 on two ranks, and its exact identities."""
-    report.at_most("time", timed("hund", "12") / 60, 60, "minutes")
+    report.at_most("time", timed("hund", "12") / 60, 10, "minutes")
     report.at_most("memory per rank", usage("hund")["peak_bytes_per_rank"] / 1e9, 8, "GB")
     hund_identities()
 
@@ -96,27 +94,3 @@ def decoupled() -> None:
         stated = pair[f"F_error/{spins}"]
         covered = (errors <= stated + np.multiply.outer(one[f"F_error/{spins}"], own))[stated > 0]
         report.at_least(f"{spins}: share of {covered.size} points that the errors cover", covered.mean(), 0.9)
-
-
-def _sigma(orbitals: int, keys: Changes, finer: Changes, error: float, minutes: float) -> None:
-    name, model = f"sigma_{orbitals}", SIGMA | {"model.orbitals": orbitals}
-    shutil.rmtree(STORE / name, ignore_errors=True)
-    result, used = solved_input(name, model | keys), usage(name)
-    report.at_most("time", used["seconds"]["total"] / 60, minutes, "minutes")
-    report.value("memory per rank", f"{used['peak_bytes_per_rank'] / 1e9:.2g} GB")
-    report.percent("stated error", result["checks/sigma_error"], error)
-    other = solved_input(f"{name}_other", model | finer)
-    found, expected = (one["matsubara/Sigma/up"][:, 0, 0].imag for one in (result, other))
-    distance, stated = np.abs(found / expected - 1).max(), other["checks/sigma_error"]
-    report.percent(f"distance from a run with other settings, which states {stated:.2%}", distance, stated + error)
-
-
-def two_orbital_sigma() -> None:
-    """Sigma to 1 % on two ranks."""
-    _sigma(2, {"accuracy.target": 0.01}, {"nrg.Lambda": 10.0, "nrg.nz": 6, "nrg.keep": 5000}, 0.01, 2)
-
-
-def three_orbital_sigma() -> None:
-    """Sigma with 26000 states on two ranks."""
-    keys: Changes = {"nrg.Lambda": 14.0, "nrg.nz": 2, "nrg.truncation": "adaptive"}
-    _sigma(3, keys | {"nrg.keep": 26000}, keys | {"nrg.keep": 16000}, 0.03, 20)

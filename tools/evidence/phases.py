@@ -152,7 +152,7 @@ def pseudogap() -> None:
 
 def doped_real_axis() -> None:
     """The same checks away from half filling."""
-    keys = DOPED | {"model": {"U": 6.0, "T": 0.3}, "dual_fermions": {"nk": 16, "nu": [0.0]}, "accuracy.target": 0.03}
+    keys = DOPED | {"model": {"U": 6.0, "T": 0.3}, "dual_fermions": {"nk": 8, "nu": [0.0]}, "accuracy.target": 0.03}
     _real_axis("U = 6, T = 0.3, filling 0.9", solved_input("dual_doped_real", keys))
 
 

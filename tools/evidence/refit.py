@@ -18,13 +18,23 @@ import scipy
 
 import hpcnrg
 from hpcnrg.accuracy.rates import Rates, usual_truncation
-from hpcnrg.constants import LadderFit, MatsubaraFit, MemoryFit, RealFit, StatesFit, ThermalFit, TimeFit, XrayFit
+from hpcnrg.constants import (
+    LadderFit,
+    MatsubaraFit,
+    MemoryFit,
+    OrbitalFit,
+    RealFit,
+    StatesFit,
+    ThermalFit,
+    TimeFit,
+    XrayFit,
+)
 from hpcnrg.driver.budget import Forecast, forecast
 from hpcnrg.driver.cost import Machine
 from hpcnrg.driver.job import Job
 from hpcnrg.driver.machine import dgemm_rate
 from hpcnrg.outputs import read_input
-from tools.evidence import calibration, free, identities, phases, real_errors, report
+from tools.evidence import calibration, free, identities, materials, phases, real_errors, report
 from tools.evidence.memory import HUND, measured
 from tools.evidence.runs import RANKS, STORE, Changes, context_of, input_file, single_examples, solved_input
 
@@ -108,6 +118,17 @@ def matsubara() -> None:
                 yield partial(ratios, name, run, exact)
 
     fit(MatsubaraFit, cases(), _of_errors)
+
+
+def orbitals() -> None:
+    """OrbitalFit, on the runs of `tools/validate orbital_errors`."""
+
+    def ratios(case: materials.Case, run: Callable[[], hpcnrg.Result]) -> np.ndarray:
+        result = run()
+        return np.array(result["checks/sigma_error"] / abs(case.miss(result)))
+
+    numbered = enumerate(materials.orbital_cases())
+    fit(OrbitalFit, (partial(ratios, x, _rerun_keys(f"orbital_errors_{i}", x.keys)) for i, x in numbered), _of_errors)
 
 
 def real() -> None:
@@ -220,4 +241,4 @@ def memory() -> None:
     fit(MemoryFit, _examples(lambda found, _, peak: found.memory / peak), _of_costs)
 
 
-COMMANDS = [matsubara, real, ladders, thermodynamics, xray, states, time, memory]
+COMMANDS = [matsubara, orbitals, real, ladders, thermodynamics, xray, states, time, memory]

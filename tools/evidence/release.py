@@ -6,11 +6,13 @@ import subprocess
 import sys
 import time
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 import hpcnrg
+from tests.truth.monte_carlo import IMPURITIES
 from tools.evidence import report
 from tools.evidence.runs import RANKS, ROOT, STORE, Changes, input_file, launcher, timed, usage
 
@@ -149,3 +151,50 @@ def sharp_volume() -> None:
         (STORE / "sharp_volume" / "result.h5").unlink()  # 6 GB
     report.at_most(f"from {seconds[0]:.0f} s to {seconds[1]:.0f} s", seconds[1] / seconds[0], 2)
     report.at_most("memory per rank", memory, 4, "GB")
+
+
+def _beside_second_release(name: str, then: Changes, now: list[Changes], gain: float, ranks: int = RANKS) -> None:
+    before = seconds_of_run(released_source(SECOND_RELEASE), name, input_file(name, then), ranks, "--no-plot")
+    for keys in (None, *now):
+        seconds = (
+            seconds_of_run(ROOT, name, input_file(name, then | keys), ranks, "--no-plot")
+            if keys is not None
+            else before
+        )
+        checks = hpcnrg.load(STORE / name)["checks"]
+        stated = f"states {checks.get('vertex_error', checks['sigma_error']):.2%}"
+        if keys is None:
+            report.value(f"{SECOND_RELEASE} {stated}", f"{before:.0f} s")
+        else:
+            report.at_least(
+                f"{keys or 'the same input'} {stated}, in {seconds:.0f} s: speed-up", before / seconds, gain
+            )
+
+
+def three_orbitals_then() -> None:
+    """Sigma with equal Lambda, nz and states, beside the second release. Then with what a target would add."""
+    keys = IMPURITIES["three orbitals"].tables | {"nrg.Lambda": 14.0, "nrg.keep": 16000, "nrg.truncation": "adaptive"}
+    same_chains = {"nrg.orbital_symmetry": "rotation", "psf": {"precision": "single", "tolerance": 3e-9}}
+    _beside_second_release("three_then", keys, [{}, same_chains, same_chains | {"nrg.discretization": "fitted"}], 3)
+
+
+def doped_target() -> None:
+    """The paper's model at eps_d = -0.07 with a target of 0.01, beside the second release."""
+    keys = {key: x for key, x in VERTEX.items() if key[:3] not in ("nrg", "psf")}
+    _beside_second_release("doped_target", keys | {"model.eps_d": -0.07, "accuracy.target": 0.01}, [{}], 2)
+
+
+def one_chain_on_two_ranks() -> None:
+    """The spectrum with 3000 multiplets. The idle process is that of a run with 30."""
+    found = {}
+    for multiplets, ranks in product((30, 3000), (1, 2)):
+        name, keys = f"one_chain_{multiplets}_{ranks}", SPECTRUM | {"nrg.keep_multiplets": multiplets}
+        seconds = seconds_of_run(ROOT, name, input_file(name, keys), ranks, "--no-plot")
+        found[multiplets, ranks] = seconds, usage(name)["peak_bytes_per_rank"] / 1e9
+    (one, two), memory = (found[3000, x][0] for x in (1, 2)), [found[3000, x][1] - found[30, x][1] for x in (1, 2)]
+    report.at_least(f"speed-up, from {one:.0f} s to {two:.0f} s", one / two, 1.6)
+    report.at_most(f"memory above the idle process, from {memory[0]:.2f} GB", 100 * memory[1] / memory[0], 60, "%")
+    serial, shared = (hpcnrg.load(STORE / f"one_chain_3000_{ranks}") for ranks in (1, 2))
+    report.at_most("change of Z", abs(serial["observables/Z/up"] - shared["observables/Z/up"]), 1e-10)
+    change = np.abs(serial["spectral/A/up"] - shared["spectral/A/up"]) / serial["spectral/A_error/up"]
+    report.at_most("change of A, over its stated error", change.max(), 0.01)
