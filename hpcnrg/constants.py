@@ -53,6 +53,7 @@ class RealFit:
     sigma_truncation = 0.3  # the same over the truncation rate, for one orbital
     sigma_ripple = 0.1  # the same over the product's ripple
     sigma_ripple_at_peak = 0.35  # more of that, where Im Sigma is largest
+    sigma_ripple_at_zero = 130.0  # that of Im Sigma within 3 T of zero, over the ripple to the power 2.5
     sigma_in_g = 0.7  # the share of each part's error that G feels, since each has the spread of the complex value
     chi_spread = 2.0  # the error of chi, over the spread of the rational fits
     chi_discretization = 0.6  # its relative error, over the discretization rate

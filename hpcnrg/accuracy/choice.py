@@ -70,6 +70,8 @@ class Choice:
     def describe(self, demands: Demands) -> str:
         chosen = [f"{key} = {value}" for key, value in self.free_keys(demands).items()]
         text = f"Chosen for accuracy.target = {self.target:g}: {', '.join(chosen) or 'nothing, as every key is given'}"
+        if _is_free(demands, "nrg.keep") and self.rest > _SHARE * self.target:
+            text += f"\nThese states are for an error of {self.rest / _SHARE:.0%}. Only a refinement aims lower."
         nrg = self.applied(demands).nrg
         few = _is_free(demands, "nrg.nz") and nrg.nz < _shifts_for_real_tables(demands, nrg.Lambda, self)
         if not demands.finite_baths and (few or nrg.Lambda > max(_lambdas(demands, self))):
@@ -128,7 +130,7 @@ def next_real_choice(demands: Demands, last: Choice, errors: Mapping[str, float]
 
     They fall with Lambda, the spacing, the bins and the truncation, and nothing tells which. So all are refined.
     """
-    aim, costly = _first_aim(demands), demands.needs.costly
+    aim, costly = _first_aim(demands), demands.needs.costly or demands.model.orbital_count > 1
     rounds, gain = _VERTEX_REFINEMENT if costly else _SPECTRAL_REFINEMENT
     (missed_matsubara, missed), aimed = last.misses(aim.target), min(last.real, last.target)
     reach = gain * max(aimed, aim.target)  # a lowered target gains by itself
@@ -250,6 +252,8 @@ def _shifts_for_real_tables(demands: Demands, Lambda: float, aim: Choice) -> int
     every = demands.needs.values()
     widths = demands.needs.resolved + [(LogGaussian(x.sigma, 1e-6), 1.0) for x in every if x.sigma is not None]
     nz = max(max(needs.least_shifts, ceil(needs.shifts_per_ln_lambda * log(Lambda))) for needs in every)
+    if demands.model.orbital_count > 1:  # with one z their grids are not shifted, and need far more states
+        nz = max(nz, 2)
     if demands.needs.sharp_tables:
         costly = demands.needs.costly or demands.model.orbital_count > 1
         spacing = (_VERTEX_SPACING if costly else _SPECTRAL_SPACING) / aim.sharpness**0.25

@@ -58,14 +58,14 @@ class Energies:
         local = self.calculation.model.local
         d = np.array(local.annihilators)
         one_particle = np.einsum("fg,fji,gjk->ik", local.levels, d, d, optimize=True)
-        by_z = self.library.means(local.matrix - one_particle - local.empty_energy * local.fock.identity)
+        operator = local.matrix - one_particle - local.empty_energy * local.fock.identity
+        by_z = self.library.means(operator)
         correlation = np.abs(self.library.means(local.interaction)).mean()
         hartree = np.diag(local.hartree_shift) @ [self.library.means(x.T @ x).mean() - 0.5 for x in d]
-        return _estimate(
-            by_z.mean(),
-            MatsubaraFit.local_mean * self._rate * np.hypot(correlation, hartree),
-            np.ptp(by_z) / (2 * len(by_z)),
-        )
+        size = np.hypot(correlation, hartree)
+        if len(self.calculation.model.baths) > 1:  # far from half filling, those two are large and cancel
+            size = min(size, 3 * np.abs(np.linalg.eigvalsh(operator)[[0, -1]] - by_z.mean()).min())
+        return _estimate(by_z.mean(), MatsubaraFit.local_mean * self._rate * size, np.ptp(by_z) / (2 * len(by_z)))
 
     def grand_potential(self) -> Estimate:
         calculation, embedding, local = self.calculation, self.embedding, self.calculation.model.local

@@ -103,7 +103,10 @@ class Spectra:
         rate = np.hypot(self.sigma_rate, RealFit.sigma_ripple_at_peak * product_ripple(self.calculation) * of_peak)
         of_fits, dynamic = RealFit.sigma_spread * spread, values - self._static
         real_error = np.hypot(np.hypot(of_fits, rate * np.abs(dynamic)), self._static_error)
-        return SelfEnergy(values, np.hypot(of_fits, rate * values.imag), real_error)
+        # Near zero, the continuation magnifies what a large Lambda leaves of the ripple in the Matsubara values.
+        nearness = 1 / (1 + (omega / (3 * self.calculation.temperature)) ** 2)
+        near_zero = RealFit.sigma_ripple_at_zero * product_ripple(self.calculation) ** 2.5 * nearness[:, None, None]
+        return SelfEnergy(values, np.hypot(of_fits, np.hypot(rate, near_zero) * values.imag), real_error)
 
     @cached_property
     def _peak(self) -> float:

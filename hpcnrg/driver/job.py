@@ -10,9 +10,12 @@ from hpcnrg.config import NrgTable, PsfTable
 from hpcnrg.dmft.history import History
 from hpcnrg.driver.choices import read_choice, write_choice
 from hpcnrg.driver.inventory import Workload
+from hpcnrg.errors import InputError
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.post import Input, Requests, Setup
 from hpcnrg.store import Physics, Settled, stored_physics
+
+_ORBITAL_SYMMETRY = "nrg.orbital_symmetry"
 
 
 @dataclass(frozen=True)
@@ -58,12 +61,14 @@ class Job(Workload):
             return Job.chosen(request, None, [])
         if root and (earlier := comm.from_root(lambda: read_choice(root))):
             choice, superseded, physics = earlier
-            if request.settings.needs.costly and choice.keys.get("nrg.orbital_symmetry") == "rotation":
-                # Those chains serve only 2p functions, whose PSFs cost little beside what is asked for now.
-                request = replace(request, stored={})
-                return Job.chosen(
-                    request, comm.from_root(lambda: first_choice(request.demands)), [*superseded, physics]
-                )
+            if request.settings.needs.costly and choice.keys.get(_ORBITAL_SYMMETRY) == "rotation":
+                only_pairs = replace(request, settings=request.settings.without(request.settings.outputs))
+                begun = Job.chosen(only_pairs, choice, []).calculation
+                if begun.frame and begun.physics == physics:  # its PSFs cost little beside what is asked for now
+                    request = replace(request, stored={})
+                    choice = comm.from_root(lambda: first_choice(request.demands))
+                    return Job.chosen(request, choice, [*superseded, physics])
+                choice = replace(choice, keys=choice.keys | {_ORBITAL_SYMMETRY: "auto"})
             # What a refinement has left behind must not decide the symmetry of its successor.
             follows = physics if request.stored in superseded else request.stored
             job = Job.chosen(replace(request, stored=follows), choice, superseded)
@@ -79,6 +84,10 @@ class Job(Workload):
         setup = request.setup(tables.nrg, tables.psf)
         catalog, wishes = setup.make_catalog(), (output.wishes(setup) for output in setup.input.outputs)
         tasks = catalog.tasks(chain(_required(setup), *wishes))
+        if setup.calculation.frame and any(len(task.irreps) > 2 for task in tasks):
+            raise InputError(
+                f'{_ORBITAL_SYMMETRY} = "rotation" serves only 2p functions, and this input needs more. Use "auto".'
+            )
         return Job(setup.input, setup.calculation, catalog, tasks, request, choice, superseded)
 
     def without_wishes(self) -> "Job":

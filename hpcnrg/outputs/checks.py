@@ -76,6 +76,11 @@ class Checks(Automatic):
             harmless = max(harmless, (settings.target or 0.0) / 30)
         sum_rules = {check: x for check, x in _SUM_RULES.items() if not context.checks.get(check, 0.0) < harmless}
         yield from advice.beyond(sum_rules, context.checks, settings.nrg)
+        if settings.psf.precision == "single" and context.components and settings.vertex.estimator != "symmetric":
+            yield (
+                f'vertex.estimator = "{settings.vertex.estimator}" magnifies the round-off of single precision at high '
+                'frequencies, beyond its stated error. Use psf.precision = "double", with a new --out.'
+            )
         if errors:
             yield from _of_error(context, "sigma_error", "Sigma", errors.sigma, aimed_at=not errors.vertex)
         if errors and errors.vertex:

@@ -8,7 +8,6 @@ from pathlib import Path
 from hpcnrg.calculation import Calculation
 from hpcnrg.correlators import orders
 from hpcnrg.dmft.history import History
-from hpcnrg.errors import InputError
 from hpcnrg.model import Bath, Model, model_of, with_levels
 from hpcnrg.post.input import Input
 from hpcnrg.post.output import Requests
@@ -49,10 +48,6 @@ class Setup:
     def of_model(settings: Input, model: Model, settled: Settled, history: History | None = None) -> "Setup":
         nrg, psf = settings.nrg.completed(len(model.baths)), settings.psf
         calculation = Calculation.of(settings.model, nrg, psf, model, settled.charge_symmetry)
-        if calculation.frame and settings.needs.costly:
-            raise InputError(
-                'nrg.orbital_symmetry = "rotation" serves only 2p functions, and this input needs more. Use "auto".'
-            )
         loose = calculation.loose_tolerance
         takes_loose = settings.needs.vertex if settled.tolerance is None else settled.tolerance == loose
         if loose and takes_loose and "tolerance" not in psf.model_fields_set:

@@ -89,8 +89,10 @@ norb = 1
 nelec = 0.8
 t = -0.5
 kanamori = [(1.5, 0.0, 0.0)]
-nk = 200
+nk = 100
 [system]
+fix_mu = True
+mu = 0.4
 beta = 8.0
 n_iw = 128
 [impurity_solver]
@@ -120,7 +122,7 @@ def test_dcore_with_hpcnrg_finds_the_solution_of_hpcnrgs_own_loop(tmp_path):
     succeed(tmp_path / "venv/bin/dcore_pre", "a.ini")
     for option in ([], ["--real-axis"]):
         succeed(*HPCNRG, "dcore", "a.ini", "--python", tmp_path / "venv/bin/python", *option)
-    tables = {"model": {"U": 1.5, "beta": 8.0}, "lattice": {"kind": "bethe", "filling": 0.8}, "accuracy": {}}
+    tables = {"model": {"U": 1.5, "beta": 8.0}, "lattice": {"kind": "bethe", "mu": 0.4}, "accuracy": {}}
     spectral = {"omega": np.linspace(-6, 6, 241)}
     own = hpcnrg.run(tables | {"vertex": {"estimator": "none"}, "matsubara": {"n": 128}, "spectral": spectral})
     sigma = np.load(tmp_path / "bethe_sigma_iw.npz")["data0"].ravel()

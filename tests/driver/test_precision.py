@@ -33,6 +33,7 @@ def test_single_precision_moves_the_vertex_little_and_resumes_at_any_step(tmp_pa
     for _ in range(14):  # into the first sweeps
         assert call(*run, tmp_path / "cut", *SINGLE, "--walltime", "0:00:00").code == 75
     assert call(*run, tmp_path / "cut", *SINGLE).code == 0 and deviation(tmp_path / "cut", tmp_path / "single") < 1e-9
+    assert "magnifies the round-off" in call(*run, tmp_path / "cut", *SINGLE, "--set", "vertex.estimator=direct").out
     assert "psf.precision" in call(*run, tmp_path / "double", *SINGLE).err
 
 

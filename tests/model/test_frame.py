@@ -69,6 +69,7 @@ def test_a_vertex_is_refused_with_it_or_else_gets_other_chains(tmp_path):
     run = "run", write_input(tmp_path, text), "--no-plot", "--out", tmp_path / "out"
     vertex = settings(matsubara__n=1, vertex__estimator="direct", vertex__components="[[0, 0, 0, 0]]")
     assert "1 orbital charge" in call(*run).out
+    assert "model.U (1.0 there" in call(*run, *vertex, *settings(model__U=2.0)).err
     outcome = call(*run, *vertex)
     assert outcome.code == 0 and "1 orbital parity" in outcome.out, outcome
     outcome = call(*run[:-1], tmp_path / "other", *vertex, *settings(nrg__orbital_symmetry="rotation"))

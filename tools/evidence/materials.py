@@ -126,10 +126,12 @@ norb = 2
 nelec = 1.5
 t = -0.5
 kanamori = [(2.0, 1.4, 0.3)]
-nk = 300
+nk = 120
 [system]
+fix_mu = True
+mu = 1.5
 beta = 15.0
-n_iw = 256
+n_iw = 128
 [impurity_solver]
 name = hpcnrg
 accuracy.target{float} = 0.02
@@ -152,8 +154,8 @@ def dcore() -> None:
                 [*command, "bethe.ini"], cwd=folder, stdout=log, check=True, env=os.environ | {"PYTHONPATH": str(ROOT)}
             )
     model = {"kind": "kanamori", "orbitals": 2, "U": 2.0, "J": 0.3, "beta": 15.0}
-    keys = {"model": model, "lattice": {"kind": "bethe", "filling": 1.5}, "accuracy.target": 0.02}
-    own = solved_input("dcore_own", keys | {"vertex.estimator": "none", "matsubara.n": 256})["matsubara/Sigma/up"]
+    keys = {"model": model, "lattice": {"kind": "bethe", "mu": 1.5}, "accuracy.target": 0.02}
+    own = solved_input("dcore_own", keys | {"vertex.estimator": "none", "matsubara.n": 128})["matsubara/Sigma/up"]
     theirs = np.load(folder / "bethe_sigma_iw.npz")["data0"]
     for name, part in (("Im", np.imag), ("Re", np.real)):
         report.percent(f"{name} Sigma, at worst", np.abs(part(theirs[:, 0, 0]) / part(own[:, 0, 0]) - 1).max(), 0.01)
