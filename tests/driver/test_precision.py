@@ -18,6 +18,7 @@ SINGLE = settings(psf__precision="single")
 PAPER = {"model": {"U": 0.2, "T": 1e-4}, "bath": {"Delta": 0.04}, "accuracy": {"target": 0.01}, "matsubara": {}}
 
 
+@pytest.mark.slow
 def test_single_precision_moves_the_vertex_little_and_resumes_at_any_step(tmp_path, monkeypatch):
     text = TINY.replace('"direct"', '"symmetric"').replace("U = 0.5", "U = 0.5\neps_d = -0.1")
     text = text.replace("sites = 5", "sites = 3").replace("keep = 20", "keep = 10")
