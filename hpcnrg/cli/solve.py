@@ -8,6 +8,7 @@ from hpcnrg.driver.pipeline import execute
 from hpcnrg.driver.progress import Reporter
 from hpcnrg.errors import InputError, Stopped
 from hpcnrg.kernels.cache import compile_all
+from hpcnrg.kernels.cpu import CpuKernels
 from hpcnrg.parallel.comm import Comm, HostLost
 from hpcnrg.parallel.launch import connect
 from hpcnrg.parallel.stop import StopRequest
@@ -40,7 +41,8 @@ def _solve(arguments: Namespace, root: Path, comm: Comm, stop: StopRequest) -> N
     if part and not isinstance(request, Scan):
         raise InputError("--part shares out a scan, but the input has no [scan]. Remove the option.")
     if comm.on_node()[0] == 0:  # one rank per node fills the cache, and the others then read it
-        compile_all(precisions=())
+        compile_all(precisions=())  # the loops of the sweeps follow once their precision is chosen
+        CpuKernels()  # it compiles the one that tries the BLAS
     comm.barrier()
     reporter, backend = Reporter(comm, verbose=True), getattr(arguments, "backend", None)
     if isinstance(request, Scan):
