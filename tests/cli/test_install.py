@@ -82,4 +82,4 @@ def test_a_read_only_install_from_a_git_url_gives_the_same_result(clone, quick_s
     succeed(program, "example", "1", cwd=tmp_path)
     succeed(*read_only(site), program, "run", QUICK_START, "--no-plot", cwd=tmp_path, HOME=str(site))
     assert not any(site.rglob("*.nbi"))
-    assert deviation(tmp_path / "results" / "01_quickstart", quick_start[0]) < 1e-10
+    assert deviation(tmp_path / "results" / "01_quickstart", quick_start[0]) < 1e-5  # in single precision
