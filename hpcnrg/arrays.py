@@ -30,6 +30,16 @@ def as_diagonal(values: Array) -> Array:
     return values[..., None] * np.eye(values.shape[-1])
 
 
+def kron(left: Array, right: Array) -> Array:
+    """Of the last two axes."""
+    return np.kron(left, right)
+
+
+def by_spin(up: Array, down: Array) -> Array:
+    """From a matrix in the orbitals for each spin to one in the flavours."""
+    return np.asarray(kron(up, np.diag([1, 0])) + kron(down, np.diag([0, 1])))
+
+
 def digest(*arrays: Array) -> str:
     return hashlib.sha256(b"".join(np.ascontiguousarray(a + 0.0).tobytes() for a in arrays)).hexdigest()[:16]
 

@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from hpcnrg.arrays import Real, digest
+from hpcnrg.arrays import Array, Complex, Real, as_diagonal, digest
+from hpcnrg.bath.block_chain import BlockChain
 from hpcnrg.bath.chain import Chain
 from hpcnrg.config import ModelTable, NrgTable, PsfTable
 from hpcnrg.dmft.history import History
+from hpcnrg.errors import InputError
 from hpcnrg.model import Model
 from hpcnrg.model.conserved import Conserved
 from hpcnrg.model.discretized import Discretized, check_temperature
-from hpcnrg.model.frame import Frame, rotated
+from hpcnrg.model.frame import Frame, rotated, with_holes_for_down
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.model.isospin import with_isospin
 from hpcnrg.nrg.diagonalize import DOUBLE, Arithmetic
+from hpcnrg.nrg.sites import Chains
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.psf.grid import Grid
 
@@ -46,12 +49,14 @@ class Calculation:
     def of(cls, table: ModelTable, nrg: NrgTable, psf: PsfTable, model: Model, charge: str = "auto") -> "Calculation":
         """`charge` is what nrg.charge_symmetry = "auto" stands for."""
         assert table.T is not None
-        interleaved = None if len(model.baths) == 1 else nrg.interleave
-        if len(model.baths) > 1 and interleaved is None:
-            interleaved = not model.may_be_overscreened
+        interleaved = _is_interleaved(model, nrg.interleave)
         solved, frame = (nrg.orbital_symmetry == "rotation" and rotated(model)) or (model, None)
         discretized = Discretized.of(model.baths, nrg, table.T, bool(interleaved))
         charge = charge if nrg.charge_symmetry == "auto" else nrg.charge_symmetry
+        if model.local.paired:
+            if nrg.charge_symmetry == "su2":
+                raise InputError('nrg.charge_symmetry = "su2" is impossible with a superconductor. Use "auto".')
+            (solved, frame), charge = with_holes_for_down(model), "auto" if model.conserved.spin == "su2" else "u1"
         conserved = with_isospin(solved.conserved, solved.local, discretized, charge, nrg.orbital_symmetry)
         symmetry = model.conserved.spin if model.local.fock.spins == 2 else "abelian"
         resolved = {"symmetry": symmetry, "interleave": interleaved, "sites": discretized.keys.get("sites")}
@@ -62,7 +67,7 @@ class Calculation:
     @property
     def loose_tolerance(self) -> float | None:
         """The default of psf.tolerance for a costly vertex."""
-        sites = sum(len(spins[0].hoppings) for spins in self.discretized.chains[0])
+        sites = sum(self.discretized.lengths)
         return None if self.model.finite else self.truncation.negligible_weight(sites)
 
     @property
@@ -85,7 +90,7 @@ class Calculation:
         """What was taken from the input's files."""
         if self.history:
             return [f"Lattice: {note}" for note in self.history.embedding.lattice.notes]
-        fits, table = [bath.fitted for bath in self.model.baths if bath.fitted], self.table
+        fits, table = self.model.fits, self.table
         found = [f"Bath: {note}" for fitted in fits for note in fitted.notes]
         if any(fitted.levels for fitted in fits):
             own = f"eps_d = {table.eps_d} and field = {table.field}" if table.field else f"eps_d = {table.eps_d}"
@@ -103,11 +108,19 @@ class Calculation:
         return [self.discretized.of_flavour(flavours.orbital(f), flavours.spin(f)) for f in range(len(flavours))]
 
     @cached_property
-    def chains(self) -> list[list[Chain]]:
-        """[z][channel]. They lack their first site if that is the local orbital."""
+    def chains(self) -> Sequence[Chains]:
+        """For each z. They lack their first site if that is the local orbital."""
+        if blocks := self.discretized.blocks:
+            return [x if len(x.start) == len(self.impurity.creators) else x.for_each_spin() for x in blocks]
         skipped, step = 1 if self.model.local.in_band else 0, 2 if self.model.conserved.spin == "su2" else 1
         by_z = zip(*self.chains_by_flavour[::step], strict=True)
         return [[Chain(chain.energies[skipped:], chain.hoppings[skipped:]) for chain in chains] for chains in by_z]
+
+    def chain_hybridization(self, shift: int, z: Array) -> Complex:
+        """Axes (z, flavour, flavour)."""
+        if self.model.matrix:
+            return self.model.matrix.by_flavour(z, self.discretized.blocks[shift])
+        return as_diagonal(np.transpose([by_z[shift].hybridization(z) for by_z in self.chains_by_flavour]))
 
     @property
     def equivalences(self) -> list[Real]:
@@ -120,7 +133,7 @@ class Calculation:
         nrg = self.nrg
         count, adaptive = nrg.keep_multiplets or nrg.keep or 0, nrg.truncation == "adaptive"
         return Truncation(
-            count, nrg.keep_multiplets is not None, adaptive, len(self.model.baths), self.psf.precision == "single"
+            count, nrg.keep_multiplets is not None, adaptive, self.model.channels, self.psf.precision == "single"
         )
 
     @property
@@ -144,8 +157,8 @@ class Calculation:
     @cached_property
     def _widest_spectrum(self) -> float:
         """A bound on any transition energy: the width of the local spectrum, plus that of the hopping terms."""
-        hopping = max(_hopping_width(chain) for chains in self.chains for chain in chains)
-        return float(np.ptp(np.linalg.eigvalsh(self.model.local.matrix)) + len(self.model.flavours) * hopping)
+        hopping = max(_hopping_width(chains, self.impurity) for chains in self.chains)
+        return float(np.ptp(np.linalg.eigvalsh(self.model.local.matrix)) + hopping)
 
     @cached_property
     def physics(self) -> dict[str, Any]:
@@ -161,7 +174,7 @@ class Calculation:
             tables["nrg"]["truncation"] = nrg.truncation
         if self.conserved.isospin:
             tables["nrg"]["charge_symmetry"] = "su2"
-        if len(self.model.baths) > 1:
+        if self.model.flavours.orbitals > 1:
             tables["nrg"]["orbital_symmetry"] = f"charges {conserved.charges}, parities {conserved.parities}"
             tables["nrg"]["orbital_symmetry"] += ", rotated" if self.frame else ""
         own: dict[str, Any] = {}
@@ -179,6 +192,16 @@ def _bath_keys(baths: Sequence[dict[str, Any]]) -> dict[str, dict[str, Any]]:
     return {"bath": baths[0]} if len(baths) == 1 else {f"bath[{a}]": keys for a, keys in enumerate(baths)}
 
 
-def _hopping_width(chain: Chain) -> float:
-    matrix = np.diag(np.append(0.0, chain.energies)) + np.diag(chain.hoppings, -1)
-    return float(np.abs(np.linalg.eigvalsh(matrix)).sum())
+def _is_interleaved(model: Model, given: bool | None) -> bool | None:
+    if model.channels == 1:
+        return None
+    if model.matrix and given is False:
+        raise InputError("nrg.interleave = false is impossible for a bath that mixes orbitals. Remove it.")
+    return bool(model.matrix or not model.may_be_overscreened) if given is None else given
+
+
+def _hopping_width(chains: Chains, impurity: Impurity) -> float:
+    if isinstance(chains, BlockChain):
+        return impurity.flavours_per_channel * chains.hopping_width()
+    matrices = (np.diag(np.append(0.0, chain.energies)) + np.diag(chain.hoppings, -1) for chain in chains)
+    return impurity.flavours * max(float(np.abs(np.linalg.eigvalsh(matrix)).sum()) for matrix in matrices)

@@ -84,6 +84,15 @@ class ThermalFit:
     chi_per_entropy = 0.05  # the least error of T chi, over that of S. Free fermions have T chi = 0.076 S
 
 
+class GapFit:
+    """tools/refit gap"""
+
+    by_rival = 1.5  # the error of a state in the gap, over its change with half the states
+    by_misfit = 1.0  # the same, over its change with Delta by the discretization rate
+    by_spread = 0.1  # the same, over its range among the chains and their number
+    by_quasiparticles = 4.0  # the relative error of a line's weight, over exp(-gap / T)
+
+
 class XrayFit:
     """tools/refit xray"""
 

@@ -91,7 +91,7 @@ def _is_free(demands: Demands, key: str) -> bool:
 def _first_aim(demands: Demands) -> Choice:
     """A vertex feels the discretization less than Sigma does, since its bare part is exact."""
     target = demands.target
-    rest = max(_SHARE * target, _FIRST_OF_THREE if demands.model.orbital_count == 3 else 0.0)
+    rest = max(_SHARE * target, _FIRST_OF_THREE if demands.channels == 3 else 0.0)
     return Choice({}, target, (1.2 if demands.needs.vertex else 0.75) * _SHARE * target, rest)
 
 
@@ -119,7 +119,7 @@ def next_choice(demands: Demands, last: Choice, found: Verdict) -> Choice | None
     discretization = min(last.discretization, aim.discretization)
     if regrid:
         discretization = sum(misfits(last.applied(demands).calculation())) * allowed / found.discretization
-    least, most = _REFINEMENTS[demands.model.orbital_count - 1]
+    least, most = _REFINEMENTS[demands.channels - 1]
     rest = min(aim.rest, last.rest * (min(max(allowed / found.rest, least), most) if enlarge else 1.0))
     finer = Choice({}, aim.target, discretization, rest, [*missed, found.error], last.real, missed_real)
     return _if_other(demands, last, finer)
@@ -130,7 +130,7 @@ def next_real_choice(demands: Demands, last: Choice, errors: Mapping[str, float]
 
     They fall with Lambda, the spacing, the bins and the truncation, and nothing tells which. So all are refined.
     """
-    aim, costly = _first_aim(demands), demands.needs.costly or demands.model.orbital_count > 1
+    aim, costly = _first_aim(demands), demands.needs.costly or demands.channels > 1
     rounds, gain = _VERTEX_REFINEMENT if costly else _SPECTRAL_REFINEMENT
     (missed_matsubara, missed), aimed = last.misses(aim.target), min(last.real, last.target)
     reach = gain * max(aimed, aim.target)  # a lowered target gains by itself
@@ -177,9 +177,9 @@ def _lambdas(demands: Demands, aim: Choice) -> list[float]:
     for table in demands.needs.sharp_tables:
         limits = demands.needs[table].sharp_lambdas
         largest = min(largest, next(Lambda for sharpness, Lambda in limits if aim.sharpness <= sharpness))
-    if demands.model.orbital_count > 1 and not demands.needs.real_frequencies:
+    if demands.channels > 1 and not demands.needs.real_frequencies:
         largest = _LAMBDAS[0]  # the fit makes up for it
-    largest = max(largest, _AFFORDABLE_LAMBDAS[demands.model.orbital_count - 1])
+    largest = max(largest, _AFFORDABLE_LAMBDAS[demands.channels - 1])
     return [largest, *(Lambda for Lambda in _LAMBDAS if Lambda < largest)]
 
 
@@ -206,7 +206,7 @@ def _with_shifts(demands: Demands, aim: Choice, Lambda: float) -> tuple[Choice, 
 def _states_and_bins(demands: Demands, aim: Choice, Lambda: float) -> dict[str, Any]:
     """Truncation errors fall as the states to the power 2.5, and binning errors with the fourth power of the bins."""
     finer, widths = USUAL_TRUNCATION / aim.rest, demands.needs.resolved
-    orbitals = demands.model.orbital_count
+    orbitals = demands.channels
     states = usual_states(Lambda, orbitals) * finer**0.4
     if orbitals > 1:  # their errors fall far more slowly
         more = OrbitalFit.states_two if orbitals == 2 else OrbitalFit.states_three
@@ -239,11 +239,13 @@ def _states_and_bins(demands: Demands, aim: Choice, Lambda: float) -> dict[str, 
 
 
 def _chains(demands: Demands) -> dict[str, Any]:
-    """One orbital can afford a small Lambda. The fit pays there only for a vertex, and only serves Matsubara axes."""
-    several, needs = demands.model.orbital_count > 1, demands.needs
-    if demands.finite_baths or not (several or (needs.vertex and not needs.real_frequencies)):
+    """One orbital can afford a small Lambda. The fit pays there for a vertex or a matrix, on Matsubara axes."""
+    several, needs = demands.channels > 1, demands.needs
+    if demands.model.spin and not demands.finite_baths:  # intervals would miss its band by several per cent
+        return {"nrg.discretization": "fitted"}
+    if demands.finite_baths or not (several or ((needs.vertex or demands.mixes) and not needs.real_frequencies)):
         return {}
-    only_pairs = several and not (needs.costly or demands.model.has_core_hole)
+    only_pairs = several and not (needs.costly or demands.mixes or demands.model.has_core_hole)
     return {"nrg.discretization": "fitted"} | ({"nrg.orbital_symmetry": "rotation"} if only_pairs else {})
 
 
@@ -252,10 +254,10 @@ def _shifts_for_real_tables(demands: Demands, Lambda: float, aim: Choice) -> int
     every = demands.needs.values()
     widths = demands.needs.resolved + [(LogGaussian(x.sigma, 1e-6), 1.0) for x in every if x.sigma is not None]
     nz = max(max(needs.least_shifts, ceil(needs.shifts_per_ln_lambda * log(Lambda))) for needs in every)
-    if demands.model.orbital_count > 1:  # with one z their grids are not shifted, and need far more states
+    if demands.channels > 1:  # with one z their grids are not shifted, and need far more states
         nz = max(nz, 2)
     if demands.needs.sharp_tables:
-        costly = demands.needs.costly or demands.model.orbital_count > 1
+        costly = demands.needs.costly or demands.channels > 1
         spacing = (_VERTEX_SPACING if costly else _SPECTRAL_SPACING) / aim.sharpness**0.25
         nz = max(nz, min(ceil(log(Lambda) / spacing), _MOST_REAL_SHIFTS))
     while nz < _MOST_REAL_SHIFTS and any(ripple(b, Lambda, nz, reach) > aim.target / 2 for b, reach in widths):

@@ -1,4 +1,4 @@
-"""The energies of a lattice per site, with their errors (docs/lattice.md). Sums run over frequencies and flavours.
+"""The energies of a lattice per site, with their errors (docs/lattice.md). Sums run over frequencies, of traces.
 
     kinetic            T sum Delta G
     potential          <H_int>, with the impurity's density matrix
@@ -16,7 +16,7 @@ import numpy as np
 from hpcnrg.accuracy.filling import mu_and_filling_errors
 from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.rates import Estimate, usual_truncation
-from hpcnrg.arrays import Array, Complex, Real, diagonal
+from hpcnrg.arrays import Array, Complex, Real
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import MatsubaraFit
 from hpcnrg.correlators import Library
@@ -47,7 +47,7 @@ class Energies:
             return float(embedding.matsubara_sum(terms.real).sum())
 
         sigma, embedding = self._sigma(self.library), self.embedding
-        error = diagonal(self.errors.of_sigma(embedding.multiples)) if self.errors else 0.0
+        error = embedding.elements.of(self.errors.of_sigma(embedding.multiples)) if self.errors else 0.0
         others = of(embedding.rival, sigma), of(embedding, sigma - 1j * error), of(embedding, sigma + error)
         value = of(embedding, sigma)
         # The bath has the error of the loop's Sigma, which acts on what the scattering takes from the energy.
@@ -63,7 +63,7 @@ class Energies:
         correlation = np.abs(self.library.means(local.interaction)).mean()
         hartree = np.diag(local.hartree_shift) @ [self.library.means(x.T @ x).mean() - 0.5 for x in d]
         size = np.hypot(correlation, hartree)
-        if len(self.calculation.model.baths) > 1:  # far from half filling, those two are large and cancel
+        if self.calculation.model.channels > 1:  # far from half filling, those two are large and cancel
             size = min(size, 3 * np.abs(np.linalg.eigvalsh(operator)[[0, -1]] - by_z.mean()).min())
         return _estimate(by_z.mean(), MatsubaraFit.local_mean * self._rate * size, np.ptp(by_z) / (2 * len(by_z)))
 
@@ -75,8 +75,8 @@ class Energies:
             order = sites.additions(calculation.chains[shift], calculation.impurity.turns)
             of_chain = ground + free_energy(calculation.impurity, self.levels(shift), order, embedding.temperature)
             zeta = self._zeta(self._sigma(self.library.only(shift)))
-            baths = np.transpose([chains[shift].hybridization(z) for chains in calculation.chains_by_flavour])
-            reference = np.log(np.abs(zeta - np.repeat(embedding.lattice.levels, 2) - baths)).sum(axis=1)
+            free = embedding.elements.matrices(zeta - np.repeat(embedding.lattice.on_site, 2))
+            reference = np.linalg.slogdet(free - calculation.chain_hybridization(shift, z))[1]
             by_z.append(
                 [of_chain - x.matsubara_sum(_logarithm(x, zeta) - reference) for x in (embedding, embedding.rival)]
             )
@@ -92,7 +92,8 @@ class Energies:
         return _estimate(values.mean(), np.ptp(values) / 2, truncation * correlation, of_free, of_mu, *of_sums)
 
     def _sigma(self, library: Library) -> Complex:
-        return diagonal(Propagator(library, self.calculation.model, False).matsubara(self.embedding.multiples).sigma)
+        solution = Propagator(library, self.calculation.model, False).matsubara(self.embedding.multiples)
+        return self.embedding.elements.of(solution.sigma)
 
     def _zeta(self, sigma: Array) -> Complex:
         return self.embedding.zeta(1j * np.pi * self.embedding.temperature * self.embedding.multiples, self.mu, sigma)

@@ -4,7 +4,6 @@ import numpy as np
 
 from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.arrays import Complex
-from hpcnrg.dmft.gap import gap_around_zero
 from hpcnrg.dmft.history import History
 
 
@@ -13,7 +12,7 @@ def mu_and_filling_errors(history: History, errors: Errors, sigma: Complex) -> t
     embedding, mu = history.embedding, history.field.mu
     wanted, filling = embedding.table.filling, embedding.filling(mu, sigma)
     of_sums = max(abs(embedding.rival.filling(mu, sigma) - filling), (embedding.lattice.goal or 0.0) / 50)
-    if gap := gap_around_zero(embedding.omega, history.field.baths, embedding.temperature):
+    if gap := embedding.gap(history.field.baths):
         of_mu, of_filling = gap.uncertainty, filling - round(filling)
     else:  # mu - Sigma places the Fermi surface
         step = embedding.temperature + 1e-2 * embedding.lattice.half_bandwidth

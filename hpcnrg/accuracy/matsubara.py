@@ -6,8 +6,8 @@ from itertools import zip_longest
 
 import numpy as np
 
-from hpcnrg.accuracy.rates import Rates, negligible
-from hpcnrg.arrays import Complex, Integers, Real, as_diagonal, diagonal
+from hpcnrg.accuracy.rates import Rates, negligible, shared_errors
+from hpcnrg.arrays import Complex, Integers, Real, diagonal
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import MatsubaraFit, OrbitalFit
 from hpcnrg.correlators import Arrays, Frequencies, Library, Matsubara
@@ -43,6 +43,8 @@ class Errors:
         dynamic, _ = self._split_sigma(self.library, np.array([1]))
         sizes, least = np.abs(np.diag(dynamic[0])), negligible(self.calculation)
         size = min(sizes[sizes > least], default=least)
+        if self.model.gap:  # there the normal part vanishes with T, and the anomalous one stays
+            size = max(size, np.abs(dynamic).max())
         offset = self.rates.offset / max(size - self.rates.offset, size / 30)  # the size includes the offset
         return replace(self._smooth, rest=self._smooth.rest + offset)
 
@@ -67,7 +69,8 @@ class Errors:
     def of_sigma(self, nu: Integers) -> Real:
         """At these multiples of pi T."""
         error = np.minimum(self._in_proportion(nu), self._by_propagator(nu))
-        return np.minimum(error, self._beside_hartree(nu)) if len(self.model.baths) > 1 else error
+        error = np.minimum(error, self._beside_hartree(nu)) if self.model.channels > 1 else error
+        return shared_errors(self.model, error)
 
     def _beside_hartree(self, nu: Integers) -> Real:
         """With several orbitals the Hartree term is large, and its error mostly cancels that of the dynamic term."""
@@ -106,8 +109,7 @@ class Errors:
         z, found = np.asarray(1j * np.pi * library.grid.temperature * nu, complex), []
         for shift in library.shifts:
             solution = Propagator(library.only(shift), self.model, False).matsubara(nu)
-            chains = [by_z[shift] for by_z in self.calculation.chains_by_flavour]
-            free = as_diagonal(z[:, None] - np.transpose([chain.hybridization(z) for chain in chains]))
+            free = z[:, None, None] * np.eye(len(self.model.flavours)) - self.calculation.chain_hybridization(shift, z)
             inverse = np.linalg.inv(solution.direct)
             found.append([inverse, free - self.model.local.levels - solution.sigma - inverse])
         size, mismatch = np.abs(np.mean(found, axis=0)).max(axis=(2, 3), keepdims=True)

@@ -61,6 +61,8 @@ class Demands:
     model: ModelTable
     nrg: NrgTable
     psf: PsfTable
+    channels: int
+    mixes: bool  # the bath is a matrix
     finite_baths: bool
     amputates: bool  # F is found by dividing by propagators, which magnifies round-off
     needs: AllNeeds

@@ -1,11 +1,13 @@
 """Three relative errors, from which those of all results are built (docs/accuracy.md)."""
 
+from collections.abc import Iterator
 from math import ceil, exp, log, log10
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcnrg.arrays import Integers, Real, diagonal, submatrix
+from hpcnrg.arrays import Complex, Integers, Real, diagonal, submatrix
+from hpcnrg.bath.fitted_chains import whitening
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import MatsubaraFit, OrbitalFit, RealFit, StatesFit
 from hpcnrg.correlators import Library, Matsubara
@@ -42,7 +44,7 @@ class Rates(NamedTuple):
             truncation += MatsubaraFit.lost_weight * _lost_weight(calculation, library)
         if calculation.psf.precision == "single":
             truncation += round_off(calculation)
-        if len(calculation.model.baths) > 1:
+        if calculation.model.channels > 1:
             second += OrbitalFit.spread_squared * _spread(calculation, library) ** 2
         return cls(truncation, first + second, _binning(library.grid), second, reach(calculation), offset)
 
@@ -50,7 +52,7 @@ class Rates(NamedTuple):
 def reach(calculation: Calculation) -> float:
     nu = np.geomspace(np.pi * calculation.temperature, calculation.grid.energies[-1], 40)
     model = calculation.model
-    hybridization = max(np.abs(model.hybridization(f, 1j * nu)).max() for f in model.flavours.distinct)
+    hybridization = np.abs(model.hybridizations(1j * nu)).max()
     local = np.ptp(np.linalg.eigvalsh(model.local.matrix)) / model.flavours.orbitals**1.5  # it grows faster than U
     return float(2 / 3 * local + 3 * hybridization) or calculation.temperature
 
@@ -68,18 +70,35 @@ def misfits(calculation: Calculation) -> tuple[float, float]:
     lowest, scale = np.pi * calculation.temperature, reach(calculation)
     nu = np.geomspace(lowest, max(10 * lowest, calculation.grid.energies[-1]), 200)
     first = second = 0.0
-    baths = calculation.model.baths
-    for orbital, spin, bath in ((a, s, h) for a, one in enumerate(baths) for s, h in enumerate(one.continuum)):
-        misfit = calculation.discretized.hybridizations(orbital, spin, 1j * nu) / bath.transform(1j * nu) - 1
-        misfit *= scale / (scale + nu)
+    several = calculation.model.channels > 1
+    for misfit, metallic in _misfit_matrices(calculation, nu):
+        misfit *= (scale / (scale + nu))[:, None, None]
         # Above the Kondo temperature, the lowest frequencies feel the bath at pi T twice over.
-        sensitivity = 1 + lowest / nu if bath.metallic else 1.0
-        linear = OrbitalFit.misfit if len(baths) > 1 else 1.0
-        first = max(first, linear * (np.abs(misfit.mean(axis=0)) * sensitivity).max())
-        factor = MatsubaraFit.misfit_squared_metal if bath.metallic else MatsubaraFit.misfit_squared_gap
-        factor = OrbitalFit.misfit_squared if len(baths) > 1 else factor
-        second = max(second, factor * (np.abs(misfit) ** 2).mean(axis=0).max())
+        sensitivity = 1 + lowest / nu if metallic else 1.0
+        linear = OrbitalFit.misfit if several else 1.0
+        first = max(first, linear * (_norm(misfit.mean(axis=0)) * sensitivity).max())
+        factor = MatsubaraFit.misfit_squared_metal if metallic else MatsubaraFit.misfit_squared_gap
+        factor = OrbitalFit.misfit_squared if several else factor
+        second = max(second, factor * (_norm(misfit) ** 2).mean(axis=0).max())
     return float(first), float(second)
+
+
+def _misfit_matrices(calculation: Calculation, nu: Real) -> Iterator[tuple[Complex, bool]]:
+    """Of each bath: its chains over itself, minus 1, with axes (z, nu, index, index), and whether it can screen."""
+    discretized, matrix, z = calculation.discretized, calculation.model.matrix, np.asarray(1j * nu, complex)
+    if matrix and not matrix.is_finite:
+        reduced, blocks = matrix.channels.reduced, discretized.blocks
+        exact, used = reduced.transform(z), np.flatnonzero(blocks[0].start.any(axis=1)).tolist()
+        found, white = np.array([submatrix(x.star.transform(z), used) for x in blocks]), whitening(exact)
+        yield white @ (found - exact) @ white, matrix.metallic or matrix.pairs
+    for orbital, bath in enumerate(calculation.model.baths):
+        for spin, own in enumerate(bath.continuum):
+            ratios = discretized.hybridizations(orbital, spin, z) / own.transform(z)
+            yield ratios[..., None, None] - 1, own.metallic
+
+
+def _norm(matrices: Complex) -> Real:
+    return np.abs(matrices[..., 0, 0]) if matrices.shape[-1] == 1 else np.linalg.norm(matrices, 2, axis=(-2, -1))
 
 
 def product_ripple(calculation: Calculation) -> float:
@@ -101,7 +120,7 @@ def _truncation(calculation: Calculation, library: Library) -> tuple[float, floa
     """
     nu, model = ladder(10 * reach(calculation), calculation.temperature)[:, None], calculation.model
     rate = offset = 0.0
-    factor = MatsubaraFit.bulla_one_orbital if len(model.baths) == 1 else OrbitalFit.bulla
+    factor = MatsubaraFit.bulla_one_orbital if model.channels == 1 else OrbitalFit.bulla
     for subset in model.flavours.subsets:
         chains = [OneParticle.of(library.only(z), Matsubara(), model.local, subset, nu) for z in library.shifts]
         differences = np.array([np.abs(one.sigma - one.sigma_left).max(axis=(1, 2, 3)) for one in chains])
@@ -132,7 +151,7 @@ def usual_states(Lambda: float, orbitals: int) -> float:
 
 
 def usual_truncation(calculation: Calculation) -> float:
-    usual = usual_states(calculation.nrg.Lambda, len(calculation.model.baths))
+    usual = usual_states(calculation.nrg.Lambda, calculation.model.channels)
     return float(USUAL_TRUNCATION * (usual / calculation.truncation.states) ** StatesFit.error_power)
 
 
@@ -151,6 +170,15 @@ def orbital_asymmetry(calculation: Calculation, library: Library) -> float:
     differences = [own - submatrix(mean, subset) for subset, own in zip(model.flavours.subsets, subsets, strict=True)]
     differences = [np.abs(difference).max(axis=(1, 2, 3)) for difference in differences]
     return float(np.max(differences / np.maximum(largest_above, negligible(calculation))))
+
+
+def shared_errors(model: Model, errors: Real) -> Real:
+    """An off-diagonal element may be a small difference of two diagonal ones in another basis, and has their errors."""
+    if not model.matrix:
+        return errors
+    allowed = model.flavours.matrix([np.ones((len(subset),) * 2) for subset in model.flavours.subsets])
+    own = np.sqrt(diagonal(errors))
+    return np.asarray(np.maximum(errors, allowed * own[..., :, None] * own[..., None, :] / 2))
 
 
 def negligible(calculation: Calculation) -> float:

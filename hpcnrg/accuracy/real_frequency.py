@@ -40,7 +40,7 @@ def of_spectrum(errors: Errors, discarded_weight: float, broadening: Broadening,
 def roughness(calculation: Calculation, broadening: Broadening, grid: Grid, reach: float) -> float:
     """What shows of the levels and of the grid under the broadening."""
     nrg, coarseness = calculation.nrg, spacing_over_width(broadening, grid, reach)
-    widest = max((h.half_bandwidth for bath in calculation.model.baths for h in bath.continuum), default=0.0)
+    widest = max((width for bath in calculation.model.baths for width in bath.widths), default=0.0)
     levels = ripple(broadening, nrg.Lambda, nrg.nz, min(max(reach, grid.temperature), widest)) if widest else 0.0
     of_grid = XrayFit.cubic_grid * coarseness**4 if grid.cubic else XrayFit.nearest_grid * coarseness
     return float(np.hypot(levels, min(1.0, of_grid)))

@@ -7,8 +7,8 @@ from math import exp, pi
 import numpy as np
 
 from hpcnrg.accuracy.matsubara import Errors
-from hpcnrg.accuracy.rates import product_ripple
-from hpcnrg.arrays import Array, Complex, Mask, Real, as_diagonal, diagonal
+from hpcnrg.accuracy.rates import product_ripple, shared_errors
+from hpcnrg.arrays import Array, Complex, Mask, Real, diagonal
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import RealFit
 from hpcnrg.correlators import Library
@@ -86,7 +86,7 @@ class Spectra:
         calculation, rates, model = self.calculation, self.errors.rates, self.calculation.model
         terms = (
             discretization * rates.discretization,
-            (truncation if len(model.baths) == 1 else 1.0) * rates.truncation,
+            (truncation if model.channels == 1 else 1.0) * rates.truncation,
             ripple * product_ripple(calculation),
             min(RealFit.level_ripple * exp(-(pi**2) / calculation.nrg.spacing), 1.0) if model.continuous else 0.0,
             RealFit.of_loop * calculation.history.error if calculation.history else 0.0,
@@ -106,7 +106,8 @@ class Spectra:
         # Near zero, the continuation magnifies what a large Lambda leaves of the ripple in the Matsubara values.
         nearness = 1 / (1 + (omega / (3 * self.calculation.temperature)) ** 2)
         near_zero = RealFit.sigma_ripple_at_zero * product_ripple(self.calculation) ** 2.5 * nearness[:, None, None]
-        return SelfEnergy(values, np.hypot(of_fits, np.hypot(rate, near_zero) * values.imag), real_error)
+        imag_error, model = np.hypot(of_fits, np.hypot(rate, near_zero) * values.imag), self.calculation.model
+        return SelfEnergy(values, shared_errors(model, imag_error), shared_errors(model, real_error))
 
     @cached_property
     def _peak(self) -> float:
@@ -188,11 +189,12 @@ class Spectra:
 
 def local_spectrum(embedding: Embedding, mu: float, omega: Real, sigma: SelfEnergy) -> Spectrum:
     """The lattice's local G. Its error includes that of the sum over k."""
-    values = diagonal(sigma.values)
+    elements = embedding.elements
+    values = elements.of(sigma.values)
     g = embedding.local_retarded(omega, mu, values)
     coarser = embedding.rival.local_retarded(omega, mu, values, coarseness=2.0)
     z = omega + 1e-9j * embedding.temperature
     sigmas = sigma.values, *sigma.variations(RealFit.sigma_in_g)
-    central, *varied = (embedding.of_lattice(Lattice.sketch, embedding.zeta(z, mu, diagonal(x))) for x in sigmas)
+    central, *varied = (embedding.of_lattice(Lattice.sketch, embedding.zeta(z, mu, elements.of(x))) for x in sigmas)
     others = coarser, *(g + x - central for x in varied)
-    return Spectrum.among(as_diagonal(g), list(map(as_diagonal, others)), sigma)
+    return Spectrum.among(elements.matrices(g), list(map(elements.matrices, others)), sigma)

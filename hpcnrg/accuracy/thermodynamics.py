@@ -34,7 +34,7 @@ _ROUND_OFF = 1e-9
 
 def own_calculation(calculation: Calculation, lowest: float) -> Calculation:
     """That of the chains for temperatures down to `lowest`."""
-    nrg, one_orbital = calculation.nrg, len(calculation.model.baths) == 1
+    nrg, one_orbital = calculation.nrg, calculation.model.channels == 1
     Lambda, keys = nrg.Lambda, dict[str, Any](sites=None)
     if one_orbital and calculation.model.continuous:  # one orbital can afford better chains
         Lambda, kept = min(Lambda, _LARGEST_LAMBDA), "keep_multiplets" if nrg.keep_multiplets else "keep"

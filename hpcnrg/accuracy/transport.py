@@ -16,13 +16,14 @@ import scipy
 
 from hpcnrg.accuracy.rates import Estimate
 from hpcnrg.accuracy.spectra import Spectra
-from hpcnrg.arrays import Complex, Real, diagonal
+from hpcnrg.arrays import Complex, Real, diagonal, submatrix
 from hpcnrg.correlators import RealRule, Tally
 from hpcnrg.dmft.embedding import Embedding
 from hpcnrg.lattice.currents import Currents, currents_of
 from hpcnrg.lattice.lattice import Lattice
 from hpcnrg.lattice.order import of_each
 from hpcnrg.spectra.propagator import dyson
+from hpcnrg.spectra.transmission import Transmission
 
 _WINDOW = 30.0  # times T: beyond it, the Fermi function's derivative is below 1e-13
 _ROUND_OFF = 1e-10  # of a lattice's phi, in e^2/hbar. An insulator has less
@@ -72,22 +73,15 @@ def _varied(spectra: Spectra, nu: Real) -> list[Complex]:
     return [values, *even, values - 1j * unsigned * above_zero, values + rate * (values - at_zero).real]
 
 
-def of_dot(spectra: Spectra) -> Coefficients:
-    """phi = sum_s Delta(nu) pi A_s(nu), in e^2/h, for two equal leads.
-
-    See Meir and Wingreen, Phys. Rev. Lett. 68, 2512 (1992).
-    """
-    model, temperature = spectra.calculation.model, spectra.calculation.temperature
-    edges = _around_resonances(spectra)
+def of_dot(spectra: Spectra, transmission: Transmission) -> Coefficients:
+    temperature, edges = spectra.calculation.temperature, _around_resonances(spectra)
 
     def integrand(order: int) -> tuple[Real, Real, list[Real]]:
         """The nodes of Gauss's rule on each interval, their weights, and phi for each variation of Sigma."""
         nodes, weights = np.polynomial.legendre.leggauss(order)
         half = np.diff(edges)[:, None] / 2
         nu = (edges[:-1, None] + half * (1 + nodes)).ravel()
-        z = nu + 1e-12j * temperature
-        baths = model.hybridizations(z).imag
-        phis = [np.sum(baths * diagonal(dyson(model, z, sigma)).imag, axis=1) for sigma in _varied(spectra, nu)]
+        phis = [transmission.at(nu + 1e-12j * temperature, sigma) for sigma in _varied(spectra, nu)]
         return nu, (half * weights).ravel() * _window(nu, 0.0, temperature), phis
 
     (nu, weights, (central, *others)), (fewer_nu, fewer_weights, (rough, *_)) = integrand(3), integrand(2)
@@ -101,9 +95,12 @@ def _around_resonances(spectra: Spectra) -> Real:
     model, temperature = spectra.calculation.model, spectra.calculation.temperature
 
     def inverse(nu: Real) -> Complex:
-        return np.reciprocal(diagonal(dyson(model, nu + 1e-12j * temperature, spectra.self_energy(nu).values)))
+        g = dyson(model, nu + 1e-12j * temperature, spectra.self_energy(nu).values)
+        if max(map(len, model.flavours.subsets)) == 1:
+            return np.reciprocal(diagonal(g))
+        return np.reciprocal(np.transpose([np.linalg.det(submatrix(g, subset)) for subset in model.flavours.subsets]))
 
-    reach = min(_WINDOW * temperature, max(h.half_bandwidth for bath in model.baths for h in bath.continuum))
+    reach = min(_WINDOW * temperature, max(width for bath in model.baths for width in bath.widths))
     edges = np.linspace(-reach, reach, 121)
     values = inverse(edges)
     for _ in range(_HALVINGS):

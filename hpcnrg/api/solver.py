@@ -40,8 +40,8 @@ Operators = Sequence[Operator]
 class ImpuritySolver:
     """A local Hamiltonian whose `orbital` couples to a `bath`, at temperature `T`. Both may be lists.
 
-    The tables `bath`, `nrg`, `psf`, `parallel` and `checkpoint` have the keys of an input file. `out`, `comm`,
-    `backend` and `progress` are as for `run`. The constructor diagonalizes the chains. PSFs are computed when
+    The tables `bath` or `lead`, `nrg`, `psf`, `parallel` and `checkpoint` have the keys of an input file. `out`,
+    `comm`, `backend` and `progress` are as for `run`. The constructor diagonalizes the chains. PSFs are computed when
     first needed, and then reused. Under MPI, all ranks must make the same calls, and all get the results.
 
     A correlator of l operators takes the first l - 1 frequencies, as arrays that broadcast; the last is minus
@@ -53,8 +53,9 @@ class ImpuritySolver:
         hamiltonian: Operator,
         orbital: str | Sequence[str],
         T: float,
-        bath: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+        bath: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
         *,
+        lead: Sequence[Mapping[str, Any]] | None = None,
         nrg: Mapping[str, Any] | None = None,
         psf: Mapping[str, Any] | None = None,
         parallel: Mapping[str, Any] | None = None,
@@ -69,7 +70,14 @@ class ImpuritySolver:
         # A formalism keeps its broadened kernels, which the next call often needs again.
         self._last_real: dict[tuple[str, WidthTable], tuple[ZeroTemperature, ZeroTemperature]] = {}
         with self._comm.shared_fate():
-            tables = {"bath": bath, "nrg": nrg, "psf": psf, "parallel": parallel, "checkpoint": checkpoint}
+            tables = {
+                "bath": bath,
+                "lead": lead,
+                "nrg": nrg,
+                "psf": psf,
+                "parallel": parallel,
+                "checkpoint": checkpoint,
+            }
             orbitals = [orbital] if isinstance(orbital, str) else orbital
             model = {"kind": "custom", "hamiltonian": hamiltonian, "orbitals": orbitals, "T": T}
             settings, base = read_input({"model": model, **tables})
@@ -78,6 +86,11 @@ class ImpuritySolver:
             stored = {} if out is None else self._comm.from_root(lambda: stored_physics(Path(out)))
             self._setup = Setup.of(settings, base, Settled.of(stored))
             self._calculation = self._setup.calculation
+            if (matrix := self._calculation.model.matrix) and (matrix.gauge or any(matrix.phases)):
+                raise InputError(
+                    "the bath is real only after a change of phases, which would make the operators complex. Give a "
+                    "real one, and superconductors with phases such as +-phi/2."
+                )
             self._kernels = make_kernels(backend, self._comm)
             self._memory = memory_per_rank(settings.parallel, self._comm)
             self._root = scratch_folder(self._comm) if out is None else Path(out).absolute()
@@ -179,7 +192,8 @@ class ImpuritySolver:
     def _solved(self, matrices: list[Real], requests: Iterable[Sequence[Real]]) -> Iterator[Inventory]:
         calculation, comm = self._calculation, self._comm
         with comm.shared_fate(), one_thread_per_rank():
-            catalog = Catalog(calculation.impurity.space, [np.eye(calculation.impurity.space.size), *matrices])
+            space = calculation.impurity.space
+            catalog = Catalog(space, [np.eye(space.size), *matrices], frame=calculation.frame)
             workload = Workload(self._setup.input, calculation, catalog, catalog.tasks(requests))
             comm.from_root(lambda: budget.check_memory(workload, comm.size, self._memory, self._kernels))
             with opened(self._root, workload, self._reporter) as folder:

@@ -20,6 +20,7 @@ from hpcnrg.driver.inventory import Inventory, Workload
 from hpcnrg.driver.machine import one_thread_per_rank
 from hpcnrg.errors import InputError
 from hpcnrg.model import SPINS, Bath, Operator, model_of
+from hpcnrg.model.matrix_baths import tabulated_matrices
 from hpcnrg.outputs import read_input, validated
 from hpcnrg.parallel.launch import connect
 from hpcnrg.post import Input, Setup
@@ -40,7 +41,7 @@ class StoredVertex:
     def __init__(self, folder: FolderPath, hamiltonian: Operator | None = None, comm: Any = None) -> None:
         self._comm, root = connect(comm), Path(folder)
         with self._comm.shared_fate():
-            result, physics = load(root, ["bath/table", "lattice/levels"]), result_physics(root)
+            result, physics = load(root, ["bath/table", "bath/matrix/table", "lattice/levels"]), result_physics(root)
             if is_scan(result):
                 raise InputError(f"{root} holds a scan. Name the folder of one of its points.")
             tables = result.input | {"model": result.input["model"] | {"hamiltonian": hamiltonian}}
@@ -140,6 +141,9 @@ class StoredVertex:
 
 def _baths(settings: Input, result: Result, physics: Physics) -> list[Bath]:
     """From the result's own tables. If it has none, any files are looked for in the working directory."""
+    if "bath/matrix/table" in result:
+        nu, values = (result[f"bath/matrix/table/{name}"] for name in ("nu", "Delta"))
+        return tabulated_matrices("table", nu, values, settings.temperature, settings.model.orbital_count)
     if "bath/table" not in result:
         return baths_of(settings, Path.cwd(), Settled.of(physics))
     baths, count = [], settings.model.orbital_count

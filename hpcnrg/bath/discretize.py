@@ -55,6 +55,14 @@ def median_energy(hybridization: Hybridization) -> float:
     return float(np.interp(-0.5, -outside, cuts[:-1]))
 
 
+def moments(hybridization: Hybridization) -> tuple[float, float]:
+    """The integral of Delta / pi, and the mean of nu."""
+    cuts, _ = _weight_outside(hybridization)
+    weight = _integrate(lambda x: hybridization(x) + hybridization(-x), cuts[:-1], cuts[1:]).sum()
+    first = _integrate(lambda x: x * (hybridization(x) - hybridization(-x)), cuts[:-1], cuts[1:]).sum()
+    return float(weight / np.pi), 0.0 if hybridization.symmetric else float(first / weight)
+
+
 def wilson_chain(hybridization: Hybridization, Lambda: float, z: float, sites: int, tails: bool = True) -> Chain:
     """The first `sites` sites of the chain for the grid +-D, +-D Lambda^(-k-z), with k = 0, 1, ...
 

@@ -40,27 +40,47 @@ def kernel(omega: Real, nu: Array) -> Complex:
     return np.asarray(np.pad(poles @ (1 - along), ((0, 0), (0, 1))) + np.pad(poles @ along, ((0, 0), (1, 0))), complex)
 
 
+class Reduced(NamedTuple):
+    """`rows` is the kernel's Re and Im over the noise. It equals `left` `basis` `shares`, but for what noise hides."""
+
+    rows: Real
+    left: Real
+    basis: Real
+    shares: Real
+    largest: float  # singular value
+
+    @classmethod
+    def of(cls, matrix: Complex, sizes: Real, noise: Real, offset: bool) -> "Reduced":
+        """`sizes` are those of the data."""
+        shares = np.abs(matrix / (sizes + noise)[:, None]).max(axis=0)
+        if offset:
+            matrix = matrix - weighted_mean(matrix.real, noise)
+        rows = np.concatenate([matrix.real, matrix.imag]) / np.tile(noise, 2)[:, None]
+        left, values, right = np.linalg.svd(rows / shares, full_matrices=False)
+        return cls(rows, left[:, values > 1e-4], (values[:, None] * right)[values > 1e-4], shares, values[0])
+
+    def stiffnesses(self, weight: float) -> Real:
+        """From where the shape decides, down to 1."""
+        return np.geomspace(max(self.largest**2 * weight, 1.0), 1.0, 24)
+
+
 def fitted(matrix: Complex, shape: Real, data: Complex, noise: Real, offset: bool = False) -> tuple[Real, float]:
     """Delta on the grid of the `kernel` `matrix`, and the minimum. Newton's method solves the dual problem.
 
     With `offset`, the fit is free to add a real constant.
     """
-    shares = np.abs(matrix / (np.abs(data) + noise)[:, None]).max(axis=0)
-    if offset:
-        matrix, data = matrix - _mean(matrix.real, noise), data - _mean(data.real, noise)
-    rows = np.concatenate([matrix.real, matrix.imag]) / np.tile(noise, 2)[:, None]
-    target, c = np.append(data.real, data.imag) / np.tile(noise, 2), shares * shape
-    left, values, right = np.linalg.svd(rows / shares, full_matrices=False)
-    basis, reduced = (values[:, None] * right)[values > 1e-4], target @ left[:, values > 1e-4]
-    dual = np.zeros(len(basis))
-    for stiffness in np.geomspace(max(values[0] ** 2 * c.mean(), 1.0), 1.0, 24):
+    problem, data = Reduced.of(matrix, np.abs(data), noise, offset), data - offset * weighted_mean(data.real, noise)
+    rows, basis, c = problem.rows, problem.basis, problem.shares * shape
+    target = np.append(data.real, data.imag) / np.tile(noise, 2)
+    dual, reduced = np.zeros(len(basis)), target @ problem.left
+    for stiffness in problem.stiffnesses(c.mean()):
         dual = _newton(basis, c, reduced, dual, stiffness)
     exponents = dual @ basis
     bath, entropy = shape * np.exp(exponents), c @ (np.exp(exponents) * (exponents - 1) + 1)
     return bath, float(np.sum((rows @ bath - target) ** 2) / 2 + entropy)
 
 
-def _mean(values: Real, noise: Real) -> Real:
+def weighted_mean(values: Real, noise: Real) -> Real:
     return np.asarray(np.average(values, axis=0, weights=noise**-2))
 
 
@@ -96,11 +116,11 @@ class Fit(NamedTuple):
     def of(cls, nu: Real, data: Complex, has_level: bool = False, heeds_scatter: bool = True) -> "Fit":
         """The shape is the Gaussian that fits best, and the noise is in the end what the fit leaves."""
         known = scatter(nu, data) * heeds_scatter
-        chosen = _thinned(useful_count(data, known))
+        chosen = thinned(useful_count(data, known))
         nu, data, known, temperature = nu[chosen], data[chosen], known[chosen], nu[0] / np.pi
         level = float(np.median(data.real[len(nu) // 2 :])) if has_level else 0.0
         data = data - level
-        least = _LEAST_NOISE * (np.abs(data) + 0.1 * np.abs(data).max())
+        least = least_noise(np.abs(data))
         noise = np.maximum(500 * least, _STIFFNESS * known)
         noisy = bool((noise > 500 * least).any())
         widths = np.geomspace(nu[0] / 2, nu[-1], 2 + int(2 * np.log(nu[-1] / nu[0])))
@@ -109,9 +129,8 @@ class Fit(NamedTuple):
         width = widths[np.argmin([trial.score for trial in trials])]
         for _ in range(3):
             omega, bath, constant, residual, _ = _from_gaussian(nu, data, noise, temperature, width, has_level)
-            variance = np.abs(scipy.ndimage.uniform_filter1d(np.abs(residual) ** 2, 9)) / 2
-            noise = np.hypot(least, _STIFFNESS * np.sqrt(variance))
-        if (misfit := _bias(residual) / np.abs(data).max()) > MISFIT_LIMIT:
+            noise = noise_left(np.abs(residual), least)
+        if (misfit := bias(residual) / np.abs(data).max()) > MISFIT_LIMIT:
             demand = "G0, which falls as 1/(i nu)" if has_level else _HYBRIDIZATION
             raise InputError(
                 f"bath: no positive bath fits these values; the best misses them by {100 * misfit:.2g} %. They must "
@@ -124,7 +143,17 @@ class Fit(NamedTuple):
         return cls(omega, bath, misfit, unseen, level + constant, noisy)
 
 
-def _thinned(count: int) -> list[int]:
+def least_noise(sizes: Real) -> Real:
+    return np.asarray(_LEAST_NOISE * (sizes + 0.1 * sizes.max()))
+
+
+def noise_left(residuals: Real, least: Real) -> Real:
+    """What the next fit takes for the noise."""
+    variance = np.abs(scipy.ndimage.uniform_filter1d(residuals**2, 9)) / 2
+    return np.hypot(least, _STIFFNESS * np.sqrt(variance))
+
+
+def thinned(count: int) -> list[int]:
     """All low frequencies, and fewer and fewer high ones."""
     sparse = np.geomspace(1, count, _MOST_FREQUENCIES).astype(int) - 1
     return sorted({*range(min(count, _MOST_FREQUENCIES // 2)), *sparse.tolist()})
@@ -143,11 +172,11 @@ def _from_gaussian(nu: Real, data: Complex, noise: Real, temperature: float, wid
     matrix, shape = kernel(omega, nu), np.exp(-((omega / width) ** 2) / 2)
     shape *= np.median(np.abs(data / (matrix @ shape)))
     bath, score = fitted(matrix, shape, data, noise, offset)
-    constant = float(_mean((data - matrix @ bath).real, noise)) if offset else 0.0
+    constant = float(weighted_mean((data - matrix @ bath).real, noise)) if offset else 0.0
     return _Trial(omega, bath, constant, matrix @ bath + constant - data, score)
 
 
-def _bias(residual: Complex) -> float:
+def bias(residual: Complex) -> float:
     """The largest mean over an octave of frequencies, less three times its standard error."""
     octaves = np.split(residual, 2 ** np.arange(int(np.log2(len(residual)))))
     excesses = (abs(run.mean()) - 3 * np.sqrt(np.sum(np.abs(np.diff(run)) ** 2) / 2) / len(run) for run in octaves)

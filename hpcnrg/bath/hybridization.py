@@ -172,3 +172,29 @@ class Tabulated(Hybridization):
         even = np.cumsum((above + below).sum(axis=0) * widths)
         up_to_twice = even[np.minimum(np.searchsorted(ends[1:], 2 * ends[1:]), even.size - 1)]
         return bool(np.all(odd <= _ASYMMETRY * up_to_twice + _NOISE * self.values.max() * ends[1:]))
+
+
+@dataclass(frozen=True)
+class Mixture(Hybridization):
+    """The sum of the `parts`, each times its weight."""
+
+    weights: tuple[float, ...]
+    parts: tuple[Hybridization, ...]
+
+    def __call__(self, nu: Real) -> Real:
+        return np.asarray(sum(weight * part(nu) for weight, part in zip(self.weights, self.parts, strict=True)))
+
+    def transform(self, z: Complex) -> Complex:
+        return np.asarray(sum(weight * x.transform(z) for weight, x in zip(self.weights, self.parts, strict=True)))
+
+    @property
+    def half_bandwidth(self) -> float:
+        return max(part.half_bandwidth for part in self.parts)
+
+    @property
+    def symmetric(self) -> bool:
+        return all(part.symmetric for part in self.parts)
+
+    @property
+    def knots(self) -> Real:
+        return np.concatenate([[*x.knots, -x.half_bandwidth, x.half_bandwidth] for x in self.parts])

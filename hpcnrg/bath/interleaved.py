@@ -21,25 +21,34 @@ _LARGEST_MOVE = 0.5  # of the logarithm of an energy
 
 
 def interleaved_chains(hybridization: Hybridization, Lambda: float, nz: int, lag: float, sites: int) -> list[Chain]:
-    energies, weights = _stars(hybridization, Lambda, nz, lag, sites, _LOWEST_SHIFT)
+    energies, weights = shifted_stars(hybridization, Lambda, nz, lag, sites)
     return _chains(_fitted(hybridization, energies, weights), weights, sites)
 
 
 def chains_to_fit(hybridization: Hybridization, Lambda: float, nz: int, lag: float | None, sites: int) -> list[Chain]:
+    energies, weights = stars_to_fit(hybridization, Lambda, nz, lag, sites)
+    return _chains(energies, weights, sites)
+
+
+def stars_to_fit(hybridization: Hybridization, Lambda: float, nz: int, lag: float | None, sites: int) -> Real:
     """A fit of all levels can make up for a still wider outermost interval, which saves most of the states.
 
     That interval also takes in any long tails, such as Hubbard bands, which would crowd the first hoppings.
     """
     if lag is None:
-        energies, weights = _stars(hybridization, Lambda, nz, 0.0, sites, _LOWEST_SHIFT)
-    else:
-        tails = max(_SEMICIRCLE_MEDIAN * band_edge(hybridization) / median_energy(hybridization), 1.0)
-        energies, weights = _stars(hybridization, Lambda, nz, lag, sites, _LOWEST_FITTED_SHIFT, log(tails, Lambda))
-    return _chains(energies, weights, sites)
+        return shifted_stars(hybridization, Lambda, nz, 0.0, sites)
+    tails = max(_SEMICIRCLE_MEDIAN * band_edge(hybridization) / median_energy(hybridization), 1.0)
+    return shifted_stars(hybridization, Lambda, nz, lag, sites, _LOWEST_FITTED_SHIFT, log(tails, Lambda))
 
 
-def _stars(
-    hybridization: Hybridization, Lambda: float, nz: int, lag: float, sites: int, lowest: float, more: float = 0.0
+def shifted_stars(
+    hybridization: Hybridization,
+    Lambda: float,
+    nz: int,
+    lag: float,
+    sites: int,
+    lowest: float = _LOWEST_SHIFT,
+    more: float = 0.0,
 ) -> Real:
     """For z = i / nz - 1/8 - lag, modulo 1 from the `lowest` on, plus `more`. That eighth keeps z off both ends."""
     shifts = (np.arange(1, nz + 1) / nz - 1 / 8 - lag - lowest) % 1 + lowest + more

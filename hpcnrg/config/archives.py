@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from hpcnrg import hdf5
 from hpcnrg.arrays import Complex, Real
 from hpcnrg.config import triqs, w2dynamics
+from hpcnrg.config.archived import ArchivedFunction
 from hpcnrg.config.text import shown
-from hpcnrg.errors import InputError
+from hpcnrg.errors import InputError, counted
 
 Meaning = Literal["hybridization", "G0", "unknown"]
 _HYBRIDIZATION, _G0 = r"(delta|hyb)[a-z]*", r"(g_?0|weiss[a-z]*)"
@@ -38,18 +40,16 @@ class Archived(NamedTuple):
     mixing: float
 
 
-def read_archive(path: Path, dataset: str | None, orbital: int | None) -> Archived:
+@contextmanager
+def _opened(path: Path, dataset: str | None) -> Iterator[tuple[dict[str, Any], str, str]]:
+    """All groups, the name of the bath's, and the start of a message about it."""
     where = f"bath.file: {shown(path)}"
     try:
         with hdf5.open_to_read(path) as file:
             groups = dict(_groups(file, "", 0))
             name = _chosen(groups, dataset, where)
             where = f"{where}, {name}"
-            meaning = _meaning(name, where)
-            if ".axes" in groups and "value" in groups[name]:
-                nu, values, mixing = w2dynamics.read_function(groups, name)
-            else:
-                nu, values, mixing = triqs.read_function(groups, name, where)
+            yield groups, name, where
     except InputError:
         raise
     except (*hdf5.READ_ERRORS, AttributeError, IndexError, ZeroDivisionError) as error:
@@ -57,11 +57,39 @@ def read_archive(path: Path, dataset: str | None, orbital: int | None) -> Archiv
             f"{where} is damaged, or holds no function of fermionic Matsubara frequencies; check the file and "
             "bath.dataset"
         ) from error
+
+
+def _is_of_w2dynamics(groups: dict[str, Any], name: str) -> bool:
+    return ".axes" in groups and "value" in groups[name]
+
+
+def _diagonal(groups: dict[str, Any], name: str, where: str) -> ArchivedFunction:
+    if _is_of_w2dynamics(groups, name):
+        return w2dynamics.read_function(groups, name)
+    return triqs.read_function(groups, name, where)
+
+
+def read_whole(path: Path, dataset: str | None) -> tuple[int, Archived | None]:
+    """The number of orbitals. If they or the spins mix, also `values` with axes (frequency, flavour, flavour)."""
+    with _opened(path, dataset) as (groups, name, where):
+        meaning = _meaning(name, where)
+        if not triqs.has_one_block_for_both_spins(groups, name):
+            _, values, mixing = _diagonal(groups, name, where)
+            if mixing.max() <= _OFF_DIAGONAL:
+                return len(values), None
+        reader = w2dynamics if _is_of_w2dynamics(groups, name) else triqs
+        nu, matrices = reader.read_matrices(groups, name, where)
+    return matrices.shape[1] // 2, Archived(name, meaning, nu, matrices, 0.0)
+
+
+def read_archive(path: Path, dataset: str | None, orbital: int | None) -> Archived:
+    with _opened(path, dataset) as (groups, name, where):
+        meaning, (nu, values, mixing) = _meaning(name, where), _diagonal(groups, name, where)
     count, own = len(values), orbital or 0
     if own < count and mixing[own] > _OFF_DIAGONAL:
         raise InputError(
-            f"{where} mixes orbitals or spins, with off-diagonal elements of {100 * mixing[own]:.2g} %. No bath here "
-            "does; rotate it to a diagonal basis"
+            f"{where} mixes orbitals or spins, with off-diagonal elements of {100 * mixing[own]:.2g} %. Give it "
+            f"as one [bath] without bath.orbital, to a model with {counted(count, 'orbital')}"
         )
     if (orbital is None and count > 1) or own >= count:
         raise InputError(f"{where} has {count} orbital(s); set bath.orbital to one of 0 to {count - 1}")

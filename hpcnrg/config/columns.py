@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcnrg.arrays import Real
+from hpcnrg.arrays import Array, Real
 from hpcnrg.config.text import decode_text, read_bytes, shown
 from hpcnrg.errors import InputError
 
@@ -79,12 +79,17 @@ def real_array(numbers: ArrayLike, where: str) -> Real:
     return found.astype(float)
 
 
-def _load_npy(data: bytes, where: str) -> Real:
+def npy_array(data: bytes, where: str) -> Array:
     try:
-        stored = np.load(io.BytesIO(data), allow_pickle=False)
+        return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
     except Exception:  # a damaged header raises anything from a tokenizer's error to MemoryError
         raise InputError(f"{where} is damaged or holds Python objects; save a real array with numpy.save") from None
-    table = real_array(stored, where)
+
+
+def _load_npy(data: bytes, where: str) -> Real:
+    table = real_array(npy_array(data, where), where)
+    if table.ndim == 3:
+        raise InputError(f"{where} has shape {table.shape}; if these are matrices, give their frequencies as bath.nu")
     if table.ndim != 2 or table.shape[1] > table.shape[0]:
         raise InputError(
             f"{where} has shape {table.shape}; save one row per frequency, as numpy.column_stack([nu, Delta]) does"

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcnrg import hdf5
-from hpcnrg.arrays import Complex, Real, digest
+from hpcnrg.arrays import Complex, Integers, Real, digest
 from hpcnrg.config.archives import Archived, read_archive
 from hpcnrg.config.bath import BathTable
 from hpcnrg.config.columns import Columns, read_columns
@@ -58,20 +58,20 @@ def _from_propagator(nu: Real, g0: Complex, where: str) -> Complex:
 def _columns(table: BathTable, base: Path) -> tuple[Archived | None, list[Columns]]:
     if table.file is None:
         given = {"bath.values": table.values, "bath.values_dn": table.values_dn}
-        return None, [_indexed(np.vstack([np.array(table.nu), np.array(v).T]), key) for key, v in given.items() if v]
+        return None, [indexed(np.vstack([np.array(table.nu), np.array(v).T]), key) for key, v in given.items() if v]
     path = base / table.file
     if hdf5.is_hdf5(path):
         table.forbid("bath", {"column", "column_dn"}, "for an HDF5 file")
         archived = read_archive(path, table.dataset, table.orbital)
         where = f"bath.file: {shown(path)}, {archived.name}"
-        return archived, [_indexed(np.array([archived.nu, v.real, v.imag]), where) for v in archived.values]
+        return archived, [indexed(np.array([archived.nu, v.real, v.imag]), where) for v in archived.values]
     firsts = [table.column, table.column_dn] if table.depends_on_spin else [table.column]
     found = [read_columns(path, "bath.file", partial(_three_columns, first)) for first in firsts]
     table.forbid("bath", {"dataset", "orbital"}, "for a file that is not HDF5")
     return None, found
 
 
-def _indexed(values: Real, where: str) -> Columns:
+def indexed(values: Real, where: str) -> Columns:
     return Columns(values, where, lambda row: f"{where}, index {row}")
 
 
@@ -86,24 +86,30 @@ def _three_columns(first: int | None, width: int, where: str) -> list[int]:
 def _folded(columns: Columns, temperature: float) -> tuple[Real, Complex]:
     """Negative frequencies have the conjugate values."""
     (nu, real, imaginary), where, _ = columns
-    multiples = _multiples(columns)
+    positive, which = positive_frequencies(columns, temperature)
+    values = (np.bincount(which, real) + 1j * np.bincount(which, imaginary * np.sign(nu))) / np.bincount(which)
+    if not values[:_QUIET].imag.sum() < 0:
+        raise InputError(
+            f"{where}: no positive bath fits this, since Im is not negative at positive frequencies; check its sign, "
+            "and the order of the columns"
+        )
+    return positive, values.astype(complex)
+
+
+def positive_frequencies(columns: Columns, temperature: float) -> tuple[Real, Integers]:
+    """The ascending |nu| of the first column, and each row's place among them."""
+    nu, where, multiples = columns.values[0], columns.where, _multiples(columns)
     own = float(np.median(nu / multiples)) / np.pi
     if abs(own / temperature - 1) > _THREE_DIGITS:
         raise InputError(
             f"{where} has the Matsubara frequencies of T = {own:.6g}, but model.T is {temperature:.6g}; change one of "
             "them"
         )
-    sizes, which, counts = np.unique(np.abs(multiples), return_inverse=True, return_counts=True)
+    sizes, which = np.unique(np.abs(multiples), return_inverse=True)
     if len(sizes) < _FEWEST:
         raise InputError(f"{where} has {len(sizes)} frequencies; give at least {_FEWEST}")
-    values = (np.bincount(which, real) + 1j * np.bincount(which, imaginary * np.sign(nu))) / counts
-    if not values[:_QUIET].imag.sum() < 0:
-        raise InputError(
-            f"{where}: no positive bath fits this, since Im is not negative at positive frequencies; check its sign, "
-            "and the order of the columns"
-        )
     taken = temperature if abs(own / temperature - 1) <= _SAME_TEMPERATURE else float(f"{own:.10g}")
-    return np.pi * taken * sizes, values.astype(complex)
+    return np.pi * taken * sizes, which
 
 
 def _multiples(columns: Columns) -> Real:

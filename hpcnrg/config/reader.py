@@ -103,7 +103,7 @@ def _merge(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
     for key, value in changes.items():
         if isinstance(value, dict) and isinstance(tables.get(key), dict):
             _merge(tables[key], value)
-        elif isinstance(value, dict) and key == "bath" and isinstance(tables.get(key), list):
+        elif isinstance(value, dict) and key in ("bath", "lead") and isinstance(tables.get(key), list):
             for bath in tables[key]:
                 _merge(bath if isinstance(bath, dict) else {}, value)
         else:
@@ -155,7 +155,7 @@ def _plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, complex) and depth:
         return [value.real, value.imag]
     if isinstance(value, list | tuple | range):
-        return [_plain(item, depth + 1) for item in value] if depth < 2 else value
+        return [_plain(item, depth + 1) for item in value] if depth < 4 else value
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
@@ -190,7 +190,7 @@ def _explain(error: Any, prefix: str) -> str:
     demand = re.sub(r"^(Input|List) should", "must", error["msg"]).replace("a valid ", "a ").replace("a int", "an int")
     demand = re.sub(r"[\d.]{7,}", lambda match: f"{float(match[0]):g}", demand)
     if error["type"] == "model_type":
-        in_grid = "[other]" in error["loc"] and error["loc"][0] != "bath"
+        in_grid = "[other]" in error["loc"] and error["loc"][0] not in ("bath", "lead")
         demand = "must be a list, or { min = ..., max = ..., points = ... }" if in_grid else f"must be a table, [{key}]"
     given = repr(error["input"])
     quoted = isinstance(error["input"], str) and error["type"] in ("float_type", "int_type", "bool_type")

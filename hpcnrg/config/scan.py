@@ -15,7 +15,7 @@ from hpcnrg.errors import InputError
 MOST_POINTS = 10**4
 _KEY = re.compile(r"[A-Za-z_]\w*(\[\d+\])?(\.[A-Za-z_]\w*(\[\d+\])?){1,2}", re.ASCII)
 _NO_NUMBERS = ("scan", "parallel", "checkpoint")
-_NO_QUANTITIES = ("orbitals", "orbital", "column", "column_dn", "hamiltonian")
+_NO_QUANTITIES = ("orbitals", "channels", "orbital", "column", "column_dn", "hamiltonian")
 
 
 def _depth(values: object) -> str:
@@ -78,7 +78,7 @@ def steps_of(key: str) -> list[str | int]:
 
 
 def with_value(tables: Mapping[str, Any], key: str, value: float) -> dict[str, Any]:
-    """A key of [[bath]] without a number is set in all of them."""
+    """A key of [[bath]] or [[lead]] without a number is set in all of them."""
 
     def changed(node: Any, steps: list[str | int]) -> Any:
         if not steps:

@@ -19,7 +19,7 @@ def read_table(path: Path, column: int | None, convention: str, table: str = "ba
 
     `column` counts from 1, and column 1 is the frequency. It may be None if there are only two.
     """
-    _factor(convention)
+    convention_factor(convention)
     if column is not None and column < 2:
         raise InputError(
             f"{table}.column: {column} is not a column of values; column 1 is the frequency, so use 2 or more"
@@ -38,7 +38,7 @@ def clean_table(nu: ArrayLike, values: ArrayLike, convention: str, key: str) -> 
     return _clean(Columns(np.array([nu, values]), key, lambda row: f"{key}, index {row}").checked(), convention, "bath")
 
 
-def _factor(convention: str) -> float:
+def convention_factor(convention: str) -> float:
     for name, factor in CONVENTIONS.items():
         if convention.replace(" ", "").lower() == name.lower():
             return factor
@@ -61,7 +61,7 @@ def _column_index(column: int | None, width: int, where: str, table: str) -> int
 
 def _clean(columns: Columns, convention: str, table: str) -> tuple[Real, Real]:
     (nu, values), where, place = columns
-    direction = _direction(nu, where, place)
+    direction = direction_of(nu, where, place)
     delta = _non_negative(values, convention, place, table)
     _check_steps(nu, delta, place)
     if not np.any((np.diff(nu) != 0) & (delta[:-1] + delta[1:] > 0)):
@@ -70,7 +70,7 @@ def _clean(columns: Columns, convention: str, table: str) -> tuple[Real, Real]:
     return nu[::direction].copy(), delta[::direction].copy()
 
 
-def _direction(nu: Real, where: str, place: Place) -> int:
+def direction_of(nu: Real, where: str, place: Place) -> int:
     """+1 or -1. Rows in any other order may be several tables in one file, so they are not sorted."""
     signs = np.sign(np.diff(nu))
     if not signs.any():
@@ -86,7 +86,7 @@ def _direction(nu: Real, where: str, place: Place) -> int:
 
 
 def _non_negative(values: Real, convention: str, place: Place, table: str) -> Real:
-    factor = _factor(convention)
+    factor = convention_factor(convention)
     delta = factor * values
     wrong = delta < -ROUND_OFF * np.abs(delta).max()
     if wrong.any():

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from hpcnrg import hdf5
-from hpcnrg.arrays import Array, Complex, Integers, Real
+from hpcnrg.arrays import Array, Complex, Integers, Real, by_spin, submatrix
 from hpcnrg.config.archived import ArchivedFunction, array, mixing
 from hpcnrg.errors import InputError
 
@@ -30,6 +30,32 @@ def read_function(groups: Mapping[str, Any], name: str, where: str) -> ArchivedF
         raise InputError(f"{where} has more orbitals of one spin than of the other; set bath.dataset to one block")
     values = np.stack([diagonals[is_down] for is_down in sorted(diagonals)], axis=1)
     return ArchivedFunction(nu, values, np.max(list(shares.values()), axis=0))
+
+
+def has_one_block_for_both_spins(groups: Mapping[str, Any], name: str) -> bool:
+    return [key.lower() for key in _block_names(groups, name)] in (["ud"], ["ud_0"])
+
+
+def read_matrices(groups: Mapping[str, Any], name: str, where: str) -> tuple[Real, Complex]:
+    """With axes (frequency, flavour, flavour). A block "ud" has the orbitals of spin up, and then those of down."""
+    blocks = {key: groups[f"{name}/{key}"] for key in _block_names(groups, name)} or {"up": groups[name]}
+    of_spin: dict[bool, list[Complex]] = {}
+    for key, function in blocks.items():
+        nu, matrices = _at_frequencies(function, where)
+        if has_one_block_for_both_spins(groups, name):
+            order = np.arange(matrices.shape[1]).reshape(2, -1).T.ravel()
+            return nu, submatrix(matrices, order.tolist())
+        of_spin.setdefault(_is_down(key, where), []).append(matrices)
+    up, down = (_side_by_side(of_spin[key]) for key in (min(of_spin), max(of_spin)))
+    if up.shape != down.shape:
+        raise InputError(f"{where} has more orbitals of one spin than of the other; set bath.dataset to one block")
+    return nu, by_spin(up, down)
+
+
+def _side_by_side(blocks: list[Complex]) -> Complex:
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    pads = ((end - block.shape[1], ends[-1] - end) for block, end in zip(blocks, ends, strict=True))
+    return np.sum([np.pad(block, [(0, 0), pad, pad]) for block, pad in zip(blocks, pads, strict=True)], axis=0)
 
 
 def _block_names(groups: Mapping[str, Any], name: str) -> list[str]:
@@ -78,13 +104,13 @@ def _at_frequencies(function: Any, where: str) -> tuple[Real, Complex]:
         positive = "positive_freq_only" in mesh and array(mesh, "positive_freq_only")
         n = np.arange(len(values)) - (0 if positive else len(values) // 2)
     elif kind == "MeshImTime":
-        n, values = _from_times(values, beta)
+        n, values = from_times(values, beta)
     else:
         n, values = _from_dlr(mesh, kind, values, beta)
     return (2 * n + 1) * np.pi / beta, values
 
 
-def _from_times(values: Complex, beta: float) -> tuple[Integers, Complex]:
+def from_times(values: Complex, beta: float) -> tuple[Integers, Complex]:
     """int dtau exp(i nu tau) f(tau), for a cubic spline f through even times from 0 to beta, by Gauss's rule."""
     steps = len(values) - 1
     n = np.arange(-(steps // _TIMES_PER_FREQUENCY), steps // _TIMES_PER_FREQUENCY)

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from hpcnrg.arrays import Complex, Real
 from hpcnrg.config.archived import ArchivedFunction, array, mixing
+from hpcnrg.config.triqs import from_times
+from hpcnrg.errors import InputError
 
 _HYBRIDIZATION = re.compile(r"(dmft|stat|worm)-(last|\d+)/(ineq-\d+)/fiw")
 _STAGES = ("dmft", "stat", "worm")
@@ -39,3 +42,19 @@ def read_function(groups: Mapping[str, Any], name: str) -> ArchivedFunction:
     lowest = np.argsort(np.abs(nu))[:16]
     is_mirrored = np.sum(values.imag[..., lowest] * np.sign(nu[lowest])) > 0
     return ArchivedFunction(nu, values.conj() if is_mirrored else values, shares)
+
+
+def read_matrices(groups: Mapping[str, Any], name: str, where: str) -> tuple[Real, Complex]:
+    """With axes (frequency, flavour, flavour), from whichever array has the off-diagonal elements."""
+    nu, atom = array(groups[".axes"], "iw").astype(float), name.rpartition("/")[0]
+    for path in (name, f"{atom}/fiw-full", f"{atom}/ftau-full"):
+        if path in groups and (whole := array(groups[path], "value")).ndim == 5:
+            matrices = np.moveaxis(whole.reshape(2 * len(whole), 2 * len(whole), -1), 2, 0).astype(complex)
+            if path.endswith("ftau-full"):
+                beta = np.pi / np.abs(nu).min()
+                n, matrices = from_times(-np.sign(np.trace(matrices.real.sum(axis=0))) * matrices, beta)
+                return (2 * n + 1) * np.pi / beta, matrices
+            lowest = np.argsort(np.abs(nu))[:16]
+            is_mirrored = np.einsum("naa,n", matrices[lowest].imag, np.sign(nu[lowest])) > 0
+            return -nu if is_mirrored else nu, matrices
+    raise InputError(f"{where} mixes orbitals, but has neither fiw-full nor ftau-full; set bath.dataset to g0iw-full")

@@ -15,7 +15,7 @@ from hpcnrg.spectra.propagator import SelfEnergy
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """`field` is the best so far. `sigma` is the last broadened self-energy, with axes (omega, flavour).
+    """`field` is the best so far. `sigma` is the last broadened self-energy, with axes (omega, element).
 
     `sharp` is the same without broadening, if the loop has converged and was stored with it. The result shows
     that, unless the input asks for `broadened` functions.

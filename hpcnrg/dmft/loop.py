@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from hpcnrg.arrays import diagonal
 from hpcnrg.config import DmftTable, NrgTable
 from hpcnrg.correlators import LogGaussian
 from hpcnrg.dmft.checkpoint import FOLDER, open_loop, read_history, write_history
@@ -81,13 +80,12 @@ class Loop:
         embedding, tried, flavours = trial.embedding, trial.field, propagator.model.flavours
         solutions = propagator.matsubara(embedding.multiples), propagator.retarded(embedding.omega, shaping)
         # Flavours that a symmetry makes equal take the values of the first, so that they stay equal to the last digit.
-        first_spin = [f - flavours.spin(f) if flavours.spin_flip else f for f in range(len(flavours))]
-        alike = [min(flavours.images([f]))[0] for f in first_spin]
-        matsubara, retarded = (diagonal(solution.sigma)[:, alike] for solution in solutions)
+        alike = embedding.alike(flavours)
+        matsubara, retarded = (embedding.elements.of(solution.sigma)[:, alike] for solution in solutions)
         found = embedding.next_field(tried.mu, matsubara, retarded)
         found = replace(found, baths=found.baths[alike])
         last = Iteration(tried, found, embedding.change(tried, found), embedding.filling(tried.mu, matsubara), restarts)
-        weight = 1 / (1 - matsubara[0].imag.min() / (np.pi * embedding.temperature))
+        weight = 1 / (1 - embedding.elements.diagonal(matsubara[0]).imag.min() / (np.pi * embedding.temperature))
         values = f"change = {last.change:.1e}, mu = {tried.mu:.6g}, filling = {last.filling:.6g}, Z = {weight:.4g}"
         values += f", m = {embedding.magnetization(tried.mu, matsubara):.4g}" if embedding.table.is_ordered else ""
         self.say(f"DMFT {len(trial.iterations) + 1:3}: {values}")

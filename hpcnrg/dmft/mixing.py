@@ -31,7 +31,7 @@ def mixed(embedding: Embedding, iterations: Sequence[Iteration], field: MeanFiel
     """`field` is the last that was found. True says that the mixing restarts."""
     start = max(i for i, iteration in enumerate(iterations) if iteration.restarts)
     recent = iterations[start:]
-    sizes = np.abs(recent[0].found.baths @ embedding.kernel.T).max(axis=1, keepdims=True)
+    sizes = embedding.sizes(recent[0].found)[:, None]
     units = np.append(np.sqrt(np.abs(embedding.kernel[0])) / sizes, 1 / embedding.lattice.half_bandwidth)
     tried = [units * np.append(one.tried.baths, one.tried.mu) for one in recent]
     found = [units * np.append(one.found.baths, one.found.mu) for one in recent]
@@ -39,7 +39,7 @@ def mixed(embedding: Embedding, iterations: Sequence[Iteration], field: MeanFiel
     if not (guess - tried[-1]) @ (found[-1] - tried[-1]) > 0:
         return field, True
     # Where the mixing overshoots towards zero, a gap may open fast, but no weight turns negative.
-    baths = np.maximum((guess / units)[:-1].reshape(field.baths.shape), 1e-3 * field.baths)
+    baths = embedding.at_least((guess / units)[:-1].reshape(field.baths.shape), 1e-3 * field.baths)
     mu = field.mu if field.mu == recent[0].tried.mu else float(guess[-1] / units[-1])
     return MeanField(baths, mu), False
 
@@ -70,7 +70,7 @@ def closely_mixed(embedding: Embedding, iterations: Sequence[Iteration]) -> Mean
             weights, [new.found.baths - old.found.baths for old, new in steps], 1
         )
         mu = last.found.mu - share * weights @ [new.found.mu - old.found.mu for old, new in steps]
-        return MeanField(np.maximum(baths, 1e-3 * last.found.baths), float(mu))
+        return MeanField(embedding.at_least(baths, 1e-3 * last.found.baths), float(mu))
 
     if not embedding.table.is_ordered:
         return moved(1.0) if (measured(moved(1.0)) - measured(last.tried)) @ residual(last) > 0 else last.found

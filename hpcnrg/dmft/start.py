@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcnrg.arrays import Real, digest
+from hpcnrg.arrays import Integers, Real, digest
 from hpcnrg.config import LatticeTable, ModelTable
 from hpcnrg.dmft.checkpoint import loop_paths, open_loop, read_history
 from hpcnrg.dmft.embedding import Embedding, MeanField
@@ -15,7 +15,7 @@ from hpcnrg.dmft.history import History
 from hpcnrg.dmft.mixing import NEAR, Iteration
 from hpcnrg.errors import InputError
 from hpcnrg.lattice.lattice import Lattice
-from hpcnrg.model import local_of
+from hpcnrg.model import LocalHamiltonian, local_of
 from hpcnrg.store import Settled
 
 _SEED = 1e-6  # of the metal's bath, so that a gap can close
@@ -46,7 +46,15 @@ class LatticeModel:
                 'lattice.order = "neel" needs a model that treats both spins alike, since a field would cant the '
                 "moments. Remove model.field, or the key."
             )
+        if lattice.groups is not None and not _keeps_apart(local, lattice.groups):
+            lattice = replace(lattice, groups=0 * lattice.groups)
         return Embedding(lattice, local, temperature, self.lattice, keys, omega, settled.mu)
+
+
+def _keeps_apart(local: LocalHamiltonian, groups: Integers) -> bool:
+    """Sigma has no element between groups of orbitals that each conserve their parity."""
+    electrons = local.fock.occupations.sum(axis=2)[:, local.coupled]
+    return all(local.commutes_with(np.diag((-1.0) ** (electrons @ (groups == group)))) for group in groups)
 
 
 def beginning(embedding: Embedding) -> History:
@@ -100,7 +108,9 @@ def _last_field(folder: Path, fresh: History) -> MeanField:
         raise InputError(f"dmft.start: {folder} holds no DMFT loop. Name the output folder of one.")
     field = read_history(record, fresh.embedding).field
     if field.baths.shape != fresh.field.baths.shape:
-        raise InputError(f"dmft.start: {folder} has another number of orbitals. Name another folder.")
+        raise InputError(
+            f"dmft.start: {folder} has another number of orbitals, or they mix otherwise. Name another folder."
+        )
     return replace(field, mu=field.mu + fresh.embedding.half_filling_mu - record.meta["centre"])
 
 
@@ -109,7 +119,7 @@ def _extrapolated(embedding: Embedding, fields: Sequence[MeanField], weights: Re
     last = fields[-1]
     if len(fields) == 1:
         return last
-    baths = np.maximum(np.tensordot(weights, [field.baths for field in fields], 1), last.baths / 10)
+    baths = embedding.at_least(np.tensordot(weights, [field.baths for field in fields], 1), last.baths / 10)
     guess = MeanField(baths, float(weights @ [field.mu for field in fields]))
     return guess if embedding.change(last, guess) < _BOLDEST else last
 

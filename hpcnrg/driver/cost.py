@@ -81,7 +81,7 @@ class SweepCost:
         pairs = pair_channels(symmetry, task.irreps) if four else []
         triangles = triangle_channels(symmetry, task.irreps) if four else task.irreps[1:-1]
         by_orbitals = MemoryFit.kept_families, MemoryFit.kept_families_two, MemoryFit.kept_families_three
-        self._together = by_orbitals[len(calculation.model.baths) - 1]
+        self._together = by_orbitals[calculation.model.flavours.orbitals - 1]
         # Blocks per sector: an operator connects a large spin to as many others as it has components.
         self.fan = symmetry.dimension(task.irreps[0])
         self.pair_blocks, self.middle_blocks = (sum(map(symmetry.dimension, k)) for k in (pairs, triangles))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 
@@ -10,9 +11,10 @@ from hpcnrg.config import NrgTable, PsfTable
 from hpcnrg.dmft.history import History
 from hpcnrg.driver.choices import read_choice, write_choice
 from hpcnrg.driver.inventory import Workload
-from hpcnrg.errors import InputError
+from hpcnrg.errors import InputError, counted
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.post import Input, Requests, Setup
+from hpcnrg.post.setup import baths_of
 from hpcnrg.store import Physics, Settled, stored_physics
 
 _ORBITAL_SYMMETRY = "nrg.orbital_symmetry"
@@ -30,14 +32,18 @@ class Request:
     def setup(self, nrg: NrgTable, psf: PsfTable) -> Setup:
         return Setup.of(self.settings.changed(nrg=nrg, psf=psf), self.base, Settled.of(self.stored), self.history)
 
-    @property
+    @cached_property
     def demands(self) -> Demands:
         """A stored DMFT loop keeps its choice if the input has lost its target."""
         given, target = self.settings, self.settings.target or 0.0
         tables = given.model, given.nrg, given.psf
-        finite = not given.lattice and all(bath.is_finite for bath in given.baths)
+        if self.history:
+            baths = self.history.embedding.baths(self.history.field)
+        else:
+            baths = baths_of(given, self.base, Settled.of(self.stored))
+        facts = sum(bath.channels for bath in baths), bool(baths[0].matrix), all(bath.is_finite for bath in baths)
         amputates = given.needs.vertex and given.vertex.estimator != "symmetric"
-        return Demands(target, *tables, finite, amputates, given.needs, lambda *own: self.setup(*own).calculation)
+        return Demands(target, *tables, *facts, amputates, given.needs, lambda *own: self.setup(*own).calculation)
 
 
 def _required(setup: Setup) -> Requests:
@@ -84,7 +90,7 @@ class Job(Workload):
         setup = request.setup(tables.nrg, tables.psf)
         catalog, wishes = setup.make_catalog(), (output.wishes(setup) for output in setup.input.outputs)
         tasks = catalog.tasks(chain(_required(setup), *wishes))
-        if setup.calculation.frame and any(len(task.irreps) > 2 for task in tasks):
+        if (frame := setup.calculation.frame) and not frame.is_real and any(len(task.irreps) > 2 for task in tasks):
             raise InputError(
                 f'{_ORBITAL_SYMMETRY} = "rotation" serves only 2p functions, and this input needs more. Use "auto".'
             )
@@ -119,10 +125,13 @@ class Job(Workload):
 
     def describe(self) -> str:
         settings, calculation = self.input, self.calculation
-        model, sites = calculation.model, max(len(chain.hoppings) for chain in calculation.chains[0])
-        orbitals = f"{len(model.baths)} orbitals {'interleaved' if settings.nrg.interleave else 'on whole sites'}"
-        facts = [f"{settings.model.kind} model", orbitals if len(model.baths) > 1 else ""]
-        facts += [f"{settings.nrg.symmetry} symmetry", calculation.conserved.describe()]
+        model, sites = calculation.model, max(calculation.discretized.lengths) - calculation.model.local.in_band
+        orbitals = f"{model.channels} orbitals {'interleaved' if settings.nrg.interleave else 'on whole sites'}"
+        facts = [f"{settings.model.kind} model", orbitals if model.channels > 1 else ""]
+        if model.matrix:
+            kind = "superconducting" if model.local.paired else "matrix"
+            facts[1] = f"{kind} bath of {counted(model.channels, 'channel')}"
+        facts += [f"{settings.nrg.symmetry} symmetry", "" if model.local.paired else calculation.conserved.describe()]
         facts += [f"{len(calculation.chains)} chains of {sites} sites", f"{len(calculation.grid)} grid points"]
         text = "\n".join([", ".join(filter(None, facts)), *calculation.notes])
         if self.choice:

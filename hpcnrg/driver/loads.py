@@ -81,7 +81,8 @@ def guessed_loads(calculation: Calculation) -> list[ShellLoad]:
     for added in [*order, None]:
         sizes = share * np.array(list(counts.values()), float)
         held = sizes @ list(map(symmetry.charge_states if truncation.multiplets else symmetry.dimension, counts))
-        allowed = len(impurity.hole_counts) * truncation.count * min(added.rise, LARGEST_GROWTH) if added else 0.0
+        growth = added.share * min(added.rise, LARGEST_GROWTH) if added else 0.0
+        allowed = len(impurity.hole_counts) * truncation.count * growth
         # Several orbitals need all the allowed states in their first shells.
         if truncation.adaptive and (cuts > 2 * impurity.turns or impurity.turns == 1):
             allowed *= MemoryFit.adaptive_share

@@ -24,6 +24,8 @@ class MatsubaraBox:
                 f"{target} takes Matsubara functions, and this result has none. "
                 "Add [matsubara] to the input and run it again, or use --format text."
             )
+        if "matsubara/G_anomalous" in result:
+            raise InputError(f"{target} would not get the anomalous functions of a superconductor. Use --format text.")
         n = _places(result["matsubara/n"], "n", target)
         if "matsubara/G4" not in result:
             return cls(result, n, np.zeros(0, np.int64))

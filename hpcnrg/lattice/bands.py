@@ -45,9 +45,14 @@ class Bands:
         return bool((self.matrices * (1 - np.eye(self.matrices.shape[1]))).any())
 
     @property
+    def on_site(self) -> Real:
+        """mean_k H(k)"""
+        return np.asarray(self.matrices[~self.vectors.any(axis=1)].sum(axis=0).real)
+
+    @property
     def levels(self) -> Real:
         """The mean energy of each orbital."""
-        return np.diag(self.matrices[~self.vectors.any(axis=1)].sum(axis=0)).real
+        return np.diag(self.on_site)
 
     @cached_property
     def speed(self) -> float:

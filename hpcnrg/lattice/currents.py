@@ -32,6 +32,7 @@ class Currents(Protocol):
 
 
 def require_currents(lattice: Lattice) -> None:
+    lattice.require_diagonal("[transport]")
     if lattice.bands and 0 not in lattice.bands.spread:
         raise InputError(
             "[transport] is along the first axis, but lattice.file has no hopping along it. Swap the axes."

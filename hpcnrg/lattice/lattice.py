@@ -1,4 +1,7 @@
-"""A lattice and its local propagator, G_a = mean_k [1 / (zeta - H(k))]_aa, with zeta_a = z + mu - Sigma_a."""
+"""A lattice and its local propagator, G = mean_k 1 / (zeta - H(k)), with zeta = z + mu - Sigma.
+
+Both are given by their `elements`, on the last axis. Usually those are one for each orbital.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcnrg.arrays import Complex, Real, digest
+from hpcnrg.arrays import Complex, Integers, Real, digest
+from hpcnrg.bath.channels import mixing_groups
 from hpcnrg.bath.hybridization import Hybridization, Semicircle, Tabulated
 from hpcnrg.config import LatticeTable
 from hpcnrg.config.table import read_table
@@ -15,6 +19,7 @@ from hpcnrg.config.wannier import images_path, read_hoppings
 from hpcnrg.errors import InputError
 from hpcnrg.lattice.bands import Bands, normalized
 from hpcnrg.lattice.density import density_of_states
+from hpcnrg.lattice.elements import Diagonal, elements_of
 from hpcnrg.lattice.zone import mean_propagator
 
 # Momenta per direction of a plain grid, by the number of directions: for one band, and for orbitals that mix
@@ -35,6 +40,7 @@ class Lattice:
 
     Sums over k have the relative error `goal` where Im zeta is `resolution` or more. Without a goal, they are
     plain sums over `points` momenta per direction. `fineness` is that of the densities.
+    If the local G is not diagonal, orbitals with the same number in `groups` mix in it.
     """
 
     densities: list[Hybridization]
@@ -46,6 +52,7 @@ class Lattice:
     fineness: float = 1.0
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    groups: Integers | None = None
 
     @classmethod
     def of(
@@ -82,8 +89,7 @@ class Lattice:
             raise InputError(f"lattice.nk = {points} gives too many momenta for the memory. Lower it.")
         lattice = cls([], bands, points, keys, None if nk else goal, np.pi * temperature)
         if bands.mixes:
-            lattice._require_diagonal()
-            return lattice
+            return replace(lattice, groups=lattice._local_groups())
         coarse, lattice = lattice._with_densities(0.5), lattice._with_densities(1.0)
         while lattice._differs_from(coarse) > 3 * goal and lattice.fineness < _FINEST[len(bands.spread)]:
             coarse, lattice = lattice, lattice._with_densities(2 * lattice.fineness)
@@ -127,6 +133,16 @@ class Lattice:
         return np.where(np.abs(levels) > 1e-12 * self.half_bandwidth, levels, 0.0)[first]
 
     @cached_property
+    def elements(self) -> Diagonal:
+        return elements_of(np.arange(len(self.levels)) if self.groups is None else self.groups)
+
+    @cached_property
+    def on_site(self) -> Real:
+        """The `levels`, with the hoppings within a site, as `elements`."""
+        within = self.bands.on_site - np.diag(self.bands.levels) if self.bands else 0.0
+        return self.elements.of(np.diag(self.levels) + within)
+
+    @cached_property
     def half_bandwidth(self) -> float:
         if self.densities:
             return max(float(np.ptp(energy_range(density))) / 2 for density in self.densities)
@@ -138,22 +154,29 @@ class Lattice:
         return self.bands.on_grid(self.points)
 
     def local(self, zeta: Complex, summed: bool = False) -> Complex:
-        """Axes (Matsubara frequency, orbital). If they are to be `summed`, the low ones count little."""
+        """Axes (Matsubara frequency, element). If they are to be `summed`, the low ones count little."""
         if self.densities or not self.goal:
             return self.plain_local(zeta)
         # Far from the real axis, precision costs little, and the hybridization is a small difference.
-        nearness = np.clip(0.02 * self.half_bandwidth / np.abs(zeta.imag).min(axis=1), 0.3, 50.0 if summed else 3.0)
+        nearness = np.clip(0.02 * self.half_bandwidth / self._heights(zeta), 0.3, 50.0 if summed else 3.0)
         return np.array([self._integrated(tuple(x), self.goal * n) for x, n in zip(zeta, nearness, strict=True)])
 
     def hybridization(self, zeta: Complex) -> Complex:
         """Far above the band that difference would be all round-off. One pole then stands for it."""
-        far = np.abs(zeta.imag).min(axis=1) > _FAR * self.half_bandwidth
-        probe = self.levels + 100j * self.half_bandwidth
+        far, height = self._heights(zeta) > _FAR * self.half_bandwidth, 100 * self.half_bandwidth
+        probe = self.on_site + 1j * height * self.elements.unit
         taken = np.where(far[:, None], probe, zeta)
-        values = taken - self.levels - 1 / self.local(taken)
-        weights = probe.imag / (1 / values[far]).imag
-        values[far] = 1 / (1 / values[far] + (zeta[far] - probe) / weights)
+        values = taken - self.on_site - self.elements.inverse(self.local(taken))
+        if self.groups is None:
+            weights = height / (1 / values[far]).imag
+            values[far] = 1 / (1 / values[far] + (zeta[far] - probe) / weights)
+        else:  # at zero, since the weight may have no inverse
+            values[far] = 1j * values[far].imag * height / zeta[far, :1].imag
         return np.asarray(values)
+
+    def _heights(self, zeta: Complex) -> Real:
+        """Above or below the real axis."""
+        return np.asarray(self.elements.nearest_to_zero(zeta.imag).min(axis=1))
 
     def retarded(self, zeta: Complex, coarseness: float = 1.0) -> Complex:
         """G along the real axis. Orbitals that mix get a damping, if they have too little. `coarseness` scales it."""
@@ -163,9 +186,10 @@ class Lattice:
             return self.plain_local(zeta + 1j * coarseness * self._grid_damping)
         assert self.bands is not None
         least = max(_LEAST_DAMPING[len(self.bands.spread)] * self.half_bandwidth, 0.01 * self.resolution)
-        zeta = zeta + 1j * coarseness * np.maximum(least - zeta.imag, 0.0)
+        zeta = zeta + 1j * coarseness * (self.elements.at_least(zeta.imag, least * self.elements.unit) - zeta.imag)
         # G varies on the scale of Im zeta, so a few of the frequencies do for all.
-        steps = np.abs(np.diff(zeta, axis=0)) / np.minimum(zeta[1:].imag, zeta[:-1].imag)
+        heights = self.elements.nearest_to_zero(zeta.imag)
+        steps = np.abs(np.diff(zeta, axis=0)) / np.minimum(heights[1:], heights[:-1])
         path = np.append(0.0, np.cumsum(steps.max(axis=1)))
         stages = np.flatnonzero(np.diff(np.floor(2 * path)))
         chosen = np.unique([0, *stages, *(stages + 1), len(zeta) - 1])
@@ -177,21 +201,23 @@ class Lattice:
         return self.plain_local(zeta + 1j * self._grid_damping)
 
     def sketched_hybridization(self, zeta: Complex) -> Complex:
-        return zeta + 1j * self._grid_damping - self.levels - 1 / self.sketch(zeta)
+        return np.asarray(
+            zeta + 1j * self._grid_damping - self.on_site - self.elements.inverse(self.sketch(zeta)), complex
+        )
 
     @property
-    def _grid_damping(self) -> float:
-        return 0.0 if self.densities else 3 * self.half_bandwidth / self.points
+    def _grid_damping(self) -> Real:
+        return self.elements.unit * (0.0 if self.densities else 3 * self.half_bandwidth / self.points)
 
     def plain_local(self, zeta: Complex) -> Complex:
         if self.densities:
             return np.transpose([density.transform(x) for density, x in zip(self.densities, zeta.T, strict=True)])
-        return np.array([np.diag(propagators(self._matrices, x).mean(axis=0)) for x in zeta])
+        return self.elements.of(np.array([propagators(self._matrices, x).mean(axis=0) for x in zeta], complex))
 
     def log_determinant(self, zeta: Complex) -> Real:
         """mean_k ln |det (zeta - H(k))|. That is so smooth that a plain grid does."""
         if not self.densities:
-            return np.array([np.linalg.slogdet(np.diag(x) - self._matrices)[1].mean() for x in zeta])
+            return np.array([np.linalg.slogdet(x - self._matrices)[1].mean() for x in self.elements.matrices(zeta)])
         total = np.zeros(len(zeta))
         for density, x in zip(self.densities, zeta.T, strict=True):
             edges = np.union1d(density.knots, np.linspace(*energy_range(density), 400))
@@ -208,7 +234,8 @@ class Lattice:
         if len(self._known) > _MOST_KNOWN:
             self._known.clear()
         if (zeta, tolerance) not in self._known:
-            self._known[zeta, tolerance] = mean_propagator(self.bands, np.array(zeta), tolerance / self.half_bandwidth)
+            mean = mean_propagator(self.bands, self.elements.matrices(np.array(zeta)), tolerance / self.half_bandwidth)
+            self._known[zeta, tolerance] = self.elements.of(mean)
         return self._known[zeta, tolerance]
 
     @cached_property
@@ -219,21 +246,35 @@ class Lattice:
         if self.bands and np.abs(self.bands.matrices.imag).max() > _EQUAL * self.half_bandwidth:
             raise InputError(f"{key} needs real hoppings, but those of lattice.file are complex. Remove one of them.")
 
-    def _require_diagonal(self) -> None:
+    def require_diagonal(self, key: str) -> None:
+        if self.groups is not None:
+            raise InputError(
+                f"{key} needs a diagonal local G, but that of lattice.file mixes orbitals. Remove it, or use a basis "
+                "in which the symmetry of the site makes G diagonal."
+            )
+
+    def _local_groups(self) -> Integers | None:
         """For any diagonal self-energy."""
+        linked = np.eye(len(self.levels), dtype=bool)
         for zeta in ([0.6j, 0.6j, 0.6j], [0.3 + 0.5j, -0.2 + 0.9j, 0.7j]):
-            g = propagators(self._matrices, self.levels + self.half_bandwidth * np.array(zeta[: len(self.levels)]))
-            sizes = np.abs(g.mean(axis=0))
-            if (share := (sizes - np.diag(np.diag(sizes))).max() / sizes.max()) > _OFF_DIAGONAL:
+            z = self.half_bandwidth * np.array(zeta[: len(self.levels)])
+            g = propagators(self._matrices, self.levels + z).mean(axis=0)
+            if (uneven := np.abs(g - g.T) / np.abs(g).max()).max() > _OFF_DIAGONAL:
+                a, b = np.unravel_index(uneven.argmax(), uneven.shape)
                 raise InputError(
-                    f"lattice.file: the local G has off-diagonal elements of {100 * share:.2g} %, and no bath here "
-                    "mixes orbitals. Use a basis in which the symmetry of the site makes it diagonal. Spinors with "
-                    "spin-orbit coupling cannot be used."
+                    f"lattice.file: the local G is not symmetric. At the frequency {z[0]:.3g}, its element [{a}, {b}] "
+                    f"differs from [{b}, {a}] by {100 * uneven.max():.2g} %. Use Wannier functions with real hoppings. "
+                    "Spinors with spin-orbit coupling cannot be used."
                 )
+            linked |= np.abs(g) > _OFF_DIAGONAL * np.abs(g).max()
+        return mixing_groups(1.0 * linked) if linked.sum() > len(linked) else None
 
 
 def propagators(matrices: Complex, zeta: Complex) -> Complex:
-    return np.asarray(np.linalg.inv(np.diag(zeta) - matrices), complex)
+    """zeta has one number for each orbital, or for each pair of them."""
+    size = matrices.shape[-1]
+    whole = np.diag(zeta) if len(zeta) == size else zeta.reshape(size, size)
+    return np.asarray(np.linalg.inv(whole - matrices), complex)
 
 
 def energy_range(density: Hybridization) -> tuple[float, float]:

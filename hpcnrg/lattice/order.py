@@ -74,7 +74,8 @@ def cells_of(lattice: Lattice, ordering: Real | None, rough: bool = False) -> li
     """`ordering` is Q. `rough` is for a `lattice` that is another's rival."""
     orbitals = len(lattice.levels)
     if ordering is None:
-        return [Cell(lattice, list(range(spin, 2 * orbitals, 2))) for spin in (0, 1)]
+        return [Cell(lattice, list(range(spin, 2 * len(lattice.elements.pairs), 2))) for spin in (0, 1)]
+    lattice.require_diagonal('lattice.order = "neel"')
     if not lattice.densities:
         assert lattice.bands is not None
         return [Cell(lattice.with_mixing(_doubled(lattice.bands, ordering)), list(range(2 * orbitals)))]

@@ -22,10 +22,12 @@ _AT_ONCE = 128  # panels
 
 
 def mean_propagator(bands: Bands, zeta: Complex, tolerance: float) -> Complex:
-    """The diagonal of mean_k G_k. The absolute `tolerance` is for each panel, and the result is far better."""
-    is_even = not bands.matrices.imag.any()  # by time reversal
-    (means,) = _means(bands.dense()[None, ..., None, :, :], zeta[None] + 0j, tolerance, is_even)
-    return means[:: len(zeta) + 1]
+    """mean_k G_k for a symmetric matrix zeta. The absolute `tolerance` is for each panel; the result is far better."""
+    is_even = not bands.matrices.imag.any()  # time reversal then makes G(-k) the transpose of G(k)
+    hoppings = bands.dense()
+    hoppings[tuple(length // 2 for length in hoppings.shape[:-2])] -= zeta - np.diag(np.diag(zeta))
+    means = _means(hoppings[None, ..., None, :, :], np.diag(zeta)[None] + 0j, tolerance, is_even).reshape(zeta.shape)
+    return (means + means.T) / 2 if is_even else means
 
 
 def mean_pair(bands: Bands, shifted: Bands, first: Complex, second: Complex, tolerance: float) -> Complex:

@@ -1,9 +1,9 @@
-"""One orbital's bath, from its table in the input."""
+"""A bath, from its table in the input."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,16 +17,32 @@ from hpcnrg.config.bath import BathTable
 from hpcnrg.config.matsubara_data import read_matsubara, refuse_matsubara_table
 from hpcnrg.config.table import clean_table, read_table
 from hpcnrg.model.fitted import Fitted
+from hpcnrg.model.mixing import Mixing
+
+
+class Lead(NamedTuple):
+    """It adds amplitudes[a] amplitudes[b] times its `bath`."""
+
+    number: int
+    amplitudes: Real
+    bath: "Bath"
+    gap: float
+    phase: float
 
 
 @dataclass(frozen=True)
 class Bath:
-    """Either `finite`, or a `continuum` for each spin, with one entry if both see the same. `keys` identify it."""
+    """One orbital's is either `finite`, or a `continuum` for each spin, with one entry if both see the same.
+
+    One for all orbitals is a `matrix`. `keys` identify it, and it may be the sum of some `leads`.
+    """
 
     finite: Chain | None
     continuum: list[Hybridization]
     keys: dict[str, Any]
     fitted: Fitted | None = None
+    matrix: Mixing | None = None
+    leads: tuple[Lead, ...] = ()
 
     @classmethod
     def of(
@@ -66,17 +82,39 @@ class Bath:
 
     @property
     def depends_on_spin(self) -> bool:
-        return len(self.continuum) > 1
+        return self.matrix.depends_on_spin if self.matrix else len(self.continuum) > 1
+
+    @property
+    def is_finite(self) -> bool:
+        return self.matrix.is_finite if self.matrix else self.finite is not None
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.matrix.is_continuous if self.matrix else bool(self.continuum)
+
+    @property
+    def channels(self) -> int:
+        """The chains that it takes for one spin."""
+        return len(self.matrix.channels.places) if self.matrix else 1
+
+    @property
+    def widths(self) -> list[float]:
+        """The half bandwidth of each continuum, with its tails."""
+        if self.matrix:
+            return [] if self.is_finite else [float(self.matrix.whole.continuum.knots[-1])]
+        return [h.half_bandwidth for h in self.continuum]
 
     @property
     def half_bandwidth(self) -> float:
+        if self.matrix:
+            return self.matrix.half_bandwidth
         if self.finite:
             return float(np.abs(np.concatenate(self.finite.star())).max(initial=0.0))
         return max(map(band_edge, self.continuum))
 
     @property
     def metallic(self) -> bool:
-        return any(h.metallic for h in self.continuum)
+        return self.matrix.metallic if self.matrix else any(h.metallic for h in self.continuum)
 
     def hybridization(self, spin: int, z: Complex) -> Complex:
         return self.finite.hybridization(z) if self.finite else self.continuum[spin % len(self.continuum)].transform(z)

@@ -55,6 +55,19 @@ def kanamori(
     return LocalHamiltonian(fock, matrix, tuple(range(len(d))), correlations, _breaks_su2(_of_field(field) or ising))
 
 
+def kondo(J: Sequence[float], spin: float, levels: Sequence[float], field: float = 0.0) -> LocalHamiltonian:
+    """sum_a J_a S . s_a - field S_z. Each orbital is the local one of a band, and has its mean energy."""
+    fock = FockSpace(len(levels), moments=[round(2 * spin)])
+    (z,), (lowering,) = fock.moment_z, fock.moment_lowering
+    correlations, matrix = 0 * z, -field * z
+    for (up, down), exchange, level in zip(fock.annihilators, J, levels, strict=True):
+        flips = lowering @ up.T @ down
+        correlations += exchange / 2 * (z @ (up.T @ up - down.T @ down) + flips + flips.T)
+        matrix += level * (up.T @ up + down.T @ down)
+    coupled, breaks = tuple(range(len(levels))), _breaks_su2(_of_field(field))
+    return LocalHamiltonian(fock, matrix + correlations, coupled, correlations, breaks, spin_only=True)
+
+
 def _of_field(field: float) -> str | None:
     return f"model.field = {field:g} breaks the spin symmetry" if field else None
 

@@ -1,6 +1,6 @@
 """The quantum numbers that a model conserves, and the groups and local spaces that go with them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcnrg.arrays import Integers
 from hpcnrg.errors import InputError
+from hpcnrg.model.baths import Bath
 from hpcnrg.model.fock import FockSpace
 from hpcnrg.model.local import ROUND_OFF, LocalHamiltonian
 from hpcnrg.symmetry import CHARGE, SPIN, Family, LocalSpace, Symmetry
@@ -42,10 +43,13 @@ class Conserved:
     isospin: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, local: LocalHamiltonian, polarized_bath: bool, spin: str = "auto", orbital: str = "auto") -> Self:
+    def of(cls, local: LocalHamiltonian, baths: Sequence[Bath], spin: str = "auto", orbital: str = "auto") -> Self:
         """`spin` and `orbital` are the keys nrg.symmetry and nrg.orbital_symmetry."""
-        spin = _spin_symmetry(local, polarized_bath, spin)
-        charges, parities = _orbital_symmetries(local, orbital) if len(local.coupled) > 1 else ((), ())
+        spin, matrix = _spin_symmetry(local, baths, spin), baths[0].matrix
+        groups = matrix.channels.groups.tolist() if matrix else range(len(local.coupled))
+        mixed = [(local.coupled[a], local.coupled[b]) for a, b in enumerate(groups) if a != b]
+        solved = local.with_holes_for_down() if local.paired else local
+        charges, parities = _orbital_symmetries(solved, mixed, orbital) if len(local.coupled) > 1 else ((), ())
         return cls(spin if local.fock.spins == 2 else "charge", charges, parities, local.fock.core_hole)
 
     @property
@@ -92,10 +96,18 @@ class Conserved:
         return ", ".join(filter(None, [orbital, "su2 charge" if self.isospin else ""]))
 
 
-def _spin_symmetry(local: LocalHamiltonian, polarized_bath: bool, wanted: str) -> str:
+def _spin_symmetry(local: LocalHamiltonian, baths: Sequence[Bath], wanted: str) -> str:
     obstacles = {name: local.breaks(name) for name in ("su2", "abelian", "charge")}
-    obstacles["su2"] = obstacles["su2"] or ("the bath depends on spin" if polarized_bath else None)
-    possible = [name for name, obstacle in obstacles.items() if not obstacle]
+    if any(bath.depends_on_spin for bath in baths):
+        obstacles["su2"] = obstacles["su2"] or "the bath depends on spin"
+    if any(bath.matrix and bath.matrix.flips_spins for bath in baths):
+        obstacles["abelian"] = obstacles["abelian"] or "the bath mixes the spins"
+    if local.paired:
+        obstacles["charge"] = "a superconductor breaks it"
+    if not (possible := [name for name, obstacle in obstacles.items() if not obstacle]):
+        raise InputError(
+            f"a superconducting lead needs a conserved S_z, but {obstacles['abelian']}. Remove one of them."
+        )
     if obstacles.get(wanted):
         raise InputError(
             f'nrg.symmetry = "{wanted}" is impossible, because {obstacles[wanted]}. Use "auto" or "{possible[0]}".'
@@ -103,11 +115,17 @@ def _spin_symmetry(local: LocalHamiltonian, polarized_bath: bool, wanted: str) -
     return possible[0] if wanted == "auto" else wanted
 
 
-def _orbital_symmetries(local: LocalHamiltonian, wanted: str) -> tuple[tuple[Orbitals, ...], tuple[Orbitals, ...]]:
-    """Independent sets of orbitals whose occupation no matrix element changes, or only by an even number."""
+def _orbital_symmetries(
+    local: LocalHamiltonian, mixed: list[tuple[int, int]], wanted: str
+) -> tuple[tuple[Orbitals, ...], tuple[Orbitals, ...]]:
+    """Independent sets of orbitals whose occupation no matrix element changes, or only by an even number.
+
+    The bath moves electrons between the pairs of orbitals that are `mixed`.
+    """
     count, numbers = local.fock.orbitals, local.fock.occupations.sum(axis=2)
     bras, kets = np.nonzero(np.abs(local.matrix) > 10 * ROUND_OFF * np.abs(local.matrix).max())
-    changes = numbers[bras] - numbers[kets]
+    unit = np.eye(count, dtype=np.int64)
+    changes = np.vstack([numbers[bras] - numbers[kets], *(unit[a] - unit[b] for a, b in mixed)])
     sets = [members for size in range(1, count) for members in combinations(reversed(range(count)), size)]
     for change in changes.T[list(local.coupled)]:
         if (wanted == "charge" and change.any()) or (wanted == "parity" and (change % 2).any()):

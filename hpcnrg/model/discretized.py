@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcnrg.arrays import Complex
+from hpcnrg.bath.block_chain import BlockChain
 from hpcnrg.bath.chain import Chain
 from hpcnrg.config import NrgTable
 from hpcnrg.errors import InputError
@@ -14,14 +15,19 @@ from hpcnrg.model.baths import Bath
 
 _CHAIN_END = 0.4  # the last hopping, in units of T. Two more sites change the vertex by under 1e-4
 _FITTED_CHAIN_END = 1.0  # the fit makes up for the rest
+_NEAREST_TO_GAP = 0.01  # the last hopping in units of a superconductor's gap, which hides all below
 _LOWEST_TEMPERATURE = 1e-15  # in units of the largest energy: round-off in the first shells takes over below
 
 
 class Discretized(NamedTuple):
-    """`chains[z][orbital][spin]`, with one spin if both see the same bath. `keys` are those of [nrg] that matter."""
+    """`chains[z][orbital][spin]`, with one spin if both see the same bath. A matrix bath has `blocks[z]` instead.
+
+    `keys` are those of [nrg] that matter.
+    """
 
     chains: list[list[list[Chain]]]
     keys: dict[str, Any]
+    blocks: Sequence[BlockChain] = ()
 
     @classmethod
     def of(cls, baths: Sequence[Bath], nrg: NrgTable, temperature: float, interleaved: bool = False) -> "Discretized":
@@ -29,7 +35,11 @@ class Discretized(NamedTuple):
 
         With one z, no average would undo what the shifts do to each orbital, so all keep z = 1.
         """
-        widths = [h.half_bandwidth for bath in baths for h in bath.continuum]
+        widths, matrix = [width for bath in baths for width in bath.widths], baths[0].matrix
+        if matrix and not widths:
+            if nrg.sites is not None:
+                raise InputError("nrg.sites has no meaning for finite leads. Remove it.")
+            return cls([], {}, matrix.block_chains(nrg.Lambda, 1, 0, None))
         if not widths:
             length = max(len(bath.finite.energies) for bath in baths if bath.finite)
             if nrg.sites is not None and nrg.sites != length:
@@ -37,22 +47,33 @@ class Discretized(NamedTuple):
             return cls([[bath.chains(nrg.Lambda, 1, length)[0] for bath in baths]], {})
         check_temperature(temperature, max(widths))
         last = temperature * (_FITTED_CHAIN_END if nrg.discretization == "fitted" else _CHAIN_END)
+        last = max(last, _NEAREST_TO_GAP * matrix.whole.edge) if matrix else last
         sites = nrg.sites or max(4, 1 + ceil(2 * log(max(widths) / last) / log(nrg.Lambda)))
         if sites > 1000:
             raise InputError(f"nrg.Lambda = {nrg.Lambda} needs {sites} sites to reach model.T. Raise nrg.Lambda.")
         lags = [a / (2 * len(baths)) if interleaved and nrg.nz > 1 else None for a in range(len(baths))]
         keys: dict[str, Any] = {"Lambda": nrg.Lambda, "nz": nrg.nz, "sites": sites}
-        each = zip(baths, lags, strict=True)
-        if nrg.discretization == "fitted":
+        each, is_fitted = zip(baths, lags, strict=True), nrg.discretization == "fitted"
+        keys |= {"discretization": "fitted"} if is_fitted else {}
+        if matrix:
+            return cls([], keys, matrix.block_chains(nrg.Lambda, nrg.nz, sites, temperature if is_fitted else None))
+        if is_fitted:
             by_orbital = [bath.fitted_chains(nrg.Lambda, nrg.nz, sites, lag, temperature) for bath, lag in each]
-            keys["discretization"] = "fitted"
         else:
             by_orbital = [bath.chains(nrg.Lambda, nrg.nz, sites, lag) for bath, lag in each]
         return cls(list(map(list, zip(*by_orbital, strict=True))), keys)
 
     @property
     def symmetric(self) -> bool:
-        return not any(chain.energies.any() for orbitals in self.chains for spins in orbitals for chain in spins)
+        chains = [chain for orbitals in self.chains for spins in orbitals for chain in spins]
+        return not self.blocks and not any(chain.energies.any() for chain in chains)
+
+    @property
+    def lengths(self) -> list[int]:
+        """The sites of each channel, for the first z."""
+        if self.blocks:
+            return [self.blocks[0].sites] * len(self.blocks[0].start)
+        return [len(spins[0].hoppings) for spins in self.chains[0]]
 
     def of_flavour(self, orbital: int, spin: int) -> list[Chain]:
         """For each z."""

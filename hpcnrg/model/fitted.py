@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcnrg.arrays import Real
 from hpcnrg.bath.fit import Fit
 from hpcnrg.config.matsubara_data import MatsubaraData
 
@@ -13,10 +14,11 @@ _ROUND_OFF = 1e-8
 
 
 class Fitted(NamedTuple):
-    """One fit for both spins, or one for each."""
+    """One fit for both spins, or one for each. That of matrices is for their trace, and a G0 has a `level_matrix`."""
 
     data: MatsubaraData
     fits: list[Fit]
+    level_matrix: Real | None = None
 
     @classmethod
     def of(cls, data: MatsubaraData, heeds_scatter: bool) -> "Fitted":
@@ -36,7 +38,10 @@ class Fitted(NamedTuple):
     @property
     def notes(self) -> list[str]:
         archived, found = self.data.archived, []
-        if archived and self.levels:
+        if archived and self.level_matrix is not None:
+            how = f"as i nu - levels - 1/G0. Its levels are {self.level_matrix.tolist()}."
+            found.append(f"the hybridization is taken from {archived.name}, {how}")
+        elif archived and self.levels:
             levels = " and ".join(dict.fromkeys(f"{round(level, 6) + 0.0:.6g}" for level in self.levels))
             how = f"as i nu - level - 1/G0. Its level is {levels}."
             found.append(f"the hybridization is taken from {archived.name}, {how}")

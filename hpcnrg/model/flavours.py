@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from hpcnrg.arrays import Array, Integers, submatrix
+from hpcnrg.arrays import Array, Integers, Real, submatrix
 
 SPINS = ("up", "dn")
 Subset = tuple[int, ...]  # flavours with the same quantum numbers, which the propagator may mix
@@ -24,7 +24,8 @@ class Flavours:
     """`weights[flavour, group]` are quantum numbers, which count modulo 2 where `is_parity[group]`.
 
     `spin_flip` says that both spins behave alike. `exchanges` are the permutations of orbitals that leave the model
-    alone, starting with the identity.
+    alone, starting with the identity. If the electrons are `paired`, their holes are the flavours of as many further
+    orbitals.
     """
 
     orbitals: int
@@ -33,8 +34,13 @@ class Flavours:
     is_parity: Sequence[bool]
     spin_flip: bool
     exchanges: Sequence[tuple[int, ...]]
+    paired: bool = False
 
     def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def electrons(self) -> int:
         return self.orbitals * self.spins
 
     def orbital(self, flavour: int) -> int:
@@ -68,7 +74,8 @@ class Flavours:
         If S_z is conserved, the first two legs have one spin. Crossing gives the other components.
         """
         wanted = None if orbitals is None else set(map(tuple, orbitals))
-        found = filter(self._conserves, product(self.distinct, *[range(len(self))] * 3))
+        found = filter(self._conserves, product(self.distinct, *[range(self.electrons)] * 3))
+        found = filter(lambda legs: legs[0] < self.electrons, found)
         found = filter(lambda legs: self.spins_mix or self.spin(legs[0]) == self.spin(legs[1]), found)
         return [legs for legs in found if wanted is None or tuple(map(self.orbital, legs)) in wanted]
 
@@ -78,7 +85,14 @@ class Flavours:
 
     def images(self, legs: Iterable[int]) -> list[Legs]:
         """Under each exchange of orbitals."""
-        return [tuple(to[self.orbital(f)] * self.spins + self.spin(f) for f in legs) for to in self.exchanges]
+        exchanges = [(*to, *(self.orbitals + a for a in to)) for to in self.exchanges]
+        return [tuple(to[self.orbital(f)] * self.spins + self.spin(f) for f in legs) for to in exchanges]
+
+    @property
+    def adjoints(self) -> Real:
+        """With pairing, d_f = sum_g adjoints[f, g] d_g^+."""
+        half_turn = np.array([[0.0, 1.0], [-1.0, 0.0]])
+        return np.kron(-half_turn, np.kron(np.eye(self.orbitals), half_turn))
 
     def flipped(self, legs: Legs) -> Legs:
         return tuple(f ^ 1 for f in legs)

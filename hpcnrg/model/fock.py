@@ -67,6 +67,11 @@ class FockSpace:
             turn = turn @ (up @ down - down.T @ up.T + moment @ moment)
         return turn
 
+    def holes_for_down(self) -> Real:
+        """The orthogonal W with W c_dn W^T = c_dn^+ and W c_up W^T = c_up, on every orbital."""
+        parity = np.diag((-1.0) ** self.occupations.sum(axis=(1, 2)))
+        return reduce(np.matmul, [(down - down.T) @ parity for _, down in self.annihilators])
+
     def permutation(self, images: Sequence[int]) -> Real:
         """The orthogonal R with R c_a R^T = c_images[a]."""
         rotation, current = self.identity, list(range(self.orbitals))

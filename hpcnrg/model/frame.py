@@ -1,8 +1,4 @@
-"""Orbitals in which more is conserved. Kanamori's interaction with U' = U - 2J is the same after any rotation of two.
-
-If the two also have equal levels and baths, L_z is conserved, and d_+- = (d_x +- i d_y) / sqrt(2) have L_z = +-1. The
-chains are solved in these. All else keeps the user's orbitals.
-"""
+"""Operators in which more is conserved. The chains are solved in these, and all else keeps the user's."""
 
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -21,6 +17,10 @@ class Frame:
 
     unitary: Complex
 
+    @property
+    def is_real(self) -> bool:
+        return not self.unitary.imag.any()
+
     def of_operator(self, operator: Real) -> tuple[int, Real]:
         """k and the real A in W O W^+ = i^k A. k is 1 if the operator changes the parity of y."""
         image = self.unitary @ operator @ self.unitary.conj().T
@@ -35,8 +35,18 @@ class Frame:
         return np.asarray((self.unitary.conj().T @ density @ self.unitary).real)
 
 
+def with_holes_for_down(model: Model) -> tuple[Model, Frame]:
+    """For a superconductor. After d_dn -> d_dn^+, S_z is the conserved charge, and SU(2) spin is SU(2) charge."""
+    solved = Model(model.local.with_holes_for_down(), model.baths, replace(model.conserved, spin="charge"))
+    return solved, Frame(model.local.fock.holes_for_down().astype(complex))
+
+
 def rotated(model: Model) -> tuple[Model, Frame] | None:
-    """None if no two orbitals have that symmetry, or if their charges are conserved as they are."""
+    """Kanamori's interaction with U' = U - 2J is the same after any rotation of two orbitals.
+
+    If the two also have equal levels and baths, L_z is conserved, and d_+- = (d_x +- i d_y) / sqrt(2) have L_z = +-1.
+    None if no two orbitals have that symmetry, or if their charges are conserved as they are.
+    """
     local, conserved = model.local, model.conserved
     fock, numbers = local.fock, local.fock.occupations.sum(axis=2)
     if len(conserved.charges) + len(conserved.parities) < fock.orbitals - 1 or len(local.coupled) < fock.orbitals:

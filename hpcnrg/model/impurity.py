@@ -1,7 +1,7 @@
 """What the diagonalization and the sweeps need to know about a model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,11 +30,13 @@ class Impurity:
     coupled: Orbitals
     spins: int
     interleaved: bool
+    band_levels: tuple[float, ...] = ()  # of each channel's orbital, if those belong to the bands
 
     @classmethod
     def of(cls, local: LocalHamiltonian, conserved: Conserved, interleaved: bool = False) -> "Impurity":
         space, creators = conserved.space(local.fock), conserved.creators(local.fock, local.coupled)
-        return cls(space, local.matrix, creators, conserved, local.coupled, local.fock.spins, interleaved)
+        levels = np.diag(local.levels)[:: len(local.electrons) // len(creators)].tolist() if local.spin_only else ()
+        return cls(space, local.matrix, creators, conserved, local.coupled, local.fock.spins, interleaved, (*levels,))
 
     @property
     def core_hole(self) -> bool:
@@ -77,4 +79,7 @@ def flavour_weights(local: LocalHamiltonian, conserved: Conserved) -> Integers:
     """The quantum numbers that an electron of each flavour adds, with axes (flavour, group)."""
     site = FockSpace(len(local.coupled), local.fock.spins)
     filled = [np.argmax(np.abs(c[0])) for spins in site.annihilators for c in spins]
+    if local.paired:  # the quantum numbers are those with holes for spin down
+        weights = replace(conserved, spin="charge").weights(site, local.coupled)[filled]
+        return np.tile(weights * np.resize([1, -1], len(weights))[:, None], (2, 1))
     return conserved.weights(site, local.coupled)[filled]

@@ -10,6 +10,7 @@ from itertools import product
 
 import numpy as np
 
+from hpcnrg.arrays import Integers, Real
 from hpcnrg.errors import InputError
 from hpcnrg.model.conserved import Conserved
 from hpcnrg.model.discretized import Discretized
@@ -31,6 +32,8 @@ def with_isospin(
         obstacle = "the impurity's levels are off half filling, or one of its terms does not commute with the isospin"
     elif not _mirrored(discretized):
         obstacle = "the bath is not exactly particle-hole symmetric"
+    elif discretized.blocks and not _on_one_sublattice(discretized.blocks[0].start, np.take(signs, local.coupled)):
+        obstacle = "a hopping between two orbitals competes with the bath that they share"
     elif orbital == "charge" and conserved.charges:
         obstacle = 'it mixes the charges that nrg.orbital_symmetry = "charge" asks for'
     else:
@@ -52,5 +55,12 @@ def _signs(local: LocalHamiltonian) -> tuple[int, ...]:
 
 def _mirrored(discretized: Discretized) -> bool:
     """Each spin's chain is the other's with opposite energies. A chain for both spins then has none."""
+    if discretized.blocks:
+        return discretized.blocks[0].bipartite
     pairs = [(spins[0], spins[-1]) for orbitals in discretized.chains for spins in orbitals]
     return all(np.array_equal([up.hoppings, up.energies], [dn.hoppings, -dn.energies]) for up, dn in pairs)
+
+
+def _on_one_sublattice(start: Real, signs: Integers) -> bool:
+    """Whether all orbitals that a matrix bath couples to have one sign."""
+    return len(set(signs[start.any(axis=0).reshape(len(signs), -1).any(axis=1)])) == 1

@@ -25,11 +25,22 @@ class LocalHamiltonian:
     correlations: Real
     breaks: Callable[[str], str | None]
     in_band: bool = False  # the coupled orbital is its bath's own first site, and no impurity
+    spin_only: bool = False  # the impurity is a local spin, and the coupled orbitals belong to its bands
+    paired: bool = False  # by a superconductor
+
+    @cached_property
+    def electrons(self) -> list[Real]:
+        """The annihilators of both spins of the first coupled orbital, then those of the next."""
+        return [d for orbital in self.coupled for d in self.fock.annihilators[orbital]]
 
     @cached_property
     def annihilators(self) -> list[Real]:
-        """d_f for each flavour f: the spins of the first coupled orbital, then those of the next."""
-        return [d for orbital in self.coupled for d in self.fock.annihilators[orbital]]
+        """d_f for each flavour f. If they are `paired`, the holes (d_dn^+, -d_up^+) follow as further orbitals.
+
+        Those turn as the electrons do under a rotation of the spin. So pairing is a mixing of orbitals.
+        """
+        d = self.electrons
+        return d + [x for up, down in zip(d[::2], d[1::2], strict=True) for x in (down.T, -up.T)] if self.paired else d
 
     @property
     def emitters(self) -> list[Real]:
@@ -48,7 +59,8 @@ class LocalHamiltonian:
     @cached_property
     def interaction(self) -> Real:
         """H_int, with the Hartree term of half filling taken out, as in U (n_up - 1/2)(n_dn - 1/2)."""
-        d, mean = self.annihilators, self._one_particle(self.correlations, np.ones(len(self.matrix)))
+        d = self.electrons
+        mean = self._one_particle(self.correlations, np.ones(len(self.matrix)))[: len(d), : len(d)]
         rest = self.correlations - sum(mean[f, g] * d[f].T @ d[g] for f, g in np.argwhere(mean))
         rest -= np.trace(rest) / len(rest) * self.fock.identity
         return np.where(np.abs(rest) > ROUND_OFF * np.abs(self.correlations).max(), rest, 0.0)
@@ -69,9 +81,18 @@ class LocalHamiltonian:
         return float(max(np.abs(np.linalg.eigvalsh(levels)).max() for levels in ends))
 
     def shifted(self, energies: Real) -> "LocalHamiltonian":
-        """With these added to the coupled orbitals."""
+        """With these added to the coupled orbitals. A matrix has hoppings too."""
+        if energies.ndim == 2:
+            d, by_flavour = np.array(self.electrons), np.kron(energies, np.eye(self.fock.spins))
+            return replace(self, matrix=self.matrix + np.einsum("fg,fji,gjk->ik", by_flavour, d, d, optimize=True))
         occupations = self.fock.occupations.sum(axis=2)[:, self.coupled]
         return replace(self, matrix=self.matrix + np.diag(occupations @ energies))
+
+    def with_holes_for_down(self) -> "LocalHamiltonian":
+        """After d_dn -> d_dn^+. Its charge is the former S_z, and pairing flips its spin."""
+        turn = self.fock.holes_for_down()
+        matrix, correlations = turn @ self.matrix @ turn.T, turn @ self.correlations @ turn.T
+        return LocalHamiltonian(self.fock, matrix, self.coupled, correlations, lambda _: "pairing breaks it")
 
     def commutes_with(self, rotation: Real) -> bool:
         change = rotation @ self.matrix @ rotation.T - self.matrix

@@ -1,23 +1,23 @@
 """Iterative diagonalization. A sector's owner diagonalizes it, and holds its rows of the operators."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcnrg.arrays import Array, Precision, Real
-from hpcnrg.bath.chain import Chain
+from hpcnrg.bath.block_chain import BlockChain
 from hpcnrg.kernels.eigensolver import eigensystem
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.adaptive import Candidates
 from hpcnrg.nrg.hamiltonian import Basis, SiteAdder
 from hpcnrg.nrg.shell import Sector, Sectors, Shell
-from hpcnrg.nrg.sites import Addition, additions
+from hpcnrg.nrg.sites import Addition, Chains, additions
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.parallel.team import my_share
-from hpcnrg.symmetry import Blocks, Irrep
+from hpcnrg.symmetry import Blocks, Family, Irrep
 
 _SINGLE_ERROR = 3e-7  # of an eigenvalue, over the largest
 
@@ -62,7 +62,7 @@ DOUBLE = Arithmetic()
 
 
 def diagonalize(
-    impurity: Impurity, chains: Sequence[Chain], truncation: Truncation, arithmetic: Arithmetic = DOUBLE
+    impurity: Impurity, chains: Chains, truncation: Truncation, arithmetic: Arithmetic = DOUBLE
 ) -> Eigenstates:
     """A whole chain in the memory of one rank."""
     growth = Growth()
@@ -77,30 +77,30 @@ def my_sectors(sizes: Mapping[Irrep, int], comm: Comm) -> list[Irrep]:
 def grow(
     growth: Growth,
     impurity: Impurity,
-    chains: Sequence[Chain],
+    chains: Chains,
     truncation: Truncation,
     comm: Comm = SERIAL,
     arithmetic: Arithmetic = DOUBLE,
 ) -> Iterator[dict[Irrep, Array]]:
-    """Adds the remaining shells, and yields this rank's eigenvectors of each. The last shell keeps nothing.
-
-    `chains` has one chain per channel.
-    """
+    """Adds the remaining shells, and yields this rank's eigenvectors of each. The last shell keeps nothing."""
+    start = chains.start if isinstance(chains, BlockChain) else np.eye(len(impurity.creators))
+    used = [bool(row.any()) for row in start]
     adder, order = SiteAdder(impurity, arithmetic.precision), additions(chains, impurity.turns)
     for added, following in list(zip([None, *order], [*order, None], strict=True))[len(growth.levels) :]:
         if added:
             basis, energies, vectors = _with_site(growth, adder, added, comm, arithmetic)
         else:
             basis, energies, vectors = _of_impurity(impurity, comm, arithmetic)
-            growth.creators = [impurity.space.reduce(family) if comm.rank == 0 else {} for family in impurity.creators]
-            growth.orbital = growth.creators if truncation.adaptive else []
+            growth.creators = [combined_creators(impurity, row) if comm.rank == 0 else {} for row in start]
+            own = [impurity.space.reduce(family) if comm.rank == 0 else {} for family in impurity.creators]
+            growth.orbital = own if truncation.adaptive else []
         sectors, shift = _from_ground_state(impurity, comm.sum_blocks(energies), basis)
         if following:
             cuts = [_highest_cut(impurity, space, truncation, following) for space in _spaces(impurity, sectors)]
             sectors = _cut_at(impurity, sectors, cuts)
-            _renew_operators(growth, adder, Shell(sectors, vectors), added, comm)
+            _renew_operators(growth, adder, Shell(sectors, vectors), added, used, comm)
             if truncation.adaptive:
-                cuts = _best_cuts(impurity, sectors, cuts, growth, truncation, following, comm)
+                cuts = _best_cuts(impurity, sectors, cuts, growth, sum(used), truncation, following, comm)
                 sectors = _cut_at(impurity, sectors, cuts)
                 growth.creators = [_kept_part(blocks, sectors) for blocks in growth.creators]
                 growth.orbital = [_kept_part(blocks, sectors) for blocks in growth.orbital]
@@ -110,6 +110,15 @@ def grow(
         growth.shifts.append(shift)
         yield vectors
         del vectors
+
+
+def combined_creators(impurity: Impurity, amplitudes: Real) -> Blocks:
+    """sum_a amplitudes[a] d_a^+, over channels that have one irrep."""
+    if not (terms := [(x, family) for x, family in zip(amplitudes, impurity.creators, strict=True) if x]):
+        return {}
+    return impurity.space.reduce(
+        Family(terms[0][1].irrep, np.sum([x * family.matrices for x, family in terms], axis=0))
+    )
 
 
 Eigensystems = tuple[
@@ -130,18 +139,21 @@ def _with_site(growth: Growth, adder: SiteAdder, added: Addition, comm: Comm, ar
     basis = adder.product_basis(previous, added)
     sizes = {q: segments[-1].stop for q, segments in basis.items()}
     mine = sorted(my_sectors(sizes, comm), key=sizes.__getitem__, reverse=True)  # while the memory is still free
+    bonded = {held for _, held, _ in added.bonds}
     creators = [
-        comm.collect(blocks, adder.old_pairs(basis, f, mine)) if added.sites[f] else {}
+        comm.collect(blocks, adder.old_pairs(basis, f, mine)) if f in bonded else {}
         for f, blocks in enumerate(growth.creators)
     ]
     unit = max(s.energies[s.kept - 1] for s in previous.sectors.values() if s.kept)
-    unit += 2 * np.abs([site for site in added.sites if site]).sum()
+    unit += 2 * np.abs([site for site in added.sites if site]).sum() + 2 * sum(abs(x) for *_, x in added.crossings)
     for q in mine:
         energies[q], vectors[q] = arithmetic.solve(adder.hamiltonian(q, basis[q], previous, creators, added), unit)
     return basis, energies, dict(sorted(vectors.items()))
 
 
-def _renew_operators(growth: Growth, adder: SiteAdder, shell: Shell, added: Addition | None, comm: Comm) -> None:
+def _renew_operators(
+    growth: Growth, adder: SiteAdder, shell: Shell, added: Addition | None, used: list[bool], comm: Comm
+) -> None:
     """`shell` has the vectors of this rank's sectors. Those of their neighbours come from the other ranks."""
     sectors, mine = shell.sectors, list(shell.vectors)
     basis = {q: sector.segments for q, sector in sectors.items()}
@@ -152,10 +164,10 @@ def _renew_operators(growth: Growth, adder: SiteAdder, shell: Shell, added: Addi
     def carried(f: int, old: Blocks) -> Blocks:
         return adder.carried(kept, f, comm.collect(old, adder.old_pairs(basis, f, mine)), pairs[f])
 
-    growth.creators = [
-        adder.newest(kept, f, added, pairs[f]) if added and added.sites[f] else carried(f, old)
-        for f, old in enumerate(growth.creators)
-    ]
+    def held(f: int, old: Blocks) -> Blocks:
+        return adder.newest(kept, f, added, pairs[f]) if added and added.sites[f] else carried(f, old)
+
+    growth.creators = [held(f, old) if used[f] else {} for f, old in enumerate(growth.creators)]
     growth.orbital = [carried(f, old) for f, old in enumerate(growth.orbital)]
 
 
@@ -179,6 +191,7 @@ def _best_cuts(
     sectors: Sectors,
     highest: list[float],
     new: Growth,
+    channels: int,
     truncation: Truncation,
     following: Addition,
     comm: Comm,
@@ -189,7 +202,14 @@ def _best_cuts(
         top = max(s.energies[-1] for s in space.values())
         beyond = min((s.energies[s.kept] for s in space.values() if len(s) > s.kept), default=top)
         candidates = Candidates(
-            impurity.symmetry, energies, new.orbital, new.creators, impurity.flavours, cut, beyond, comm
+            impurity.symmetry,
+            energies,
+            new.orbital,
+            new.creators,
+            channels * impurity.flavours_per_channel,
+            cut,
+            beyond,
+            comm,
         )
         cuts.append(candidates.best_cut(truncation, following))
     return comm.broadcast(cuts)

@@ -19,7 +19,7 @@ Bare = tuple[tuple[Irrep, int, Irrep], ...]  # segments, without their sizes
 
 
 class SiteAdder:
-    """Builds H_n = H_(n-1) + e (n - 1/2) + t (f_new^+ f_old + h.c.), summed over channels.
+    """Builds H_n = H_(n-1) + e (n - 1/2) + t (f_new^+ f_old + h.c.), summed over channels and their bonds.
 
     The on-site term is traceless, so that neglecting the sites beyond a shell shifts no energy. With SU(2) charge, the
     tensor f^+ holds the annihilators too, so that f_new^+ f_old, summed over the channels, is its own conjugate.
@@ -70,9 +70,9 @@ class SiteAdder:
         matrix, site = np.zeros((segments[-1].stop,) * 2), self.impurity.site(added.sublattices)
         present = {channel: terms for channel, terms in enumerate(added.sites) if terms}
         states, spans = tuple(s[:3] for s in segments), [slice(s.start, s.stop) for s in segments]
-        for channel, (_, hopping) in present.items():
+        for channel, held, hopping in added.bonds:
             for i, j, amplitude in self._known_couplings(site, channel, q, states):
-                if (old := creators[channel].get((segments[j].old, segments[i].old))) is not None:
+                if (old := creators[held].get((segments[j].old, segments[i].old))) is not None:
                     block = np.float64(hopping * amplitude) * old[:, 0]
                     matrix[spans[max(i, j)], spans[min(i, j)]] += block.T if i > j else block
         diagonal = []

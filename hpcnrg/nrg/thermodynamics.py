@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 from scipy.linalg import eigvalsh_tridiagonal
 
-from hpcnrg.arrays import Real
+from hpcnrg.arrays import Mask, Real
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.shell import Sectors
 from hpcnrg.nrg.sites import Addition
@@ -92,13 +92,41 @@ def _discarded(impurity: Impurity, shell: Sectors, temperatures: Real, conserves
 
 def _free_levels(impurity: Impurity, order: Sequence[Addition]) -> list[tuple[Real, float]]:
     """For each flavour, the one-particle levels of the sites that these additions add, and its S_z."""
+    if any(added.crossings for added in order):
+        return _free_levels_of_block(impurity, order)
     found = []
     for channel in range(len(impurity.creators)):
-        sites = np.reshape([site for added in order if (site := added.sites[channel])], (-1, 2))
+        local = [(level, 0.0) for level in impurity.band_levels[channel : channel + 1]]
+        sites = np.reshape(local + [site for added in order if (site := added.sites[channel])], (-1, 2))
         levels = eigvalsh_tridiagonal(sites[:, 0], sites[1:, 1], lapack_driver="stev") if len(sites) else np.zeros(0)
         spins = [0.5, -0.5] if impurity.flavours_per_channel == 2 else [0.5 - channel % 2]
         found += [(levels, spin) for spin in spins]
     return found
+
+
+def _free_levels_of_block(impurity: Impurity, order: Sequence[Addition]) -> list[tuple[Real, float]]:
+    channels = np.array([c for added in order for c, site in enumerate(added.sites) if site])
+    matrix, held, count = np.zeros((len(channels),) * 2), dict[int, int](), 0
+    for added in order:
+        sites = {c: site for c, site in enumerate(added.sites) if site}
+        places = {c: count + i for i, c in enumerate(sites)}
+        for c, (energy, _) in sites.items():
+            matrix[places[c], places[c]] = energy
+        for c, old, hopping in added.bonds:
+            if old in held:  # and not the impurity
+                matrix[places[c], held[old]] = hopping
+        held, count = held | places, count + len(places)
+
+    def levels(chosen: Mask) -> Real:  # this driver follows the grading of the matrix
+        return (
+            np.asarray(scipy.linalg.eigvalsh(matrix[np.ix_(chosen, chosen)], driver="ev"))
+            if chosen.any()
+            else np.zeros(0)
+        )
+
+    if impurity.conserved.spin == "abelian":
+        return [(levels(channels % 2 == spin), 0.5 - spin) for spin in (0, 1)]
+    return [(levels(channels >= 0), spin) for spin in ([0.5, -0.5] if impurity.conserved.spin == "su2" else [0.0])]
 
 
 def _free(channels: list[tuple[Real, float]], temperatures: Real) -> _Ensemble:

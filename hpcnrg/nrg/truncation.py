@@ -53,7 +53,8 @@ class Truncation:
         """The energy of the highest cut, given each multiplet's energy above the ground state."""
         levels, held = self.ladder(symmetry, energies)
         needed = held[levels < lowest_cut(following)].max(initial=0)
-        count = max(self.count, min(needed, self.growth(following) * self.count))
+        usual = following.share * self.count
+        count = max(usual, min(needed, self.growth(following) * usual))
         gaps = self.resolved_gaps(levels)
         gaps = gaps[held[gaps] >= count]
         return float(levels[gaps[0] : gaps[0] + 2].mean()) if len(gaps) else np.inf

@@ -13,6 +13,7 @@ _NAMES = [
     "observables:Observables",
     "lattice:LatticeOutput",
     "energies:EnergiesOutput",
+    "superconductor:SuperconductorOutput",
     "chains:Chains",
     "checks:Checks",
     "psfs:Psfs",

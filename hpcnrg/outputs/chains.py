@@ -5,8 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcnrg.arrays import Real
+from hpcnrg.arrays import Real, diagonal
 from hpcnrg.bath.hybridization import Tabulated
+from hpcnrg.model.mixing import Mixing
 from hpcnrg.nrg.sites import additions
 from hpcnrg.post import Automatic, Context, Covered, Limit, drawing
 from hpcnrg.post.drawing import NU, Figure
@@ -30,11 +31,20 @@ class Chains(Automatic):
 
     def write(self, context: Context) -> None:
         _write_bath(context)
-        _write_tables(context)
+        if context.model.matrix:
+            _write_matrix(context, context.model.matrix)
+        else:
+            _write_chains(context)
+            _write_tables(context)
         _write_flow(context)
 
     def warnings(self, context: Context) -> Iterator[str]:
-        fits = [bath.fitted for bath in context.model.baths if bath.fitted]
+        fits, matrix = context.model.fits, context.model.matrix
+        if matrix and any(matrix.phases):
+            yield (
+                "the bath is complex, and was made real by a change of phases. All results are for the operators "
+                f"exp(-i phase) d, with the phases {np.round(matrix.phases, 6).tolist()} of bath/phases."
+            )
         yield from dict.fromkeys(text for fitted in fits for text in fitted.warnings)
         if fits and any(needs.real_frequencies for needs in context.input.needs.values()):
             yield (
@@ -44,23 +54,46 @@ class Chains(Automatic):
 
 
 def _write_bath(context: Context) -> None:
-    model, chains, out = context.model, context.calculation.chains_by_flavour, context.out
+    model, calculation, out = context.model, context.calculation, context.out
     lowest = np.pi * context.temperature
     nu = np.geomspace(lowest, max(10 * lowest, context.library.grid.energies[-1]), 200)
     context.out.put("bath/nu", nu, "nu")
-    found = np.transpose([np.mean([chain.hybridization(1j * nu) for chain in by_z], axis=0) for by_z in chains])
-    exact = model.hybridizations(1j * nu)
-    out.put_vector("bath/hybridization", found, "nu")
-    out.put_vector("bath/hybridization_input", exact, "nu")
+    found = np.mean([calculation.chain_hybridization(z, 1j * nu) for z in range(len(calculation.chains))], axis=0)
+    exact = model.hybridization_matrices(1j * nu)
+    for name, values in (("hybridization", found), ("hybridization_input", exact)):
+        out.put_vector(f"bath/{name}", diagonal(values), "nu")
+        if model.matrix:
+            out.put_matrix(f"bath/matrix/{name}", values, "nu")
+    for name, value in (check for fitted in model.fits for check in fitted.checks.items()):
+        context.checks[name] = max(context.checks.get(name, 0.0), value)
+    if not model.finite:
+        roots = np.sqrt(np.abs(diagonal(exact)).max(axis=0))
+        sizes = np.outer(roots, roots)
+        context.checks["hybridization"] = float(np.max(np.abs(found - exact) / np.where(sizes > 0, sizes, 1.0)))
+
+
+def _write_chains(context: Context) -> None:
+    chains = context.calculation.chains_by_flavour
     for name in ("energies", "hoppings"):
         rows = [getattr(chain, name) for by_z in chains for chain in by_z]
         padded = np.array(np.split(_padded(rows, 0.0), len(chains)))
-        out.put_vector(f"bath/{name}", np.moveaxis(padded, 0, 2), "z, site")
-    for name, value in (check for bath in model.baths if bath.fitted for check in bath.fitted.checks.items()):
-        context.checks[name] = max(context.checks.get(name, 0.0), value)
-    if any(bath.continuum for bath in model.baths):
-        sizes = np.abs(exact).max(axis=0)
-        context.checks["hybridization"] = float(np.max(np.abs(found - exact) / np.where(sizes > 0, sizes, 1.0)))
+        context.out.put_vector(f"bath/{name}", np.moveaxis(padded, 0, 2), "z, site")
+
+
+def _write_matrix(context: Context, matrix: Mixing) -> None:
+    """The levels of each z, and a table, so that the folder stands without its file."""
+    out, blocks = context.out, context.calculation.discretized.blocks
+    out.put("bath/matrix/energies", _padded([block.star.energies for block in blocks], 0.0), "z, level")
+    couplings = np.array(
+        [_padded(list(rows), 0.0) for rows in zip(*((x.star.couplings @ x.start).T for x in blocks), strict=True)]
+    )
+    out.put("bath/matrix/couplings", np.moveaxis(couplings, 0, 2), "z, level, index")
+    out.put("bath/matrix/channels", matrix.channels.amplitudes, "channel, orbital")
+    if any(matrix.phases):
+        out.put("bath/phases", matrix.phases, "index")
+    if matrix.table:
+        out.put("bath/matrix/table/nu", matrix.table[0], "row")
+        out.put("bath/matrix/table/Delta", matrix.table[1], "row, index, index'")
 
 
 def _write_tables(context: Context) -> None:

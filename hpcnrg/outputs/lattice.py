@@ -7,10 +7,11 @@ import numpy as np
 
 from hpcnrg.accuracy import local_spectrum
 from hpcnrg.accuracy.filling import mu_and_filling_errors
-from hpcnrg.arrays import Complex, Real, as_diagonal, causal, diagonal
+from hpcnrg.arrays import Array, Complex, Real, diagonal
 from hpcnrg.constants import TimeFit
 from hpcnrg.dmft.history import History
 from hpcnrg.errors import InputError
+from hpcnrg.lattice.elements import Symmetric
 from hpcnrg.lattice.lattice import Lattice, energy_range
 from hpcnrg.lattice.momenta import distances, momenta
 from hpcnrg.lattice.order import at_momenta
@@ -54,12 +55,12 @@ class LatticeOutput(Automatic):
         out.put("dmft/filling", [one.filling for one in history.iterations], "iteration")
         out.put("dmft/iterations", len(history.iterations))
         solution = context.propagator().matsubara(embedding.multiples)
-        sigma, impurity = diagonal(solution.sigma), diagonal(solution.g)
+        sigma, impurity = embedding.elements.of(solution.sigma), embedding.elements.of(solution.g)
         out.put("lattice/mu", mu)
         out.put("lattice/filling", filling := embedding.filling(mu, sigma))
         electrons = sum(context.library.means(d.T @ d).mean() for d in context.model.local.annihilators)
         context.checks["occupation"] = float(abs(electrons - filling) / max(filling, 1e-3))
-        out.put_orbitals("lattice/levels", embedding.shifts(mu), "", 1)
+        out.put_orbitals("lattice/levels", shifts := embedding.shifts(mu), "", shifts.ndim)
         local = embedding.local_matsubara(embedding.multiples, mu, sigma)
         context.checks["dmft_change"] = history.iterations[-1].change
         context.checks["self_consistency"] = float(np.abs(local - impurity).max() / np.abs(local).max())
@@ -70,7 +71,8 @@ class LatticeOutput(Automatic):
             )
         if embedding.lattice.bands:
             coarser = embedding.rival.local_matsubara(embedding.multiples[:1], mu, sigma[:1])
-            context.checks["local_momenta"] = float(np.abs(coarser / local[:1] - 1).max())
+            sizes = embedding.elements.scales(np.abs(local[:1]))
+            context.checks["local_momenta"] = float(np.max(np.abs(coarser - local[:1]) / sizes))
         if context.errors:
             of_mu, of_filling = mu_and_filling_errors(history, context.errors, sigma)
             out.put("lattice/mu_error", of_mu)
@@ -139,27 +141,34 @@ def _by_polarization(history: History, moment: float) -> float:
 def _write_spectra(context: Context, history: History) -> None:
     """From the last iteration, whose settings suit real frequencies. A loop that lacks them takes the final PSFs."""
     embedding, lattice, out = history.embedding, history.embedding.lattice, context.out
-    omega, mu = embedding.omega, history.iterations[-1].tried.mu
+    omega, mu, elements = embedding.omega, history.iterations[-1].tried.mu, embedding.elements
+
+    def put(name: str, matrices: Array) -> None:
+        if isinstance(elements, Symmetric):
+            out.put_matrix(f"lattice/{name}", matrices, "nu")
+        else:
+            out.put_vector(f"lattice/{name}", diagonal(matrices), "nu")
+
     sigma = history.sharp or context.spectra.self_energy(omega)
     spectrum = local_spectrum(embedding, mu if history.sharp else history.field.mu, omega, sigma)
     if history.broadened:
-        damped = causal(history.sigma) - 1e-3j * embedding.temperature
+        damped = elements.causal(history.sigma) - 1e-3j * embedding.temperature * elements.unit
         g = embedding.local_retarded(omega, mu, damped)
-        spectrum = spectrum.judging(as_diagonal(g), as_diagonal(history.sigma))
-    sigma, a = spectrum.sigma, diagonal(spectrum.a)
+        spectrum = spectrum.judging(elements.matrices(g), elements.matrices(history.sigma))
+    sigma = spectrum.sigma
     out.put("lattice/nu", omega, "nu")
-    out.put_vector("lattice/Sigma", diagonal(sigma.values), "nu")
-    out.put_vector("lattice/A", a, "nu")
+    put("Sigma", sigma.values)
+    put("A", spectrum.a)
     if context.errors:
-        out.put_vector("lattice/A_error", diagonal(spectrum.a_error), "nu")
-        out.put_vector("lattice/Sigma_error", diagonal(sigma.imag_error), "nu")
-        out.put_vector("lattice/Sigma_real_error", diagonal(sigma.real_error), "nu")
+        put("A_error", spectrum.a_error)
+        put("Sigma_error", sigma.imag_error)
+        put("Sigma_real_error", sigma.real_error)
         near = np.abs(omega) <= _NEAR_FERMI_LEVEL * embedding.temperature
         context.check_worst("lattice_resolution", context.spectra.relative_errors(omega, spectrum)[near], omega[near])
-    zeta = embedding.zeta(omega + 1e-3j * embedding.temperature, mu, causal(diagonal(sigma.values)))
+    zeta = embedding.zeta(omega + 1e-3j * embedding.temperature, mu, elements.causal(elements.of(sigma.values)))
     path, here, there = _path(lattice, embedding.ordering)
     context.out.put("lattice/k", path, "k, direction")
-    zeta = zeta + 0.5j * np.gradient(omega)[:, None]  # or a sharp band would fall between the points
+    zeta = zeta + 0.5j * np.outer(np.gradient(omega), elements.unit)  # or a sharp band would fall between the points
     out.put_vector("lattice/A_k", -at_momenta(here, there, zeta).imag / np.pi, "nu, k")
 
 

@@ -8,11 +8,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hpcnrg.accuracy import MatsubaraVertex, negligible
-from hpcnrg.arrays import Complex, Integers, Real, as_diagonal, diagonal, submatrix
+from hpcnrg.arrays import Complex, Integers, Real, submatrix
 from hpcnrg.config import FERMIONIC_DEFAULT, IndexGrid, bosonic_indices, fermionic_indices
 from hpcnrg.correlators import Frequencies, Matsubara
 from hpcnrg.errors import InputError
 from hpcnrg.ladders.irreducible import CHANNELS, Irreducible
+from hpcnrg.model import Flavours
 from hpcnrg.post import Automatic, Context, Cost, Input, Limit, Needs, Output, Requests, Setup, advice, drawing
 from hpcnrg.post.drawing import NU, OMEGA, Figure
 from hpcnrg.post.planes import Planes
@@ -77,6 +78,10 @@ class MatsubaraOutput(Output):
         if context.errors:
             out.put_matrix("matsubara/Sigma_error", context.errors.of_sigma(nu), "n")
             out.put_matrix("matsubara/G_error", _propagator_error(context, nu, solution), "n")
+        if context.model.local.spin_only:
+            context.put_t_matrix(
+                "matsubara", solution.g, solution.sigma, context.errors.of_sigma(nu) if context.errors else None, "n"
+            )
         _write_susceptibilities(context, omega)
         if context.components:
             _write_wide_box(context, self.fermionic, self.bosonic)
@@ -150,11 +155,13 @@ def _propagator_error(context: Context, nu: Integers, solution: Solution) -> Rea
     error = context.errors.of_propagator(nu, solution.g)
     if history := context.calculation.history:
         embeddings = history.embedding, history.embedding.rival
-        local, coarser = (x.local_matsubara(nu, history.field.mu, diagonal(solution.sigma)) for x in embeddings)
+        elements = history.embedding.elements
+        local, coarser = (x.local_matsubara(nu, history.field.mu, elements.of(solution.sigma)) for x in embeddings)
         # Two sums may agree by chance, so a share of their goal always counts, within the band's reach.
         lattice = history.embedding.lattice
-        least = (lattice.goal or 0.0) / 4 * np.abs(local) * np.minimum(lattice.half_bandwidth * np.abs(local), 1.0) ** 2
-        error += as_diagonal(np.abs(diagonal(solution.g) - local) + np.maximum(np.abs(coarser - local), least))
+        size = elements.scales(np.abs(local))
+        least = (lattice.goal or 0.0) / 4 * size * np.minimum(lattice.half_bandwidth * size, 1.0) ** 2
+        error += elements.matrices(np.abs(elements.of(solution.g) - local) + np.maximum(np.abs(coarser - local), least))
     return error
 
 
@@ -169,7 +176,8 @@ def _write_vertex(context: Context, omega: Integers, nu: Integers) -> None:
         connected = attach_legs(vertex, [submatrix(x, b) for x, b in zip(g, component.subsets, strict=True)])
         if planes.asked_for("G_con"):
             planes.put("G_con", component, index, connected)
-        planes.put("G4", component, index, connected + _disconnected(component, planes.plane(index), g) / temperature)
+        disconnected = _disconnected(component, planes.plane(index), g, context.model.flavours)
+        planes.put("G4", component, index, connected + disconnected / temperature)
 
     planes.write(put_correlators)
 
@@ -187,15 +195,22 @@ def _write_wide_box(context: Context, n: Integers, m: Integers) -> None:
         context.out.put_matrix(f"wide_box/{name}", values, "n")
 
 
-def _disconnected(component: Component, plane: Frequencies, g: list[Complex]) -> Complex:
-    """G_14 G_32 where w1 + w4 = 0, minus G_12 G_34 where w1 + w2 = 0."""
+def _disconnected(component: Component, plane: Frequencies, g: list[Complex], flavours: Flavours) -> Complex:
+    """G_14 G_32 where w1 + w4 = 0, minus G_12 G_34 where w1 + w2 = 0. Pairing adds G_13 G_24 where w1 + w3 = 0."""
 
     def pairing(partner: int, subscripts: str) -> Complex:
         first = submatrix(g[0], component.subsets[0], component.subsets[partner])
         second = submatrix(g[2], component.subsets[2], component.subsets[4 - partner])
         return np.einsum(subscripts, plane[0] + plane[partner] == 0, first, second)
 
-    return pairing(3, "...,...ad,...cb->...abcd") - pairing(1, "...,...ab,...cd->...abcd")
+    normal = pairing(3, "...,...ad,...cb->...abcd") - pairing(1, "...,...ab,...cd->...abcd")
+    if not flavours.paired:
+        return normal
+    # The third leg is the adjoint of another flavour's operator, and so is the fourth.
+    one, two, three, four = component.subsets
+    first = submatrix(g[0] @ flavours.adjoints.T, one, three)  # G[d_1, d_3] at w1
+    second = submatrix(flavours.adjoints @ g[1], four, two)  # G[d_4^+, d_2^+] at w4 = -w2
+    return normal - np.einsum("...,...ac,...db->...abcd", plane[0] + plane[2] == 0, first, second)
 
 
 def _write_susceptibilities(context: Context, omega: Integers) -> None:

@@ -35,7 +35,11 @@ class Observables(Automatic):
             for name, operators in _local_operators(context.model).items():
                 means = np.einsum("...ij,ji", operators, density)
                 means = np.mean([means[np.ix_(*[images] * means.ndim)] for images in exchanges], axis=0)
-                out.put_orbitals(f"{group}/{name}", means, "", means.ndim)
+                out.put_orbitals(
+                    f"{group}/{name}", out.with_gauge(means) if name == "pairing" else means, "", means.ndim
+                )
+        if context.model.local.spin_only:
+            _write_local_spin(context)
         if context.errors:
             _write_errors(context)
         if context.model.local.emitters:
@@ -50,7 +54,9 @@ class Observables(Automatic):
 
     @classmethod
     def summary(cls, result: Result) -> Iterator[str]:
-        found, names = result["observables"], ("n_up", "n_dn", "double_occupancy", "Z/up", "T_K", "one_hole/n_up")
+        found = result["observables"]
+        names: tuple[str, ...] = ("n_up", "n_dn", "double_occupancy", "Z/up", "T_K", "one_hole/n_up")
+        names += ("S_z", "exchange", "pairing", "singlet_doublet", "josephson_current")
         errors = {x: plus_minus(found.get("Z_error/up" if x == "Z/up" else f"{x}_error")) for x in names}
         yield "Observables: " + ", ".join(f"{x} = {listed(found[x])}{errors[x]}" for x in names if x in found)
         if "lowest_vertex" in found:
@@ -90,6 +96,27 @@ def _write_errors(context: Context) -> None:
             context.out.put_orbitals(f"{group}/{name}_error", error, "", error.ndim)
 
 
+def _write_local_spin(context: Context) -> None:
+    """<S_z>, and <S . s> with the local orbital of each band."""
+    local = context.model.local
+    (z,), (lowering,), d = local.fock.moment_z, local.fock.moment_lowering, local.electrons
+    exchanges = []
+    for up, down in zip(d[::2], d[1::2], strict=True):
+        flips = lowering @ up.T @ down
+        exchanges.append((z @ (up.T @ up - down.T @ down) + flips + flips.T) / 2)
+    for name, operators in (("S_z", [z]), ("exchange", exchanges)):
+        by_z = np.array(list(map(context.library.means, operators)))
+        found = {name: by_z.mean(axis=1)}
+        if context.errors:
+            of_rate = MatsubaraFit.local_mean * context.errors.sigma.error * found[name]
+            found[f"{name}_error"] = np.hypot(of_rate, np.ptp(by_z, axis=1) / (2 * by_z.shape[1]))
+        for path, values in found.items():
+            if name == "S_z":
+                context.out.put(f"observables/{path}", values[0])
+            else:
+                context.out.put_orbitals(f"observables/{path}", values, "", 1)
+
+
 def _may_be_screened(setup: Setup) -> bool:
     model = setup.model
     return not setup.input.lattice and model.relaxes and model.flavours.spin_flip and model.flavours.spins == 2
@@ -111,11 +138,14 @@ def _write_kondo_temperature(context: Context) -> None:
 
 def _local_operators(model: Model) -> dict[str, Real]:
     """With one or two orbital axes in front."""
-    d = np.array(model.local.annihilators).reshape(model.flavours.orbitals, -1, *model.local.matrix.shape)
+    d = np.array(model.local.electrons).reshape(model.flavours.orbitals, -1, *model.local.matrix.shape)
     n = d.swapaxes(2, 3) @ d
     found = {f"n_{name}": n[:, spin] for spin, name in enumerate(SPINS[: model.flavours.spins])}
     if model.flavours.spins == 2:
         found["double_occupancy"] = n[:, 0] @ n[:, 1]
+    if model.local.paired:  # its mean is real
+        pair = d[:, 1] @ d[:, 0]
+        found["pairing"] = (pair + pair.swapaxes(1, 2)) / 2
     if model.flavours.orbitals > 1:
         z, lowering = (n[:, 0] - n[:, 1]) / 2, d[:, 1].swapaxes(1, 2) @ d[:, 0]
         raising = lowering.swapaxes(1, 2)

@@ -68,7 +68,8 @@ class Spectral(Output):
         context.put_spectrum("spectral", spectrum, "omega")
         for name, chi in chis.items():
             context.out.put(f"spectral/chi/{name}", chi.values, "omega")
-        context.checks["spectral_weight_error"] = float(np.abs(weights - 1).max())
+        if not context.model.gap:  # no grid has the lines in it
+            context.checks["spectral_weight_error"] = float(np.abs(weights - 1).max())
         gains = diagonal(spectrum.sigma.values.imag) * np.abs(diagonal(spectrum.g))
         context.checks["positive_im_sigma"] = max(0.0, gains.max())
         if context.has_real_errors:
@@ -132,6 +133,18 @@ def spectral_functions(result: Result) -> Figure:
     for row, log in zip(axes, scales, strict=True):
         for panel, (name, (lines, errors)) in zip(row, functions.items(), strict=True):
             drawing.curves(panel, omega, lines, (OMEGA, f"{name}({OMEGA})"), log, errors)
+    return figure
+
+
+@Spectral.picture("spectral/T_matrix")
+def t_matrix(result: Result) -> Figure:
+    """Of a local spin. -Im t is its spectral function."""
+    omega, functions = result["spectral/omega"], drawing.entries(result, "spectral/T_matrix")
+    errors = drawing.entries(result, "spectral/T_matrix", beside="spectral/T_matrix_error")
+    figure, (axes,) = drawing.panels(1, 2, "T-matrix")
+    for panel, (name, factor) in zip(axes, (("-Im", 1j), ("Re", 1)), strict=True):
+        lines = {label: (factor * values).real for label, values in functions.items()}
+        drawing.curves(panel, omega, lines, (OMEGA, f"{name} t({OMEGA})"), errors=errors)
     return figure
 
 

@@ -79,6 +79,7 @@ class SusceptibilityOutput(Multipoint):
 
     def requests(self, setup: Setup) -> Requests:
         setup.model.require_equal_spins("[susceptibility]")
+        setup.history.embedding.lattice.require_diagonal("[susceptibility]")
         self._momenta(setup)  # which refuses bad ones
         pairs, given = orbital_pairs(setup.history.embedding.lattice), setup.input.vertex.components
         wanted = [[*x, *y] for x in pairs for y in pairs]

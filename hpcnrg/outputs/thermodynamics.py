@@ -54,7 +54,7 @@ class ThermodynamicsOutput(Output):
         temperatures, out = self.temperatures, context.out
         chains = own_calculation(context.calculation, temperatures.min())
         values, errors = Thermodynamics(chains, temperatures, context.library.steps).solve()
-        names = ["entropy", "chi"] if context.model.conserved.spin != "charge" else ["entropy"]
+        names = ["entropy", "chi"] if context.calculation.conserved.spin != "charge" else ["entropy"]
         out.put("thermodynamics/T", temperatures, "T")
         for name, own, error, unit in zip(names, values, errors, (1.0, temperatures), strict=False):
             out.put(f"thermodynamics/{name}", own / unit, "T")

@@ -1,9 +1,10 @@
 """The group transport/."""
 
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
+from pydantic import Field
 
 from hpcnrg.accuracy import SPECTRAL_LAMBDAS, Estimate
 from hpcnrg.accuracy.transport import Coefficients, LatticeTransport, of_dot
@@ -16,6 +17,7 @@ from hpcnrg.post import Context, Cost, Input, Limit, Needs, Output, Requests, Se
 from hpcnrg.post.drawing import NU, OMEGA, Axes, Figure
 from hpcnrg.post.output import plus_minus
 from hpcnrg.spectra import response
+from hpcnrg.spectra.transmission import Transmission
 from hpcnrg.store import Result
 
 _UNITS = {"resistivity": "hbar/e^2", "conductance": "e^2/h", "thermopower": "k_B/e", "thermal_conductivity": "k_B/hbar"}
@@ -29,6 +31,7 @@ class Transport(Output):
     }
 
     omega: RealGrid | None = None
+    between: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=2, max_length=2)] | None = None
 
     def completed(self, settings: Input) -> Self:
         if settings.lattice and settings.lattice.kind == "dos":
@@ -41,6 +44,12 @@ class Transport(Output):
             settings.model.require_impurity(self.name)
         if not settings.has_continuum:
             raise InputError("[transport] needs leads, but a finite bath carries no current. Give a continuous bath.")
+        normal = {number for number, lead in enumerate(settings.leads) if not lead.gap}
+        if self.between and len(normal.intersection(self.between)) < 2:
+            raise InputError(
+                f"transport.between is {self.between}, and must name two of the normal [[lead]]s, which are "
+                f"{sorted(normal)}. Change it."
+            )
         return self
 
     def needs(self, settings: Input) -> Needs:
@@ -55,6 +64,7 @@ class Transport(Output):
                     "conductivity is infinite. Give model.U, or remove the table."
                 )
             return ()
+        Transmission.of(setup.model, self.between, setup.temperature)
         return response.pair_requests(response.densities(setup.model)["spin"])  # for observables/T_K
 
     def costs(self, setup: Setup) -> Iterator[Cost]:
@@ -64,7 +74,7 @@ class Transport(Output):
             yield Cost(operations=2 * TimeFit.second)
 
     def write(self, context: Context) -> None:
-        relative = _write_lattice(context, self) if context.input.lattice else _write_dot(context)
+        relative = _write_lattice(context, self) if context.input.lattice else _write_dot(context, self)
         if context.errors:
             context.checks["transport_error"] = max(relative)
 
@@ -100,8 +110,9 @@ def _put_common(context: Context, found: Coefficients) -> tuple[Estimate, Estima
     return electrical, thermal, float(thermopower.error / max(abs(float(thermopower.values)), 1.0))
 
 
-def _write_dot(context: Context) -> list[float]:
-    conductance, _, of_thermopower = _put_common(context, of_dot(context.spectra))
+def _write_dot(context: Context, table: Transport) -> list[float]:
+    transmission = Transmission.of(context.model, table.between, context.temperature)
+    conductance, _, of_thermopower = _put_common(context, of_dot(context.spectra, transmission))
     return [_put(context, "conductance", conductance), of_thermopower]
 
 

@@ -45,7 +45,7 @@ class _CoreHoleSpectrum(Output):
 
     def resolved(self, calculation: Calculation) -> Self:
         """Several orbitals need a Lambda whose logarithm would wash out their multiplets."""
-        nrg, several = calculation.nrg, len(calculation.model.baths) > 1
+        nrg, several = calculation.nrg, calculation.model.channels > 1
         return self.with_defaults(b=nrg.spacing if several else log(nrg.Lambda))
 
     def _least_shifts(self, settings: Input, for_one_orbital: int) -> int:

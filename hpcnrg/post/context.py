@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcnrg.accuracy import Errors, Spectra, Spectrum, negligible
 from hpcnrg.accuracy.real_frequency import spacing_over_width
-from hpcnrg.arrays import Array, Real
+from hpcnrg.arrays import Array, Complex, Real
 from hpcnrg.correlators import Advance, Broadening, Library
 from hpcnrg.nrg.density import Summary
 from hpcnrg.nrg.shell import Sectors
@@ -16,7 +16,7 @@ from hpcnrg.post.sections import Sections
 from hpcnrg.post.setup import Setup
 from hpcnrg.post.writer import FlavourWriter
 from hpcnrg.psf.grid import Grid
-from hpcnrg.spectra.propagator import Propagator, SelfEnergy
+from hpcnrg.spectra.propagator import Propagator, SelfEnergy, t_matrix, t_matrix_error
 from hpcnrg.store import ResultWriter
 
 
@@ -35,7 +35,8 @@ class Context(Setup):
         super().__init__(setup.input, setup.calculation)
         self.library, self.summaries, self.levels, self.errors = library, stored.summaries(), stored.levels, errors
         # A component that was not asked for must not pass for zero.
-        self.out = FlavourWriter(file, self.model.flavours, np.nan if self.input.vertex.components else 0.0)
+        missing, gauge = np.nan if self.input.vertex.components else 0.0, self.model.matrix and self.model.matrix.gauge
+        self.out = FlavourWriter(file, self.model.flavours, missing, gauge or 0.0)
         self.advance: Advance = lambda _: None  # takes this rank's share of the running output
         self.checks: dict[str, float] = {}
         self.places: dict[str, str] = {}  # where a check is worst, in words
@@ -75,10 +76,19 @@ class Context(Setup):
         """G and Sigma, with their errors."""
         self.out.put_matrix(f"{group}/G", spectrum.g, axis)
         self.out.put_matrix(f"{group}/Sigma", spectrum.sigma.values, axis)
+        if self.model.local.spin_only:
+            sigma = spectrum.sigma
+            error = np.hypot(sigma.imag_error, sigma.real_error) if self.has_real_errors else None
+            self.put_t_matrix(group, spectrum.g, sigma.values, error, axis)
         if self.has_real_errors:
             self.out.put_matrix(f"{group}/G_error", spectrum.g_error, axis)
             self.out.put_matrix(f"{group}/Sigma_error", spectrum.sigma.imag_error, axis)
             self.out.put_matrix(f"{group}/Sigma_real_error", spectrum.sigma.real_error, axis)
+
+    def put_t_matrix(self, group: str, g: Complex, sigma: Complex, sigma_error: Real | None, axis: str) -> None:
+        self.out.put_matrix(f"{group}/T_matrix", t_matrix(g, sigma), axis)
+        if sigma_error is not None:
+            self.out.put_matrix(f"{group}/T_matrix_error", t_matrix_error(g, sigma, sigma_error), axis)
 
     def check_worst(self, name: str, errors: Real, frequencies: Real) -> None:
         """The largest of the errors at these frequencies. A warning will say where it is."""

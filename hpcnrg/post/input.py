@@ -7,7 +7,7 @@ from pydantic import create_model
 
 from hpcnrg.accuracy import AllNeeds
 from hpcnrg.config import DmftTable, LatticeTable, ModelTable, Table, WidthTable, spectrum_widths
-from hpcnrg.config.bath import Baths, BathTable, completed_baths
+from hpcnrg.config.bath import Baths, BathTable, Leads, LeadTable, completed_baths, completed_leads
 from hpcnrg.config.numerics import AccuracyTable, CheckpointTable, NrgTable, ParallelTable, PsfTable, VertexTable
 from hpcnrg.config.scan import ScanTable
 from hpcnrg.correlators import LogGaussian
@@ -19,6 +19,7 @@ class Input(Table):
     """The tables that all outputs share. `with_outputs` adds theirs."""
 
     bath: Baths | None = None
+    lead: Leads | None = None
     lattice: LatticeTable | None = None
     dmft: DmftTable | None = None
     nrg: NrgTable = NrgTable()
@@ -57,15 +58,19 @@ class Input(Table):
 
     @property
     def baths(self) -> list[BathTable]:
-        """For each orbital. A lattice has none."""
+        """For each orbital. A lattice has none, and nor have leads."""
         if self.bath is None:
             return []
         return self.bath if isinstance(self.bath, list) else [self.bath] * self.model.orbital_count
 
     @property
+    def leads(self) -> list[LeadTable]:
+        return [self.lead] if isinstance(self.lead, LeadTable) else self.lead or []
+
+    @property
     def has_continuum(self) -> bool:
-        """On every orbital. A finite bath has sharp lines, which must be broadened to be seen."""
-        return not any(bath.is_finite for bath in self.baths)
+        """In every bath. A finite bath has sharp lines, which must be broadened to be seen."""
+        return not any(bath.is_finite for bath in (*self.baths, *self.leads))
 
     @property
     def temperature(self) -> float:
@@ -106,12 +111,22 @@ class Input(Table):
         for name in ("dmft", *(output.name for output in self.outputs if output.needs_lattice)):
             if getattr(self, name):
                 raise InputError(f"[{name}] needs a lattice. Write [lattice] in place of [bath], or remove the table.")
-        return self.changed(bath=completed_baths(self.bath, self.model.orbital_count, not self.model.has_impurity))
+        count, shape_for = self.model.orbital_count, self.model.kind if self.model.in_band else ""
+        if self.lead is None:
+            return self.changed(bath=completed_baths(self.bath, count, shape_for))
+        if self.bath is not None:
+            raise InputError("[[lead]] and [bath] are both given, but the leads make the bath. Remove one.")
+        if shape_for:
+            raise InputError(f'[[lead]] needs a dot, which model.kind = "{shape_for}" lacks. Give the band as [bath].')
+        return self.changed(lead=completed_leads(self.lead, count))
 
     def _on_lattice(self, lattice: LatticeTable) -> Self:
-        if self.bath is not None:
-            raise InputError("[lattice] and [bath] are both given, but DMFT finds the bath. Remove one.")
+        if self.bath is not None or self.lead is not None:
+            name = "[[lead]]" if self.lead else "[bath]"
+            raise InputError(f"[lattice] and {name} are both given, but DMFT finds the bath. Remove one.")
         self.model.require_impurity("lattice", "Use another kind")
+        if self.model.in_band:
+            raise InputError(f'[lattice] needs orbitals of its own, which model.kind = "{self.model.kind}" lacks.')
         if lattice.is_ordered and self.nrg.symmetry == "su2":
             raise InputError('lattice.order = "neel" breaks nrg.symmetry = "su2". Remove one of them.')
         dmft = (self.dmft or DmftTable()).with_defaults(tolerance=(self.target or 0.01) / 50)

@@ -1,7 +1,9 @@
 """The vertex on planes (nu, nu'), in any formalism: computing it in batches, and storing it with its parts."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
@@ -62,6 +64,12 @@ class Planes:
             entry = component.entry(values, legs)
             entry = entry.reshape(entry.shape[: 2 + len(self.indices)])
             self.context.out.put_component(f"{self.name}/{quantity}", legs, entry, axes, layer)
+        if self.context.model.local.paired and quantity in ("F", "F_error"):
+            every = replace(component, entries={legs: legs for legs in product(*component.subsets)})
+            for legs in every.entries:
+                entry = every.entry(values, legs)
+                entry = entry.reshape(entry.shape[: 2 + len(self.indices)])
+                self.context.out.put_nambu(f"{self.name}/F_nambu{quantity[1:]}", legs, entry, axes, layer)
 
     def write(self, derive: Derive) -> None:
         """Each plane is a section. `derive` gets each component's F on it, with its number, and puts what follows."""

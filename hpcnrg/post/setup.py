@@ -6,9 +6,12 @@ from itertools import chain
 from pathlib import Path
 
 from hpcnrg.calculation import Calculation
+from hpcnrg.config.bath import BathTable
 from hpcnrg.correlators import orders
 from hpcnrg.dmft.history import History
 from hpcnrg.model import Bath, Model, model_of, with_levels
+from hpcnrg.model.leads import baths_of_leads
+from hpcnrg.model.matrix_baths import baths_of_matrices
 from hpcnrg.post.input import Input
 from hpcnrg.post.output import Requests
 from hpcnrg.psf.catalog import Catalog
@@ -20,6 +23,12 @@ from hpcnrg.vertex.composites import all_composites
 
 def baths_of(settings: Input, base: Path, settled: Settled) -> list[Bath]:
     """Files are relative to `base`."""
+    if settings.leads:
+        return baths_of_leads(settings.leads, base, settings.temperature)
+    if isinstance(settings.bath, BathTable):
+        count = settings.model.orbital_count
+        if whole := baths_of_matrices(settings.bath, base, settings.temperature, count):
+            return whole
     heeds = [a not in settled.ignores_scatter for a in range(len(settings.baths))]
     return [Bath.of(x, base, settings.temperature, settled.keeps_tails, heeds[a]) for a, x in enumerate(settings.baths)]
 
@@ -46,7 +55,7 @@ class Setup:
 
     @staticmethod
     def of_model(settings: Input, model: Model, settled: Settled, history: History | None = None) -> "Setup":
-        nrg, psf = settings.nrg.completed(len(model.baths)), settings.psf
+        nrg, psf = settings.nrg.completed(model.channels), settings.psf
         calculation = Calculation.of(settings.model, nrg, psf, model, settled.charge_symmetry)
         loose = calculation.loose_tolerance
         takes_loose = settings.needs.vertex if settled.tolerance is None else settled.tolerance == loose

@@ -11,11 +11,15 @@ from hpcnrg.store import ORBITAL_AXES, ResultWriter
 
 
 class FlavourWriter(NamedTuple):
-    """One orbital gets no orbital axes. Components that are not stored read as `missing`."""
+    """One orbital gets no orbital axes. Components that are not stored read as `missing`.
+
+    With pairing, the values are those for a real one. Each d then gets half of the phase `gauge` back.
+    """
 
     file: ResultWriter
     flavours: Flavours
     missing: float = 0.0
+    gauge: float = 0.0
 
     def put(self, path: str, values: Any, axes: str = "") -> None:
         """`axes` names the array's axes, separated by commas."""
@@ -29,11 +33,20 @@ class FlavourWriter(NamedTuple):
     def put_vector(self, path: str, values: Array, axes: str = "") -> None:
         """The last axis is the flavour."""
         for spin in self._spins:
-            self.put_orbitals(f"{path}/{SPINS[spin]}", values[..., spin :: self.flavours.spins], axes, 1)
+            self.put_orbitals(
+                f"{path}/{SPINS[spin]}", values[..., spin : self.flavours.electrons : self.flavours.spins], axes, 1
+            )
 
     def put_matrix(self, path: str, values: Array, axes: str = "") -> None:
-        """The last two axes are flavours."""
-        step = self.flavours.spins
+        """The last two axes are flavours. Between d_up and d_dn^+, G and Sigma have their anomalous parts."""
+        step, end, (group, _, name) = self.flavours.spins, self.flavours.electrons, path.rpartition("/")
+        quantity, *suffix = name.split("_")
+        if self.flavours.paired and quantity in ("G", "Sigma"):
+            anomalous = (
+                values[..., :end:2, end::2] if "error" in suffix else self.with_gauge(values[..., :end:2, end::2])
+            )
+            self.put_orbitals(f"{group}/{'_'.join([quantity, 'anomalous', *suffix])}", anomalous, axes, 2)
+        values = values[..., :end, :end]
         for s, t in product(self._spins, repeat=2):
             if s == t or self.flavours.spins_mix:
                 self.put_orbitals(f"{path}/{self.flavours.spin_name((s, t))}", values[..., s::step, t::step], axes, 2)
@@ -50,6 +63,20 @@ class FlavourWriter(NamedTuple):
         shape = (*count, *values.shape, *[orbitals] * len(own))
         place: tuple[Any, ...] = (*index, *[slice(None)] * values.ndim, *own)
         return self.file.put_part(path, shape, place, values, self._axes(axes, 4), self.missing)
+
+    def with_gauge(self, values: Array, pairs: int = 1) -> Array:
+        """For a function that removes so many pairs."""
+        return values * np.exp(1j * pairs * self.gauge) if self.gauge else values
+
+    def put_nambu(self, path: str, legs: Legs, values: Array, axes: str, layer: tuple[int, int]) -> None:
+        """As `put_component`. Each orbital axis runs over the electrons, and then over the holes."""
+        flavours, (index, count) = self.flavours, layer
+        if np.iscomplexobj(values):
+            values = self.with_gauge(values, int(np.dot([-1, 1, -1, 1], np.array(legs) >= flavours.electrons)))
+        shape, place = (count, *values.shape, *[2 * flavours.orbitals] * 4), (index, *[slice(None)] * values.ndim)
+        names = f"{axes}, {', '.join(f'nambu_{axis}' for axis in ORBITAL_AXES)}"
+        own: tuple[Any, ...] = (*place, *map(flavours.orbital, legs))
+        self.file.put_part(f"{path}/{flavours.spin_name(legs)}", shape, own, values, names, self.missing)
 
     @property
     def _spins(self) -> list[int]:

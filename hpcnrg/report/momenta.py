@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hpcnrg.arrays import Array, Complex, Real, causal, diagonal
+from hpcnrg.arrays import Array, Complex, Real, as_diagonal, by_spin
 from hpcnrg.errors import InputError
 from hpcnrg.lattice.bands import Bands
+from hpcnrg.lattice.elements import Diagonal, elements_of
 from hpcnrg.lattice.mesh import Mesh
 from hpcnrg.lattice.momenta import path_through, plane_of_momenta
 from hpcnrg.lattice.order import at_momenta
@@ -39,16 +40,26 @@ class _Spectrum:
             )
         return Bands(self.result["lattice/hoppings/vectors"][()], self.result["lattice/hoppings/matrices"][()])
 
-    def _by_flavour(self, path: str) -> Array:
-        """The diagonal in the orbitals, with the flavours on the last axis."""
-        spins = [np.asarray(self.result[f"{path}/{spin}"][()]) for spin in ("up", "dn")]
-        spins = [diagonal(x) if "b" in self.result.axes(f"{path}/up") else x for x in spins]
-        return np.stack(spins, axis=-1).reshape(*spins[0].shape[: spins[0].ndim - (orbital_count(self.result) > 1)], -1)
+    @cached_property
+    def _elements(self) -> Diagonal:
+        orbitals, mixes = orbital_count(self.result), "b" in self.result.axes("lattice/levels")
+        return elements_of(np.zeros(orbitals, int) if mixes else np.arange(orbitals), spins=2)
+
+    def _matrices(self, path: str) -> Array:
+        """In the orbitals."""
+        values = np.asarray(self.result[path][()])
+        if "b" in self.result.axes(path):
+            return values
+        return as_diagonal(values if orbital_count(self.result) > 1 else values[..., None])
+
+    def _by_element(self, path: str) -> Array:
+        return self._elements.of(by_spin(self._matrices(f"{path}/up"), self._matrices(f"{path}/dn")))
 
     @cached_property
     def _levels(self) -> Real:
         """The model's own, without the lattice's."""
-        return self._by_flavour("model/levels") - np.repeat(self.result["lattice/levels"], 2)
+        shifts = self._matrices("lattice/levels")
+        return self._by_element("model/levels") - self._elements.of(by_spin(shifts, shifts))
 
     @property
     def nu(self) -> Real:
@@ -65,22 +76,25 @@ class _Spectrum:
 
     def a(self, nu: Real, k: Real, least_width: Array | float) -> Real:
         """Per spin, and summed over the orbitals, with axes (k, nu). No peak is narrower than `least_width`."""
-        free = nu[:, None] + self.result[f"{self.group}/mu"] - self._levels
+        elements = self._elements
+        free = np.outer(nu + self.result[f"{self.group}/mu"], elements.unit) - self._levels
         least_width = np.reshape(least_width, (-1, 1))
         if self.group == "dual_fermions":
             on_mesh = self.result["dual_fermions/mesh/Sigma_retarded"][()]
             mesh = Mesh(self.bands, on_mesh.shape[-1])
             zeta = free[:, :1] - mesh.at(self._at(mesh.in_wedge(on_mesh), nu), k) - self.bands.at(k)[:, 0, 0].real
             return np.asarray(-(1 / (zeta.real + 1j * np.maximum(zeta.imag, least_width))).imag.T / np.pi)
-        zeta = free - causal(self._at(self._by_flavour("lattice/Sigma"), nu))
+        zeta = free - elements.causal(self._at(self._by_element("lattice/Sigma"), nu))
         ordering = self.result.get("lattice/ordering_vector")
         there = None if ordering is None else self.bands.at(k + ordering)
-        g = at_momenta(self.bands.at(k), there, zeta.real + 1j * np.maximum(zeta.imag, least_width))
+        zeta = zeta.real + 1j * elements.at_least(zeta.imag, least_width * elements.unit)
+        g = at_momenta(self.bands.at(k), there, zeta)
         return np.asarray(-g.imag.sum(axis=2).T / (2 * np.pi))
 
     def bare(self, k: Real) -> Real:
         """The bands without interaction at the same filling, counted from their Fermi level. Axes (k, band)."""
-        levels, temperature = np.diag(self._levels.reshape(-1, 2).mean(axis=1)), self.result.input["model"]["T"]
+        both, temperature = self._elements.matrices(self._levels), self.result.input["model"]["T"]
+        levels = (both[::2, ::2] + both[1::2, 1::2]) / 2
         energies = np.linalg.eigvalsh(self.bands.on_grid(_GRIDS[len(self.bands.spread)]) + levels)
         share, reach = (
             self.result[f"{self.group}/filling"] / (2 * len(levels)),

@@ -17,6 +17,8 @@ _FIRST = (
     "transport/",
     "dual_fermions/pairing",
     "observables/T_K",
+    "observables/singlet_doublet",
+    "observables/josephson_current",
 )
 _LATER = ("observables/Z", "observables/double", "lattice/energy", "lattice/chi/", "lattice/mu", "lattice/filling")
 _LAST = ("observables/", "dual_fermions/", "matsubara/chi/", "xas/")

@@ -17,7 +17,7 @@ from hpcnrg.outputs import WholeInput, validated
 from hpcnrg.post import Input
 
 FORWARD, BACKWARD = "points", "backward"  # the folders of both ways
-_PHYSICS = {"model", "bath", "lattice", "nrg", "psf"}
+_PHYSICS = {"model", "bath", "lead", "lattice", "nrg", "psf"}
 
 
 class Point(NamedTuple):

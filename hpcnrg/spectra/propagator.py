@@ -68,9 +68,19 @@ class Propagator:
 def dyson(model: Model, z: Array, sigma: Complex) -> Complex:
     """G with axes (z, flavour, flavour), from Sigma with its Hartree term."""
     flavours, whole = model.flavours, -model.local.levels - sigma
-    for f in flavours.distinct:
-        whole[:, f, f] += z - model.hybridization(f, z)
+    whole += z[:, None, None] * np.eye(len(flavours)) - model.hybridization_matrices(z)
     return flavours.matrix([inverse(submatrix(whole, subset)) for subset in flavours.subsets])
+
+
+def t_matrix(g: Complex, sigma: Complex) -> Complex:
+    """The t in G = G0 + G0 t G0."""
+    return np.asarray(sigma + sigma @ g @ sigma)
+
+
+def t_matrix_error(g: Complex, sigma: Complex, sigma_error: Real) -> Real:
+    """dt = (1 + Sigma G) dSigma (1 + G Sigma)"""
+    dressing = np.abs(np.eye(g.shape[-1]) + sigma @ g)
+    return np.asarray(dressing @ sigma_error @ dressing.swapaxes(-2, -1))
 
 
 def from_retarded(retarded: Complex, omega: Real, temperature: float, indices: int) -> Complex:

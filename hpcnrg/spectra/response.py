@@ -13,16 +13,20 @@ from hpcnrg.psf.grid import Grid
 
 def orbital_densities(model: Model) -> dict[str, list[Real]]:
     """For each orbital, the charge n_up + n_dn, and the spin S_z = (n_up - n_dn) / 2."""
-    numbers = np.array([d.T @ d for d in model.local.annihilators])
+    numbers = np.array([d.T @ d for d in model.local.electrons])
     numbers = numbers.reshape(model.flavours.orbitals, -1, *numbers.shape[1:])
     spin = {"spin": list((numbers[:, 0] - numbers[:, 1]) / 2)} if model.flavours.spins == 2 else {}
     return {"charge": list(numbers.sum(axis=1)), **spin}
 
 
 def densities(model: Model) -> dict[str, list[Real]]:
-    """The operators whose mean susceptibility has this name: total charge, total S_z, and each (n_a - n_b) / 2."""
+    """The operators whose mean susceptibility has this name: total charge, total S_z, and each (n_a - n_b) / 2.
+
+    If the impurity is a local spin, "spin" is that alone.
+    """
     by_orbital = orbital_densities(model)
     found = {name: [np.sum(operators, axis=0)] for name, operators in by_orbital.items()}
+    found |= {"spin": model.local.fock.moment_z} if model.local.spin_only else {}
     imbalances = [(a - b) / 2 for a, b in combinations(by_orbital["charge"], 2)]
     return found | ({"orbital": imbalances} if imbalances else {})
 
@@ -30,6 +34,8 @@ def densities(model: Model) -> dict[str, list[Real]]:
 def susceptibility_requests(model: Model) -> Iterator[Sequence[Real]]:
     for operators in orbital_densities(model).values():
         yield from pair_requests(operators)
+    if model.local.spin_only:
+        yield from pair_requests(densities(model)["spin"])
 
 
 def pair_requests(operators: list[Real]) -> Iterator[Sequence[Real]]:

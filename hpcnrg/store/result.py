@@ -190,7 +190,7 @@ def is_scan(result: Result) -> bool:
 
 
 def orbital_count(result: Result) -> int:
-    orbitals = result.input["model"].get("orbitals", 1)
+    orbitals = result.input["model"].get("orbitals", result.input["model"].get("channels", 1))
     return len(orbitals) if isinstance(orbitals, list) else int(orbitals)
 
 

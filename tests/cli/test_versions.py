@@ -29,7 +29,7 @@ def device_names():
 def test_cupy_has_every_function_that_the_device_code_uses():
     cupy = pytest.importorskip("cupy", reason="needs CuPy, which .ci/lowest installs")
     names = device_names()
-    assert {("take",), ("tensordot",), ("cuda", "runtime", "getDeviceCount")} <= names
+    assert {("searchsorted",), ("tensordot",), ("cuda", "runtime", "getDeviceCount")} <= names
     assert [name for name in names if reduce(lambda at, word: getattr(at, word, None), name, cupy) is None] == []
 
 

@@ -259,11 +259,7 @@ def test_a_bad_lattice_is_refused_before_any_work(tmp_path, changes, cause):
 
 @pytest.mark.parametrize(
     ("hoppings", "cause"),
-    [
-        (iron() | {(0, 0, 0): [[0, 0.2], [0.2, 0]]}, "off-diagonal elements"),
-        (iron() | {(1, 0, 0): np.eye(2)}, "not Hermitian"),
-        ({(0, 0, 0): np.eye(3)}, "has 3 orbitals"),
-    ],
+    [(iron() | {(1, 0, 0): np.eye(2)}, "not Hermitian"), ({(0, 0, 0): np.eye(3)}, "has 3 orbitals")],
 )
 def test_a_bad_wannier_file_is_refused(tmp_path, hoppings, cause):
     model = {"kind": "kanamori", "orbitals": 2, "U": 1.0, "T": 0.5}

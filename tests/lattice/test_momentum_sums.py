@@ -63,7 +63,7 @@ def test_integrals_over_the_zone_agree_with_a_dense_grid(seed, orbitals, dimensi
     bands = Bands(np.vstack([vectors, -vectors]), np.vstack([matrices, matrices.conj().swapaxes(1, 2)]))
     q, (first, second) = rng.random(dimension), rng.normal(size=(2, orbitals)) / 2 + np.array([[0.3j], [-0.4j]])
     g, h = (np.linalg.inv(np.diag(z) - bands.on_grid(200, x)) for z, x in ((first, 0 * q), (second, q)))
-    np.testing.assert_allclose(mean_propagator(bands, first, 1e-4), np.diag(g.mean(axis=0)), atol=1e-6)
+    np.testing.assert_allclose(mean_propagator(bands, np.diag(first), 1e-4), g.mean(axis=0), atol=1e-6)
     expected = np.tensordot(g - g.mean(axis=0), h - h.mean(axis=0), (0, 0)) / len(g)
     np.testing.assert_allclose(mean_pair(bands, bands.shifted(q), first, second, 1e-4), expected, atol=1e-6)
     single = bands.of_orbital(0)

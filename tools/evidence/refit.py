@@ -19,6 +19,7 @@ import scipy
 import hpcnrg
 from hpcnrg.accuracy.rates import Rates, usual_truncation
 from hpcnrg.constants import (
+    GapFit,
     LadderFit,
     MatsubaraFit,
     MemoryFit,
@@ -34,7 +35,7 @@ from hpcnrg.driver.cost import Machine
 from hpcnrg.driver.job import Job
 from hpcnrg.driver.machine import dgemm_rate
 from hpcnrg.outputs import read_input
-from tools.evidence import calibration, free, identities, materials, phases, real_errors, report
+from tools.evidence import calibration, devices, free, identities, materials, phases, real_errors, report
 from tools.evidence.memory import HUND, measured
 from tools.evidence.runs import RANKS, STORE, Changes, context_of, input_file, single_examples, solved_input
 
@@ -187,6 +188,15 @@ def thermodynamics() -> None:
     fit(ThermalFit, cases(), _of_errors)
 
 
+def gap() -> None:
+    """GapFit, on the runs of `tools/validate gap_errors`."""
+
+    def ratios(run: Callable[[], hpcnrg.Result], true: float) -> np.ndarray:
+        return devices.stated_over_true(run(), true)
+
+    fit(GapFit, (partial(ratios, _rerun_keys(name, keys), x) for name, keys, x in devices.gap_cases()), _of_errors)
+
+
 def xray() -> None:
     """XrayFit, on the runs of `tools/validate xray_calibration`."""
 
@@ -241,4 +251,4 @@ def memory() -> None:
     fit(MemoryFit, _examples(lambda found, _, peak: found.memory / peak), _of_costs)
 
 
-COMMANDS = [matsubara, orbitals, real, ladders, thermodynamics, xray, states, time, memory]
+COMMANDS = [matsubara, orbitals, real, ladders, thermodynamics, gap, xray, states, time, memory]
