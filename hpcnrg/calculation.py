@@ -20,7 +20,7 @@ from hpcnrg.model.frame import Frame, rotated, with_holes_for_down
 from hpcnrg.model.impurity import Impurity
 from hpcnrg.model.isospin import with_isospin
 from hpcnrg.nrg.diagonalize import DOUBLE, Arithmetic
-from hpcnrg.nrg.sites import Chains
+from hpcnrg.nrg.sites import BathChains
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.psf.grid import Grid
 
@@ -108,7 +108,7 @@ class Calculation:
         return [self.discretized.of_flavour(flavours.orbital(f), flavours.spin(f)) for f in range(len(flavours))]
 
     @cached_property
-    def chains(self) -> Sequence[Chains]:
+    def chains(self) -> Sequence[BathChains]:
         """For each z. They lack their first site if that is the local orbital."""
         if blocks := self.discretized.blocks:
             return [x if len(x.start) == len(self.impurity.creators) else x.for_each_spin() for x in blocks]
@@ -200,7 +200,7 @@ def _is_interleaved(model: Model, given: bool | None) -> bool | None:
     return bool(model.matrix or not model.may_be_overscreened) if given is None else given
 
 
-def _hopping_width(chains: Chains, impurity: Impurity) -> float:
+def _hopping_width(chains: BathChains, impurity: Impurity) -> float:
     if isinstance(chains, BlockChain):
         return impurity.flavours_per_channel * chains.hopping_width()
     matrices = (np.diag(np.append(0.0, chain.energies)) + np.diag(chain.hoppings, -1) for chain in chains)

@@ -14,7 +14,7 @@ from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.diagonalize import Growth, grow
 from hpcnrg.nrg.hamiltonian import SiteAdder
 from hpcnrg.nrg.shell import Sectors, Shell
-from hpcnrg.nrg.sites import Chains, additions
+from hpcnrg.nrg.sites import BathChains, additions
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.symmetry import CHARGE, Blocks, Irrep
 
@@ -32,7 +32,7 @@ class BoundStates(NamedTuple):
 
 
 def bound_states(
-    impurity: Impurity, chains: Chains, truncation: Truncation, count: int, poll: Callable[[], object]
+    impurity: Impurity, chains: BathChains, truncation: Truncation, count: int, poll: Callable[[], object]
 ) -> BoundStates:
     """`count` multiplets of each parity."""
     sectors, creators = _last_shell(impurity, chains, truncation, count, poll)
@@ -60,7 +60,7 @@ def bound_states(
 
 
 def _last_shell(
-    impurity: Impurity, chains: Chains, truncation: Truncation, count: int, poll: Callable[[], object]
+    impurity: Impurity, chains: BathChains, truncation: Truncation, count: int, poll: Callable[[], object]
 ) -> tuple[Sectors, list[Blocks]]:
     """With `count` multiplets of each sector, and the impurity's creators between them."""
     growth, adder, last = Growth(), SiteAdder(impurity), len(additions(chains))

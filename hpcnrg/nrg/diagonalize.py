@@ -13,7 +13,7 @@ from hpcnrg.model.impurity import Impurity
 from hpcnrg.nrg.adaptive import Candidates
 from hpcnrg.nrg.hamiltonian import Basis, SiteAdder
 from hpcnrg.nrg.shell import Sector, Sectors, Shell
-from hpcnrg.nrg.sites import Addition, Chains, additions
+from hpcnrg.nrg.sites import Addition, BathChains, additions
 from hpcnrg.nrg.truncation import Truncation
 from hpcnrg.parallel.comm import SERIAL, Comm
 from hpcnrg.parallel.team import my_share
@@ -62,7 +62,7 @@ DOUBLE = Arithmetic()
 
 
 def diagonalize(
-    impurity: Impurity, chains: Chains, truncation: Truncation, arithmetic: Arithmetic = DOUBLE
+    impurity: Impurity, chains: BathChains, truncation: Truncation, arithmetic: Arithmetic = DOUBLE
 ) -> Eigenstates:
     """A whole chain in the memory of one rank."""
     growth = Growth()
@@ -77,7 +77,7 @@ def my_sectors(sizes: Mapping[Irrep, int], comm: Comm) -> list[Irrep]:
 def grow(
     growth: Growth,
     impurity: Impurity,
-    chains: Chains,
+    chains: BathChains,
     truncation: Truncation,
     comm: Comm = SERIAL,
     arithmetic: Arithmetic = DOUBLE,

@@ -10,7 +10,7 @@ from hpcnrg.bath.chain import Chain
 
 _WITHIN_GAP = 1.5  # times the gap: hoppings below it
 _BEFORE_PAIR = 0.4  # of the states
-Chains = Sequence[Chain] | BlockChain  # one for each channel, or one for all
+BathChains = Sequence[Chain] | BlockChain  # one for each channel, or one for all
 _Sites = tuple[tuple[float, float] | None, ...]
 Bond = tuple[int, int, float]  # from a channel's new site to the last one of a channel, with its hopping
 
@@ -39,7 +39,7 @@ class Addition(NamedTuple):
         return max(abs(hopping) for _, _, hopping in self.bonds)
 
 
-def additions(chains: Chains, turns: int = 1) -> list[Addition]:
+def additions(chains: BathChains, turns: int = 1) -> list[Addition]:
     added = list(_of_block_chain(chains)) if isinstance(chains, BlockChain) else _in_turns(chains, turns)
     present = np.array([[site is not None for site in one.sites] for one in added], int)
     counts, hoppings = present.cumsum(axis=0), [one.hopping for one in added]

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import hpcnrg
 from hpcnrg import InputError
 from hpcnrg.config.base import Span, Table
-from hpcnrg.config.bath import BathTable
+from hpcnrg.config.bath import BathTable, LeadTable
 from hpcnrg.outputs import WholeInput, read_input
 from tests.harness.commands import HPCNRG, ROOT, TINY, call, contents, execute, write_input
 
@@ -84,7 +84,8 @@ def test_values_copied_from_python_fortran_or_a_paper(path, clean, typed):
 
 def schema_tables():
     for name, field in WholeInput.model_fields.items():
-        options = [BathTable] if name == "bath" else getattr(field.annotation, "__args__", [field.annotation])
+        repeatable = {"bath": [BathTable], "lead": [LeadTable]}
+        options = repeatable.get(name) or getattr(field.annotation, "__args__", [field.annotation])
         (table,) = (t for t in options if issubclass(t, Table))
         yield name, table
 
@@ -144,14 +145,14 @@ def test_overrides_and_numpy_values():
 
 
 def test_the_docs_list_every_key():
-    text = "".join(
-        (ROOT / "docs" / name).read_text() for name in ("input.md", "lattice.md", "scans.md", "dual_fermions.md")
-    )
+    pages = ("input.md", "lattice.md", "scans.md", "dual_fermions.md", "devices.md")
+    text = "".join((ROOT / "docs" / name).read_text() for name in pages)
     sections = {
         name: body
         for head, body in re.findall(r"\n## (.*)\n((?:(?!\n## )[\s\S])*)", text)
         for name in re.findall(r"\[(\w+)\]", head)
     }
+    sections["lead"] += sections["bath"]
     assert [(name, key) for name, key in KEYS if f"`{key}`" not in sections[name]] == []
 
 

@@ -33,10 +33,12 @@ def test_the_published_dot():
 @pytest.mark.parametrize(("phi", "Deltas"), [(0.7, (0.3, 0.3)), (2.8, (0.45, 0.15))])
 def test_a_free_junction_is_exact(phi, Deltas):
     """Unequal leads are equal ones at the phase chi, with the same size of the pairing."""
-    result = hpcnrg.run({"model": {"U": 0.0, "eps_d": 0.2, "T": 1e-3}, "lead": junction(phi, Deltas)} | PAIRS)
+    tables = {"model": {"U": 0.0, "eps_d": 0.2, "T": 1e-3}, "lead": junction(phi, Deltas)} | PAIRS
+    result = hpcnrg.run(tables | {"nrg": NRG | {"keep": 300}})
     share = 4 * np.prod(Deltas) / np.sum(Deltas) ** 2
     chi = 2 * np.arcsin(np.sqrt(share) * np.sin(phi / 2))
-    assert result["subgap/energies"][-1] == pytest.approx(andreev_energy(0.2, 0.6, 10.0, 1.0, chi), rel=0.005)
+    exact = andreev_energy(0.2, 0.6, 10.0, 1.0, chi)
+    assert abs(result["subgap/energies"][-1] - exact) < min(result["subgap/energies_error"][-1], 0.005 * exact)
     current = free_current(0.2, 0.6, 10.0, 1.0, chi) * share * np.sin(phi) / np.sin(chi)
     assert result["observables/josephson_current"] == pytest.approx(current, rel=0.005)
 
