@@ -80,8 +80,11 @@ def josephson() -> None:
 
     of_singlet = free_current(level, 0.6, 10.0, 1.0, phi) + added(0.0, 0.8)
     report.percent("singlet, at U = 0.8", at(0.8, phi)["josephson_current"] / of_singlet - 1, 0.01)
-    change = at(4.0, phi)["josephson_current"] - at(2.5, phi)["josephson_current"]
-    report.percent("doublet, the change from U = 2.5 to 4", change / added(2.5, 4.0) - 1, 0.01)
+    # The doublet's energy is the singlet's plus the splitting. They cross near U = 1.5.
+    of_doublet = of_singlet + added(0.8, 1.5) + 2 * slope("singlet_doublet", 1.5)
+    for first, last in ((1.5, 2.5), (2.5, 4.0)):
+        of_doublet += added(first, last)
+        report.percent(f"doublet, at U = {last}", at(last, phi)["josephson_current"] / of_doublet - 1, 0.01)
 
 
 def kondo() -> None:
