@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import exp, pi
+from math import ceil, exp, log, pi
 
 import numpy as np
+import scipy
 
 from hpcnrg.accuracy.matsubara import Errors
 from hpcnrg.accuracy.rates import product_ripple, shared_errors
-from hpcnrg.arrays import Array, Complex, Mask, Real, diagonal
+from hpcnrg.arrays import Array, Complex, Integers, Mask, Real, diagonal
 from hpcnrg.calculation import Calculation
 from hpcnrg.constants import RealFit
 from hpcnrg.correlators import Library
@@ -20,6 +21,7 @@ from hpcnrg.spectra.unbroadened import OneParticleSpectra, Response
 
 LOW_FREQUENCIES = 30.0  # times T: where a target holds for Im Sigma
 _HALVINGS, _STEEP = 12, 1e-3
+_POLE_MARGIN = 3.0
 _GAP = 1e-2  # of the largest A, and of the largest hybridization
 
 
@@ -102,7 +104,7 @@ class Spectra:
         of_peak = np.minimum(np.abs(values.imag) / self._peak, 1)
         rate = np.hypot(self.sigma_rate, RealFit.sigma_ripple_at_peak * product_ripple(self.calculation) * of_peak)
         of_fits, dynamic = RealFit.sigma_spread * spread, values - self._static
-        real_error = np.hypot(np.hypot(of_fits, rate * np.abs(dynamic)), self._static_error)
+        real_error = np.hypot(np.hypot(of_fits, rate * np.abs(dynamic)), self._static_error(omega))
         # Near zero, the continuation magnifies what a large Lambda leaves of the ripple in the Matsubara values.
         nearness = 1 / (1 + (omega / (3 * self.calculation.temperature)) ** 2)
         near_zero = RealFit.sigma_ripple_at_zero * product_ripple(self.calculation) ** 2.5 * nearness[:, None, None]
@@ -120,9 +122,22 @@ class Spectra:
             return Propagator(self.library, self.calculation.model, False).matsubara(np.array([1])).sigma.real
         return self._one_particle.static
 
+    def _static_error(self, omega: Real) -> Real | float:
+        """The error at i pi T. A pole of Sigma at zero makes that huge, so the error at i |omega| bounds it."""
+        if not self.errors:
+            return 0.0
+        multiples, errors = self._matsubara_errors
+        places = np.log(np.clip(np.abs(omega) / (pi * self.calculation.temperature), 1, multiples[-1]))
+        at_omega = scipy.interpolate.make_interp_spline(np.log(multiples), errors, k=1)(places)
+        return np.asarray(np.minimum(errors[0], _POLE_MARGIN * at_omega))
+
     @cached_property
-    def _static_error(self) -> Real | float:
-        return self.errors.of_sigma(np.array([1])) if self.errors else 0.0
+    def _matsubara_errors(self) -> tuple[Integers, Real]:
+        """Multiples of pi T that span the spectrum, and the least error of Sigma up to each."""
+        assert self.errors is not None
+        count = ceil(log(max(self.axis[-1] / (pi * self.calculation.temperature), 3), 3))
+        multiples = 3 ** np.arange(count + 1)
+        return multiples, np.minimum.accumulate(self.errors.of_sigma(multiples))
 
     def spectrum(self, omega: Real) -> Spectrum:
         """On a lattice, G is its local one: the bath of the last iteration has the shape of a broadened Sigma."""

@@ -5,6 +5,7 @@ from math import ceil
 
 import numpy as np
 
+from hpcnrg.arrays import Real
 from hpcnrg.post import drawing
 from hpcnrg.post.output import plus_minus
 from hpcnrg.report.arrays import draw_array, error_of
@@ -23,6 +24,7 @@ _FIRST = (
 _LATER = ("observables/Z", "observables/double", "lattice/energy", "lattice/chi/", "lattice/mu", "lattice/filling")
 _LAST = ("observables/", "dual_fermions/", "matsubara/chi/", "xas/")
 _PANELS, _COLUMNS, _ROWS = 12, 4, 40
+_CROWDED = 0.15
 _CROSSINGS = {"instability": "The leading eigenvalue reaches 1", "transition": "The magnetization vanishes"}
 
 
@@ -69,14 +71,21 @@ def _entry(result: Result, path: str, index: int) -> str:
     return f"{value:.6g}{plus_minus(None if error is None else np.ravel(error[index])[0])}"
 
 
+def _spans_decades(values: Real) -> bool:
+    """Whether most of them would crowd at zero on a linear axis."""
+    return bool(values.min() > 0 and np.median(values) < _CROWDED * values.max())
+
+
 def picture(result: Result) -> drawing.Figure:
     paths = _notable(result)[:_PANELS]
     columns = min(len(paths), 3)
     figure, axes = drawing.panels(
         ceil(len(paths) / columns), columns, f"Scan of {' and '.join(result.input['scan']['key'])}"
     )
+    keys = zip("xy", ("scan/values", "scan/values_2"), strict=True)
+    log = "".join(which for which, name in keys if name in result and _spans_decades(result[name]))
     for panel, path in zip(axes.flat, paths, strict=False):
-        draw_array(result, f"scan/{path}", panel, Style(part="real"))
+        draw_array(result, f"scan/{path}", panel, Style(part="real", log=log))
     for panel in axes.flat[len(paths) :]:
         panel.axis("off")
     return figure

@@ -24,6 +24,19 @@ def test_a_spin_one_half_is_screened():
     assert result["matsubara/T_matrix/up"][0] == pytest.approx(-2j / np.pi, rel=0.01)  # -i / (pi rho)
 
 
+@pytest.mark.slow
+def test_the_pole_of_sigma_does_not_spoil_the_errors_on_the_real_axis():
+    """Sigma is 2500 at i pi T. Its error there is not that of Re Sigma at other frequencies."""
+    tables = {"spectral": {"omega": [1e-5, 1e-4, 1e-3, 1e-2, 0.1]}}
+    coarse, fine = (
+        solved(tables | {"nrg": NRG | nrg}, J=0.3, T=1e-7)["spectral"]
+        for nrg in ({"Lambda": 4.0, "nz": 3, "keep": 400}, {"Lambda": 3.0, "nz": 4, "keep": 1000})
+    )
+    for name in ("T_matrix", "A"):
+        assert np.all(np.abs(coarse[f"{name}/up"] - fine[f"{name}/up"]) < coarse[f"{name}_error/up"])
+        assert fine[f"{name}_error/up"].max() < 0.05 * np.abs(fine[f"{name}/up"]).max()
+
+
 def test_a_spin_one_is_half_screened():
     entropy = solved({"thermodynamics": {}}, J=0.4, spin=1, T=1e-9)["thermodynamics/entropy"]
     assert entropy[0] == pytest.approx(np.log(2), rel=0.02)
