@@ -239,13 +239,14 @@ def _states_and_bins(demands: Demands, aim: Choice, Lambda: float) -> dict[str, 
 
 
 def _chains(demands: Demands) -> dict[str, Any]:
-    """One orbital can afford a small Lambda. The fit pays there for a vertex or a matrix, on Matsubara axes."""
+    """One orbital can afford a small Lambda. The fit pays there only for a vertex, on Matsubara axes."""
     several, needs = demands.channels > 1, demands.needs
-    if demands.model.spin and not demands.finite_baths:  # intervals would miss its band by several per cent
+    # Intervals would miss the band of a spin, or the edge of a gap, by several per cent.
+    if (demands.model.spin or demands.mixes) and not demands.finite_baths:
         return {"nrg.discretization": "fitted"}
-    if demands.finite_baths or not (several or ((needs.vertex or demands.mixes) and not needs.real_frequencies)):
+    if demands.finite_baths or not (several or (needs.vertex and not needs.real_frequencies)):
         return {}
-    only_pairs = several and not (needs.costly or demands.mixes or demands.model.has_core_hole)
+    only_pairs = several and not (needs.costly or demands.model.has_core_hole)
     return {"nrg.discretization": "fitted"} | ({"nrg.orbital_symmetry": "rotation"} if only_pairs else {})
 
 

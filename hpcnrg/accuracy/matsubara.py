@@ -1,6 +1,6 @@
 """The errors of Sigma, Z and F at Matsubara frequencies, from the PSFs of the run itself (docs/accuracy.md)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import zip_longest
 
@@ -46,7 +46,27 @@ class Errors:
         if self.model.gap:  # there the normal part vanishes with T, and the anomalous one stays
             size = max(size, np.abs(dynamic).max())
         offset = self.rates.offset / max(size - self.rates.offset, size / 30)  # the size includes the offset
-        return replace(self._smooth, rest=self._smooth.rest + offset)
+        of_mean = self._offset_of_mean / max(size - self._offset_of_mean, size / 30)
+        return Verdict(self._smooth.discretization + of_mean, self._smooth.rest + offset)
+
+    @cached_property
+    def _offset_of_mean(self) -> float:
+        """The mean over z adds (variance of Re Sigma) Im G to Im Sigma, which outlasts that as T falls.
+
+        Only what the error in proportion to Im Sigma leaves of it is counted.
+        """
+        library, lowest = self.library, np.array([1])
+        chains = [Propagator(library.only(z), self.model, False).matsubara(lowest) for z in library.shifts]
+        sigma, g = np.array([one.sigma[0] for one in chains]), np.mean([one.direct[0] for one in chains], axis=0)
+        shifts = sigma.real - sigma.real.mean(axis=0)
+        added = np.abs(np.diag(np.mean(shifts @ g.imag @ shifts, axis=0)))
+        covered = self._smooth.error * np.abs(np.diag(sigma.imag.mean(axis=0)))
+        return float(np.max(MatsubaraFit.sigma_margin * added - covered, initial=0.0))
+
+    @property
+    def _offset(self) -> float:
+        """An absolute error of Sigma at the lowest frequencies."""
+        return self.rates.offset + self._offset_of_mean
 
     @property
     def _smooth(self) -> Verdict:
@@ -77,7 +97,7 @@ class Errors:
         lowest = Propagator(self.library, self.model, False).matsubara(np.array([1])).direct
         scattering = np.abs(self._split_sigma(self.library, nu)[0].imag)
         size = scattering + OrbitalFit.by_propagator * np.abs(np.linalg.inv(lowest)).max()
-        return np.asarray(self._smooth.error * size + self.rates.offset)
+        return np.asarray(self._smooth.error * size + self._offset)
 
     @cached_property
     def is_huge(self) -> bool:
@@ -101,7 +121,7 @@ class Errors:
         static = 2 * rate * size + np.ptp(by_z, axis=0) / (2 * len(by_z) ** 2)
         fading = 1 / (1 + np.pi * library.grid.temperature * (np.abs(nu)[:, None, None] - 1) / (3 * self.rates.reach))
         allowed = flavours.matrix([np.ones((len(subset),) * 2) for subset in flavours.subsets])
-        return np.asarray(rate * (0.1 + 0.9 * fading) * np.abs(dynamic) + static + fading * self.rates.offset * allowed)
+        return np.asarray(rate * (0.1 + 0.9 * fading) * np.abs(dynamic) + static + fading * self._offset * allowed)
 
     def _by_propagator(self, nu: Integers) -> Real:
         """The error of 1/G: the same rate, and how far Dyson's equation on the chains is from the estimator."""
@@ -122,7 +142,7 @@ class Errors:
     def of_quasiparticle_weight(self, weight: Real) -> Real:
         """1/Z - 1 is the slope of Sigma."""
         slope = np.abs(1 / weight - 1)
-        offset = self.rates.offset / (np.pi * self.library.grid.temperature)
+        offset = self._offset / (np.pi * self.library.grid.temperature)
         return np.abs(1 / (1 + np.maximum(slope * (1 - self._smooth.error) - offset, 0.0)) - 1 / (1 + slope))
 
     def of_vertex(self, component: Component, plane: Frequencies, vertex: Complex, rival: Complex | None) -> Real:

@@ -71,6 +71,16 @@ def test_a_target_gives_the_bethe_ansatz_within_the_stated_errors():
     assert abs(result["observables/Z/up"] - fermi_liquid(1.6, 0.01, 1.0).Z) < stated < 0.01
 
 
+@pytest.mark.slow
+def test_the_error_of_z_shows_what_the_mean_over_z_does_away_from_half_filling():
+    """Z of a Fermi liquid does not depend on T, but the chains' spread of Re Sigma adds a constant to Im Sigma."""
+    tables = {"bath": {"Delta": 0.04}, "nrg": {"Lambda": 4.0, "nz": 4, "keep": 400}}
+    warm, cold = (
+        hpcnrg.run(tables | {"model": {"U": 0.2, "eps_d": -0.04, "T": T}})["observables"] for T in (1e-5, 3e-8)
+    )
+    assert warm["Z_error/up"] < 0.01 and 0.1 < warm["Z/up"] - cold["Z/up"] < cold["Z_error/up"]
+
+
 def test_the_error_of_z_shows_what_truncation_does_far_below_the_kondo_temperature():
     result = kondo(1.6, 0.02, 1e-6, nrg={"keep": 300}, vertex={"estimator": "none"})
     true = abs(result["observables/Z/up"] - fermi_liquid(1.6, 0.02, 1.0).Z)

@@ -127,3 +127,11 @@ def test_ranks_do_not_matter_and_a_folder_is_reused(tmp_path):
         np.testing.assert_allclose(two[name], one[name], rtol=1e-7, atol=1e-8)
     other = call("run", path, "--out", tmp_path / "two", "--set", "lead.phase=2.0")
     assert other.code and "lead[0].phase" in other.err
+
+
+@pytest.mark.slow
+def test_a_target_is_met_between_normal_leads_beside_a_superconductor():
+    """The bath has a step at the gap, which intervals miss at any affordable Lambda."""
+    leads = [{"Delta": 0.1, "gap": 0.1}, {"Delta": 0.04}, {"Delta": 0.04}]
+    result = hpcnrg.run({"model": {"U": 1.0, "T": 1e-4}, "lead": leads, "transport": {}, "accuracy": {"target": 0.03}})
+    assert result["checks/sigma_error"] < 0.01 and result["checks/transport_error"] < 0.01

@@ -9,6 +9,7 @@ import pytest
 
 import hpcnrg
 from hpcnrg import InputError
+from hpcnrg.report import scans
 from tests.harness.commands import ROOT, Job, call, contents, execute, on_ranks, settings, write_input
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -59,6 +60,12 @@ def atom(**scan):
 
 def stamps(out):
     return {path.parent.name: path.stat().st_mtime_ns for path in out.glob("points/*/result.h5")}
+
+
+@pytest.mark.parametrize(("values", "scale"), [([0.1, 0.2, 0.3], "linear"), ([0.01, 0.1, 1.0], "log")])
+def test_values_that_span_decades_are_drawn_on_a_logarithmic_axis(tmp_path, values, scale):
+    result = hpcnrg.run(atom(key="model.T", values=values), tmp_path)
+    assert scans.picture(result).axes[0].get_xscale() == scale
 
 
 def test_a_scan_gathers_draws_exports_and_takes_more_points_later(tmp_path):
