@@ -1,12 +1,15 @@
 """Finite leads that dots share, normal and superconducting, against exact diagonalization."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
 
 import hpcnrg
+from tests.correlators.test_real_frequency import lorentzian
 from tests.truth.devices import Device
+from tests.truth.exact import Exact
 from tests.truth.exact_orbitals import kanamori, ph_points, spin_flavours
 from tests.vertex.test_vertex import assert_close_to_largest
 
@@ -124,3 +127,25 @@ def test_the_vertex_on_a_superconductor_is_exact(case):
             assert np.abs(result[f"matsubara/F_nambu/{spins}"][index] - expected).max() < tolerance
             whole = exact.g4(flavours, multiples)
             assert abs(result[f"matsubara/G4/{spins}"][index] - whole[0, 0, 0, 0]) < BINNING * np.abs(whole).max()
+
+
+@pytest.mark.slow
+def test_real_frequencies_on_a_superconductor_have_the_lehmann_sums():
+    """Each disconnected part, the anomalous one too, is a correlator of two independent copies of the system."""
+    nu, omega, gamma = [-0.3, 0.2], [0.1], 0.9
+    tables = {"psf": {"bins_per_decade": 8}, "vertex": {"estimator": "direct"}, "accuracy": {"estimate": False}}
+    result, exact, _ = solved("one superconductor", tables | lorentzian(nu, omega, gamma))
+    hamiltonian, one = exact.vectors * exact.energies @ exact.vectors.T, np.eye(len(exact.energies))
+    parity = exact.vectors * exact.parities @ exact.vectors.T
+    copies = Exact(np.kron(hamiltonian, one) + np.kron(one, hamiltonian), T)
+    operators, sums = [exact.d[0], exact.d[0].T, exact.d[1], exact.d[1].T], []
+    for a, b in product(nu, nu):
+        frequencies = (a, -a - omega[0], b + omega[0], -b)
+        time_ordered, keldysh = exact.real(operators, frequencies, gamma)
+        for partner in (1, 2, 3):
+            placed = [np.kron(x, one) if i in (0, partner) else np.kron(parity, x) for i, x in enumerate(operators)]
+            products = copies.real(placed, frequencies, gamma)
+            time_ordered, keldysh = time_ordered - products[0], keldysh - products[1]
+        sums.append((time_ordered, keldysh))
+    for name, expected in zip(("zero_temperature", "keldysh"), zip(*sums, strict=True), strict=True):
+        assert_close_to_largest(result[f"{name}/G_con/up_dn"].ravel(), np.ravel(expected), 1e-2)
