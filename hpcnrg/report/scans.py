@@ -83,7 +83,7 @@ def picture(result: Result) -> drawing.Figure:
         ceil(len(paths) / columns), columns, f"Scan of {' and '.join(result.input['scan']['key'])}"
     )
     keys = zip("xy", ("scan/values", "scan/values_2"), strict=True)
-    log = "".join(which for which, name in keys if name in result and _spans_decades(result[name]))
+    log = "".join(which for which, name in keys if name in result and _spans_decades(result[name][()]))
     for panel, path in zip(axes.flat, paths, strict=False):
         draw_array(result, f"scan/{path}", panel, Style(part="real", log=log))
     for panel in axes.flat[len(paths) :]:
