@@ -104,7 +104,8 @@ def test_the_lines_in_the_gap_are_exact(case):
         assert found @ energies**power == pytest.approx(np.sum(weights * omega**power), abs=1e-6)
 
 
-@pytest.mark.parametrize("case", ["one lead", pytest.param("two leads and a hopping", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["one lead", "two leads and a hopping"])
 def test_the_vertex_of_dots_that_share_leads_is_exact(case):
     result, exact, _ = solved(case, VERTEX)
     for spins in ("up_dn", "up_up"):

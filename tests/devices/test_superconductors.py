@@ -43,6 +43,7 @@ def test_a_free_junction_is_exact(phi, Deltas):
     assert result["observables/josephson_current"] == pytest.approx(current, rel=0.005)
 
 
+@pytest.mark.slow
 def test_the_current_is_the_derivative_of_the_energy():
     """Far below the splitting, the ground state carries it. So it jumps by twice the slope of the splitting."""
 
@@ -115,6 +116,7 @@ spectral = { omega = [0.5, 1.5] }
 """
 
 
+@pytest.mark.slow
 def test_ranks_do_not_matter_and_a_folder_is_reused(tmp_path):
     path = write_input(tmp_path, JUNCTION)
     alone = call("run", path, "--out", tmp_path / "one")

@@ -63,6 +63,7 @@ def test_far_above_the_band_sigma_is_that_of_the_atom(T, lattice):
     assert [found.real, found.imag] == pytest.approx([atom.real, atom.imag], rel=5e-3)  # W / T, and W^2 / T^2
 
 
+@pytest.mark.slow
 def test_past_an_instability_chi_is_no_number(tmp_path):
     changes = {"lattice__t2": 0, "model__U": 4, "model__T": 0.15, "nrg__keep": 60, "vertex__estimator": "symmetric"}
     changes |= {"susceptibility__q": [[0, 0], [0.5, 0.5]], "susceptibility__m": [0, 1], "dmft__tolerance": 0.01}

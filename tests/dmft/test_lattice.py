@@ -138,6 +138,7 @@ def test_free_orbitals_that_mix_have_the_lindhard_function(tmp_path):
 
 
 @pytest.mark.parametrize("mu", [0.6, pytest.param(0.1, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_uniform_response_is_thermodynamic_and_conserved(mu, tmp_path):
     def solve(mu, field=0.0, out=None, **tables):
         model, lattice = {"U": 1.2, "T": 0.3, "field": field}, {"kind": "bethe", "mu": mu}
@@ -206,6 +207,7 @@ def test_a_lattice_has_its_pictures_exports_and_stored_vertex(unbroken_loop):
     assert lowest == pytest.approx(result["observables/lowest_vertex/up_dn"])
 
 
+@pytest.mark.slow
 def test_the_energy_zero_of_a_file_changes_nothing_but_mu(tmp_path):
     def solve(zero, **tables):
         hoppings = {(0, 0, 0): [[zero]], (1, 0, 0): [[-1.0]], (-1, 0, 0): [[-1.0]]}
@@ -219,6 +221,7 @@ def test_the_energy_zero_of_a_file_changes_nothing_but_mu(tmp_path):
     np.testing.assert_allclose(shifted["A/up"], plain["A/up"], atol=0.01 * plain["A_error/up"].max())
 
 
+@pytest.mark.slow
 def test_two_orbitals_without_interaction_between_them_are_two_lattices():
     def solve(**model):
         tables = {

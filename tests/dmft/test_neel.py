@@ -16,6 +16,7 @@ def solved(U, T, **lattice):
     return hpcnrg.run({"model": {"U": U, "T": T}, "lattice": {"order": "neel"} | lattice} | ROUGH)
 
 
+@pytest.mark.slow
 def test_the_square_lattice_has_the_known_moment():
     result = solved(4.0, 0.1)
     found = result["lattice"]

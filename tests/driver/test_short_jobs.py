@@ -49,6 +49,7 @@ def test_a_diagonalization_goes_on_at_any_shell_of_its_two_passes(case, tmp_path
     assert deviation(out, tmp_path / "unbroken") < TOLERANCE
 
 
+@pytest.mark.slow
 def test_a_team_resumes_in_the_middle_of_a_shell(tmp_path, unbroken, monkeypatch):
     out = without_4p_psfs(unbroken, tmp_path / "out", 1)
     run = ["run", write_input(tmp_path), "--no-plot", "--out", out]
@@ -63,6 +64,7 @@ def test_a_team_resumes_in_the_middle_of_a_shell(tmp_path, unbroken, monkeypatch
     assert deviation(out, unbroken) < TOLERANCE
 
 
+@pytest.mark.slow
 def test_every_kind_of_sweep_goes_on_after_any_step(tmp_path, monkeypatch):
     text = TINY.replace("U = 0.5", "U = 0.5\neps_d = -0.1").replace("sites = 5", "sites = 3").replace("= 20", "= 8")
     run, out = ["run", write_input(tmp_path, text), "--no-plot", "--out"], tmp_path / "out"

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.mark.parametrize("U", [4.0, pytest.param(-2.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_at_half_filling_pairs_respond_as_the_staggered_charge_does(U):
     table = {"q": [[0.0, 0.0], [0.5, 0.5], [0.1, 0.2], [0.4, 0.3]], "m": [0, 1], "pair": True}
     chi = hpcnrg.run({"model": {"U": U, "T": 0.5}, "lattice": {}, "susceptibility": table} | COARSE)["lattice/chi"]

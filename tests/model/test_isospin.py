@@ -153,6 +153,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("case", RUNS)
+@pytest.mark.slow
 def test_a_whole_run_with_the_symmetric_estimator_agrees(case, tmp_path):
     for charge in ("su2", "u1"):
         hpcnrg.run(charged(RUNS[case], charge), tmp_path / charge)

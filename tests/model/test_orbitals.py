@@ -138,6 +138,7 @@ def test_the_vertex_tends_to_the_bare_tensor():
         np.testing.assert_allclose(vertex[name][0, 0, 1], expected, atol=1e-4)  # the next order in 1/nu
 
 
+@pytest.mark.slow
 def test_hopping_between_the_orbitals():
     settings, exact = custom(HOPPING, partial(kanamori, **INTERACTION), BATHS)
     result = hpcnrg.run(settings | QUICK | {"vertex": {"estimator": "asymmetric"}})
@@ -161,6 +162,7 @@ def test_correlated_hopping_to_an_orbital_without_a_bath():
         assert result[f"matsubara/F/{spins}"][index] == pytest.approx(expected, abs=BINNING)
 
 
+@pytest.mark.slow
 def test_a_transverse_field_leaves_only_the_charge(tmp_path):
     settings, exact = custom([[-0.45, 0.1], [0.1, -0.3]], partial(kanamori, **INTERACTION), BATHS[:1])
     result = hpcnrg.run(settings | QUICK, tmp_path)

@@ -115,6 +115,7 @@ def test_thermodynamics_of_free_orbitals_follows_from_their_phase_shifts():
     np.testing.assert_allclose(result["chi"] * temperatures, moment, atol=0.003)
 
 
+@pytest.mark.slow
 def test_ranks_and_restarts_change_nothing(tmp_path):
     run = ["run", write_input(tmp_path, PAIR), "--no-plot", "--out"]
     assert call(*run, tmp_path / "serial").code == 0
