@@ -137,7 +137,7 @@ def test_free_orbitals_that_mix_have_the_lindhard_function(tmp_path):
     np.testing.assert_allclose(result["lattice/chi/spin"], expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize("mu", [0.6, pytest.param(0.1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mu", [0.6, 0.1])
 @pytest.mark.slow
 def test_the_uniform_response_is_thermodynamic_and_conserved(mu, tmp_path):
     def solve(mu, field=0.0, out=None, **tables):

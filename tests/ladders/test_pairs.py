@@ -9,7 +9,7 @@ from tests.dmft.test_lattice import COARSE, QUICK, iron, write_hr
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@pytest.mark.parametrize("U", [4.0, pytest.param(-2.0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("U", [4.0, -2.0])
 @pytest.mark.slow
 def test_at_half_filling_pairs_respond_as_the_staggered_charge_does(U):
     table = {"q": [[0.0, 0.0], [0.5, 0.5], [0.1, 0.2], [0.4, 0.3]], "m": [0, 1], "pair": True}

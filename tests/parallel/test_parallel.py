@@ -37,7 +37,6 @@ def test_collectives_and_one_psf_split_over_2_3_4_and_7_ranks():
     commands.pytest_on_ranks(7, "test_collectives.py", "test_split_psf.py")
 
 
-@pytest.mark.slow
 def test_whole_runs_on_1_2_and_3_ranks():
     commands.pytest_on_ranks(3, "test_whole_runs.py")
 
