@@ -31,7 +31,7 @@ def as_diagonal(values: Array) -> Array:
 
 
 def kron(left: Array, right: Array) -> Array:
-    """Of the last two axes."""
+    """Of the last two axes. The annotations of np.kron lose the precision."""
     return np.kron(left, right)
 
 

@@ -120,8 +120,8 @@ class Errors:
         size = np.where(np.eye(len(hartree)), np.minimum(np.abs(hartree), 3 * empty_or_full), np.abs(hartree))
         static = 2 * rate * size + np.ptp(by_z, axis=0) / (2 * len(by_z) ** 2)
         fading = 1 / (1 + np.pi * library.grid.temperature * (np.abs(nu)[:, None, None] - 1) / (3 * self.rates.reach))
-        allowed = flavours.matrix([np.ones((len(subset),) * 2) for subset in flavours.subsets])
-        return np.asarray(rate * (0.1 + 0.9 * fading) * np.abs(dynamic) + static + fading * self._offset * allowed)
+        offset = fading * self._offset * flavours.allowed
+        return np.asarray(rate * (0.1 + 0.9 * fading) * np.abs(dynamic) + static + offset)
 
     def _by_propagator(self, nu: Integers) -> Real:
         """The error of 1/G: the same rate, and how far Dyson's equation on the chains is from the estimator."""

@@ -176,9 +176,8 @@ def shared_errors(model: Model, errors: Real) -> Real:
     """An off-diagonal element may be a small difference of two diagonal ones in another basis, and has their errors."""
     if not model.matrix:
         return errors
-    allowed = model.flavours.matrix([np.ones((len(subset),) * 2) for subset in model.flavours.subsets])
     own = np.sqrt(diagonal(errors))
-    return np.asarray(np.maximum(errors, allowed * own[..., :, None] * own[..., None, :] / 2))
+    return np.asarray(np.maximum(errors, model.flavours.allowed * own[..., :, None] * own[..., None, :] / 2))
 
 
 def negligible(calculation: Calculation) -> float:

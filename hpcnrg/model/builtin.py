@@ -58,11 +58,10 @@ def kanamori(
 def kondo(J: Sequence[float], spin: float, levels: Sequence[float], field: float = 0.0) -> LocalHamiltonian:
     """sum_a J_a S . s_a - field S_z. Each orbital is the local one of a band, and has its mean energy."""
     fock = FockSpace(len(levels), moments=[round(2 * spin)])
-    (z,), (lowering,) = fock.moment_z, fock.moment_lowering
+    (z,) = fock.moment_z
     correlations, matrix = 0 * z, -field * z
-    for (up, down), exchange, level in zip(fock.annihilators, J, levels, strict=True):
-        flips = lowering @ up.T @ down
-        correlations += exchange / 2 * (z @ (up.T @ up - down.T @ down) + flips + flips.T)
+    for (up, down), exchange, strength, level in zip(fock.annihilators, fock.exchanges(), J, levels, strict=True):
+        correlations += strength * exchange
         matrix += level * (up.T @ up + down.T @ down)
     coupled, breaks = tuple(range(len(levels))), _breaks_su2(_of_field(field))
     return LocalHamiltonian(fock, matrix + correlations, coupled, correlations, breaks, spin_only=True)

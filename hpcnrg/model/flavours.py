@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from hpcnrg.arrays import Array, Integers, Real, submatrix
+from hpcnrg.bath.matrix import HALF_TURN
 
 SPINS = ("up", "dn")
 Subset = tuple[int, ...]  # flavours with the same quantum numbers, which the propagator may mix
@@ -91,11 +92,15 @@ class Flavours:
     @property
     def adjoints(self) -> Real:
         """With pairing, d_f = sum_g adjoints[f, g] d_g^+."""
-        half_turn = np.array([[0.0, 1.0], [-1.0, 0.0]])
-        return np.kron(-half_turn, np.kron(np.eye(self.orbitals), half_turn))
+        return np.kron(-HALF_TURN, np.kron(np.eye(self.orbitals), HALF_TURN))
 
     def flipped(self, legs: Legs) -> Legs:
         return tuple(f ^ 1 for f in legs)
+
+    @property
+    def allowed(self) -> Real:
+        """1 for the elements of G that the symmetries allow, and else 0."""
+        return self.matrix([np.ones((len(subset),) * 2) for subset in self.subsets])
 
     def matrix(self, subsets: Sequence[Array]) -> Array:
         """From the `subsets` to all flavours, on the last two axes. Equal orbitals get their mean."""

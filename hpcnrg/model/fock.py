@@ -67,6 +67,14 @@ class FockSpace:
             turn = turn @ (up @ down - down.T @ up.T + moment @ moment)
         return turn
 
+    def exchanges(self) -> list[Real]:
+        """S . s_a between the only local spin and each orbital."""
+        (z,), (lowering,), found = self.moment_z, self.moment_lowering, []
+        for up, down in self.annihilators:
+            flips = lowering @ up.T @ down
+            found.append((z @ (up.T @ up - down.T @ down) + flips + flips.T) / 2)
+        return found
+
     def holes_for_down(self) -> Real:
         """The orthogonal W with W c_dn W^T = c_dn^+ and W c_up W^T = c_up, on every orbital."""
         parity = np.diag((-1.0) ** self.occupations.sum(axis=(1, 2)))

@@ -98,13 +98,8 @@ def _write_errors(context: Context) -> None:
 
 def _write_local_spin(context: Context) -> None:
     """<S_z>, and <S . s> with the local orbital of each band."""
-    local = context.model.local
-    (z,), (lowering,), d = local.fock.moment_z, local.fock.moment_lowering, local.electrons
-    exchanges = []
-    for up, down in zip(d[::2], d[1::2], strict=True):
-        flips = lowering @ up.T @ down
-        exchanges.append((z @ (up.T @ up - down.T @ down) + flips + flips.T) / 2)
-    for name, operators in (("S_z", [z]), ("exchange", exchanges)):
+    fock = context.model.local.fock
+    for name, operators in (("S_z", fock.moment_z), ("exchange", fock.exchanges())):
         by_z = np.array(list(map(context.library.means, operators)))
         found = {name: by_z.mean(axis=1)}
         if context.errors:
